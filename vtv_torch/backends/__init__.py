@@ -1,0 +1,53 @@
+"""One shrinkage step, two ways: plain torch (the definition) and fused CPU kernels."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from . import fused, reference
+from .stage import Stage
+
+__all__ = ["BACKENDS", "Stage", "Step", "is_traced", "select"]
+
+BACKENDS = ("auto", "torch", "fused")
+Step = Callable[[Tensor, Tensor | None, Stage], tuple[Tensor, Tensor]]
+
+
+def _is_transformed() -> bool:
+    """Whether a `torch.func` transform or forward-mode differentiation is running."""
+    return (
+        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+    )
+
+
+def is_traced() -> bool:
+    """Whether Python must not branch on the values of tensors."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+    )
+
+
+def _obstacle(device: torch.device, isotropic: bool) -> str | None:
+    if device.type != "cpu":
+        return f"it runs on the CPU only, and the image is on {device}"
+    if isotropic:
+        return "it has no isotropic shrinkage"
+    if _is_transformed():
+        return "it does not run under torch.func transforms or forward-mode differentiation"
+    return None
+
+
+def select(backend: str, device: torch.device, isotropic: bool) -> Step:
+    """The step that ``backend`` names. ``"auto"`` is the fused one wherever that can run."""
+    obstacle = _obstacle(device, isotropic)
+    if backend == "fused" and obstacle is not None:
+        raise RuntimeError(f"backend='fused' cannot run: {obstacle}. Use 'auto' or 'torch'.")
+    # An exported program must run where this package is not installed.
+    portable = torch.compiler.is_exporting() or torch.jit.is_tracing()
+    if backend == "fused" or (backend == "auto" and obstacle is None and not portable):
+        return fused.step
+    return functools.partial(reference.step, isotropic=isotropic)

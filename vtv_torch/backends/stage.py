@@ -1,0 +1,28 @@
+"""What the back ends share: the parameters of one shrinkage step."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+SMOOTHING = 1e-4  # under the gate's square root, which keeps its gradient finite at zero
+LANES = 8  # the fused back end pads the rows of its state to whole vectors of this many elements
+
+
+class Stage(NamedTuple):
+    """One iteration's parameters, for an image ``(N, C, H, W)`` and ``m`` filters.
+
+    The ``C`` channels are those that a gate sees together. ``N`` may be 1 in any field.
+    """
+
+    bank: Tensor  # (C, m, h, w)
+    threshold: Tensor  # λ/γ: (N, C, m, 1, 1), or (N, C, m, H, W)
+    gamma: Tensor  # (N, C, m)
+    first: Tensor | None = None  # the gate's hidden layer, (N, units, 2·C·m + 1), bias last
+    second: Tensor | None = None  # its output layer, (N, C·m, units + 1)
+    radius: int = 0  # of the square that the gate averages over
+
+
+def state_shape(u: Tensor, bank: Tensor) -> tuple[int, int, int, int]:
+    """The shape of ``b`` in the fused back end: all that one image row needs lies together."""
+    samples, channels, height, width = u.shape
+    return samples, height, 2 * channels * bank.shape[1], (width + LANES - 1) // LANES * LANES
