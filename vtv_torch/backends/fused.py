@@ -38,7 +38,7 @@ def step(u: Tensor, b: Tensor | None, stage: Stage) -> tuple[Tensor, Tensor]:
 def _step(u: Tensor, b: Tensor | None, bank: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
     from .cpu import launch
 
-    b_new = u.new_empty(state_shape(u, bank))
+    b_new = launch.new_state(u, bank)
     return launch.step(u, b, Stage(bank, *rest), b_new), b_new
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from .stage import SMOOTHING, Stage
 
 
-def _wrap(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
+def wrap(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
     """Pad periodically. Unlike `F.pad`, by more than the image's size too."""
     height, width = x.shape[-2:]
     rows = torch.arange(-top, height + bottom, device=x.device) % height
@@ -18,7 +18,7 @@ def _wrap(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
 def analyse(u: Tensor, bank: Tensor) -> Tensor:
     """``F u``: periodic convolution of ``(N, C, H, W)`` with a bank, giving ``(N, C, m, H, W)``."""
     channels, count, h, w = bank.shape
-    padded = _wrap(u, (h - 1) // 2, h // 2, (w - 1) // 2, w // 2)
+    padded = wrap(u, (h - 1) // 2, h // 2, (w - 1) // 2, w // 2)
     weight = bank.flip(-2, -1).reshape(channels * count, 1, h, w)
     return F.conv2d(padded, weight, groups=channels).unflatten(1, (channels, count))
 
@@ -26,7 +26,7 @@ def analyse(u: Tensor, bank: Tensor) -> Tensor:
 def synthesise(z: Tensor, bank: Tensor) -> Tensor:
     """``Fᵀ z``, the adjoint of `analyse`."""
     channels, _, h, w = bank.shape
-    padded = _wrap(z.flatten(1, 2), h // 2, (h - 1) // 2, w // 2, (w - 1) // 2)
+    padded = wrap(z.flatten(1, 2), h // 2, (h - 1) // 2, w // 2, (w - 1) // 2)
     return F.conv2d(padded, bank, groups=channels)
 
 
@@ -50,7 +50,7 @@ def gate_factor(v: Tensor, threshold: Tensor, first: Tensor, second: Tensor, rad
     """
     length = (v.square().sum(-3) / threshold.square() + SMOOTHING).sqrt()
     own = length.flatten(1, 2)
-    around = F.avg_pool2d(_wrap(own, radius, radius, radius, radius), 2 * radius + 1, stride=1)
+    around = F.avg_pool2d(wrap(own, radius, radius, radius, radius), 2 * radius + 1, stride=1)
     features = torch.cat([own, around], dim=1).flatten(2)
     hidden = (first[..., :-1] @ features + first[..., -1:]).relu()
     x = (second[..., :-1] @ hidden + second[..., -1:]).reshape(length.shape)

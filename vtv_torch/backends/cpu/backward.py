@@ -13,7 +13,7 @@ from .framelet import (
 )
 from .gating import magnitudes, magnitudes_backward, thresholds, thresholds_backward
 from ..stage import LANES
-from .rows import accumulate, box_mean, clamp, copy, fill, scratch
+from .rows import accumulate, box_mean, clamp, copy, fill, load_map, scratch
 from .simd import if_less, kernel, load, routine, store
 
 
@@ -28,7 +28,7 @@ def _shrink_backward(
         penalty, total = gamma[i], load(grad_gamma, (i, 0))
         for x in range(0, width, LANES):
             value, grad_w = load(v, (j, x)), load(w, (j, x))
-            kept = clamp(value, load(limit, (i, x)))
+            kept = clamp(value, load_map(limit, i, x))
             grad_kept = load(grad_b, (j, x)) * load(valid, (x,)) - grad_w * (2 * penalty)
             over, under = if_less(kept, value, grad_kept, 0), if_less(value, kept, grad_kept, 0)
             store(grad_v, (j, x), grad_w * penalty + (grad_kept - over - under))

@@ -5,7 +5,7 @@ from numpy import ndarray as Array
 from .framelet import analyse, difference, emit, keep_spill, synthesise
 from .gating import magnitudes, thresholds
 from ..stage import LANES
-from .rows import clamp, fill, scratch
+from .rows import clamp, fill, load_map, scratch
 from .simd import kernel, load, routine, shift, store, zeros
 
 
@@ -19,7 +19,7 @@ def _shrink(
         penalty, left = gamma[i], zeros(t)
         for x in range(0, width, LANES):
             across, down = difference(z, below, b, i, x)
-            bound = load(limit, (i, x))
+            bound = load_map(limit, i, x)
             kept_across, kept_down = clamp(across, bound), clamp(down, bound)
             store(b_new, (2 * i, x), kept_across)
             store(b_new, (2 * i + 1, x), kept_down)

@@ -9,7 +9,7 @@ from numpy import ndarray as Array
 
 from ..stage import LANES
 from .rows import ADD, SET, copy, correlate, fill, mix, wrap
-from .simd import Vec, kernel, load, load_one, routine, store
+from .simd import Vec, kernel, load, load_one, prefetch, routine, store
 
 
 @routine
@@ -43,6 +43,7 @@ def add_filter_gradient(image: Array, y: int, grad_z: Array, window: Array, sums
 @routine
 def difference(z: Array, below: Array, b: Array, i: int, x: int) -> tuple[Vec, Vec]:
     """One vector of band ``i`` of ``v = ∇z + b``."""
+    prefetch(b, (2 * i + 2, 2 * x))  # the next band's two rows
     here = load(z, (i, x))
     across = load(z, (i, x + 1)) - here + load(b, (2 * i, x))
     return across, load(below, (i, x)) - here + load(b, (2 * i + 1, x))

@@ -5,7 +5,7 @@ from numpy import ndarray as Array
 from ..stage import SMOOTHING
 from ..stage import LANES
 from .framelet import difference
-from .rows import RELU, SET, accumulate, box_mean, copy, correlate, mix
+from .rows import RELU, SET, accumulate, box_mean, copy, correlate, load_map, mix
 from .simd import if_less, load, routine, sqrt, store
 
 
@@ -15,7 +15,7 @@ def magnitudes(z: Array, below: Array, b: Array, tau: Array, a: Array, width: in
     for i in range(len(a)):
         for x in range(0, width, LANES):
             across, down = difference(z, below, b, i, x)
-            unit = load(tau, (i, x))
+            unit = load_map(tau, i, x)
             store(a, (i, x), sqrt((across * across + down * down) / (unit * unit) + SMOOTHING))
 
 
@@ -34,7 +34,7 @@ def thresholds(
     for i in range(bands):
         for x in range(0, width, LANES):
             logit = load(logits, (i, x))
-            store(limit, (i, x), load(tau, (i, x)) * (logit + sqrt(logit * logit + 1.0)))
+            store(limit, (i, x), load_map(tau, i, x) * (logit + sqrt(logit * logit + 1.0)))
 
 
 @routine
@@ -50,7 +50,7 @@ def thresholds_backward(
             root = sqrt(logit * logit + 1.0)
             grad = load(grad_limit, (i, x)) * (logit + root)
             accumulate(grad_tau, i, x, grad)
-            store(grad_limit, (i, x), grad * load(tau, (i, x)) / root)
+            store(grad_limit, (i, x), grad * load_map(tau, i, x) / root)
     correlate(grad_limit, hidden, 1, 0, grad_second, width)
     mix(second_t, grad_limit, 1, 0, grad_hidden, width, SET)
     for i in range(len(grad_hidden)):
@@ -69,7 +69,7 @@ def magnitudes_backward(
     """Add what reaches ``v`` and ``tau`` through the magnitudes and through their local means."""
     for i in range(len(a)):
         for x in range(0, width, LANES):
-            across, down, unit = load(v, (2 * i, x)), load(v, (2 * i + 1, x)), load(tau, (i, x))
+            across, down, unit = load(v, (2 * i, x)), load(v, (2 * i + 1, x)), load_map(tau, i, x)
             grad = (load(direct, (i, x)) + load(pooled, (i, x))) / (load(a, (i, x)) * unit * unit)
             accumulate(grad_v, 2 * i, x, grad * across)
             accumulate(grad_v, 2 * i + 1, x, grad * down)

@@ -1,6 +1,7 @@
 """Lay tensors out for the kernels, and share the work among threads."""
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +19,7 @@ from .framelet import add_spills
 
 _PIXELS_PER_THREAD = 8192  # below this, waking a thread costs more than it saves
 _ROWS_PER_STRIP = 16
+_HUGE_PAGES = 4 << 20  # bytes from which NumPy uses them
 
 
 @functools.cache
@@ -46,6 +48,17 @@ def _array(tensor: Tensor) -> Array:
     return np.ascontiguousarray(tensor.numpy(force=True))
 
 
+def new_state(u: Tensor, bank: Tensor) -> Tensor:
+    """Room for ``b``."""
+    shape = state_shape(u, bank)
+    size = math.prod(shape) * u.element_size()
+    if size < _HUGE_PAGES:
+        return u.new_empty(shape)
+    # NumPy asks Linux for huge pages and torch does not; small ones cost a whole iteration to map.
+    memory = np.empty(size + 64, np.uint8)
+    return torch.from_numpy(memory[-memory.ctypes.data % 64 :][:size]).view(u.dtype).view(shape)
+
+
 def _state(b: Tensor | None, shape: tuple[int, ...], like: Array) -> Array:
     """``b``, or one row of zeros per sample to stand for all rows."""
     return np.zeros((shape[0], 1, *shape[2:]), like.dtype) if b is None else _array(b)
@@ -59,13 +72,14 @@ def _weights(stage: Stage, shape: tuple[int, ...], width: int) -> tuple[Array, .
     taps = filters[..., ::-1, ::-1].copy().reshape(channels, count, -1)
     adjoint = filters[..., ::-1, :].swapaxes(1, 2).copy().reshape(channels, rows, -1)
     samples, height, bands = shape[0], threshold.shape[3], channels * count
-    tau = np.ones((samples, height, channels, count, shape[3]), filters.dtype)
+    columns = LANES if threshold.shape[4] == 1 else shape[3]
+    tau = np.ones((samples, height, channels, count, columns), filters.dtype)
     tau[..., :width] = threshold.numpy(force=True).transpose(0, 3, 1, 2, 4)
     none = np.empty((samples, 0, 0), filters.dtype)
     return (
         taps,
         adjoint,
-        tau.reshape(samples, height, bands, shape[3]),
+        tau.reshape(samples, height, bands, columns),
         _array(gamma).reshape(samples, bands),
         none if first is None else _array(first),
         none if second is None else _array(second),
@@ -114,7 +128,8 @@ def step_backward(
     weights = _weights(stage, shape, width)
     taps, _, tau, penalties, *gate = weights
     transposed = [np.ascontiguousarray(matrix[..., :-1].swapaxes(1, 2)) for matrix in gate]
-    grad_u, grad_b, grad_tau = u.new_empty(u.shape), u.new_empty(shape), np.zeros_like(tau)
+    grad_u, grad_b = u.new_empty(u.shape), new_state(u, bank)
+    grad_tau = np.zeros((*tau.shape[:3], shape[3]), tau.dtype)
     spills = np.empty((samples, 1, channels, bank.shape[2], width), image.dtype)
     grad_taps = _lane_sums((samples if wants_bank else 0, *taps.shape), image)
     sums = [_lane_sums(x.shape, image) for x in (penalties[..., None], *gate)]

@@ -56,6 +56,12 @@ def wrap(rows: Array, width: int, reach: int) -> None:
 
 
 @routine
+def load_map(rows: Array, i: int, x: int) -> Vec:
+    """`load`, where rows of a single vector stand for rows that are constant."""
+    return load(rows, (i, x * (rows.shape[1] > LANES)))
+
+
+@routine
 def accumulate(rows: Array, i: int, x: int, value: Vec) -> None:
     store(rows, (i, x), load(rows, (i, x)) + value)
 

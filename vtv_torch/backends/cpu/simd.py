@@ -106,6 +106,19 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, index, vector), generate
 
 
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for a cache line that will be read soon. Any address is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address, word = _address(context, builder, signature, args, types.int8), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])
+
+    return types.void(array, index), generate
+
+
 def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
     """Type and generate ``emit(builder, *operands)``, with scalars spread over all lanes."""
     vector = next(kind for kind in operands if isinstance(kind, Vector))

@@ -1,0 +1,21 @@
+"""An orthonormal opponent colour space. White noise stays white in it, at the same level."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_R2, _R3, _R6 = math.sqrt(2), math.sqrt(3), math.sqrt(6)
+
+
+def to_opponent(rgb: Tensor) -> Tensor:
+    """``(..., 3, H, W)`` from RGB to brightness, red-blue and green-magenta."""
+    r, g, b = rgb.unbind(-3)
+    return torch.stack([(r + g + b) / _R3, (r - b) / _R2, (r - 2 * g + b) / _R6], dim=-3)
+
+
+def from_opponent(image: Tensor) -> Tensor:
+    """The inverse of `to_opponent`."""
+    light, warm, magenta = image.unbind(-3)
+    light, warm, magenta = light / _R3, warm / _R2, magenta / _R6
+    return torch.stack([light + warm + magenta, light - 2 * magenta, light - warm + magenta], dim=-3)

@@ -1,0 +1,57 @@
+"""The data term ``½ ‖M(Au - f)‖²`` of a blur ``A`` and a mask ``M``, as the u-step sees it."""
+
+import torch
+from torch import Tensor
+
+from .fourier import laplacian, power, transfer
+
+
+class Fidelity:
+    """The data term of one solve.
+
+    Without a mask it enters equation (13) as it is. A mask is no convolution, so the term then gets
+    a split ``y = Au`` of its own, with penalty ``μ`` and Bregman variable ``c`` (Almeida and
+    Figueiredo, 2013). The outside of an open boundary is such a mask.
+    """
+
+    def __init__(self, f: Tensor, kernel: Tensor | None, observed: Tensor | None) -> None:
+        self.f, self.observed = f, observed
+        self.size = (f.shape[-2], f.shape[-1])
+        self.blur = self.blur_adjoint = None
+        self.gain = f.new_ones(())
+        if kernel is not None:
+            self.blur = transfer(kernel, self.size)
+            self.blur_adjoint, self.gain = self.blur.conj().resolve_conj(), power(self.blur)
+        self.target = self._back_project(f) if observed is None else None
+        self.c: Tensor | float = 0.0
+
+    def _back_project(self, y: Tensor) -> Tensor:
+        spectrum = torch.fft.rfft2(y)
+        return spectrum if self.blur_adjoint is None else spectrum * self.blur_adjoint
+
+    def terms(self, u: Tensor, spectrum: Tensor | None, mu: Tensor) -> tuple[Tensor, Tensor]:
+        """What the term adds to the numerator and denominator of (13). Advances the split."""
+        if self.target is not None:
+            return self.target, self.gain
+        assert self.observed is not None
+        if self.blur is not None:
+            spectrum = torch.fft.rfft2(u) if spectrum is None else spectrum
+            u = torch.fft.irfft2(spectrum * self.blur, s=self.size)
+        p = u + self.c
+        self.c = (p - self.f) * (self.observed / (1 + mu))  # and y = p - c
+        return self._back_project(mu * (p - 2 * self.c)), mu * self.gain
+
+
+def fill_holes(f: Tensor, observed: Tensor) -> Tensor:
+    """A first guess at missing pixels: a mean of observed ones, from as near as there are any.
+
+    ``f`` is zero where ``observed``, which holds zeros and ones, is.
+    """
+    size = (f.shape[-2], f.shape[-1])
+    curvature, spectra = laplacian(size, f), (torch.fft.rfft2(f), torch.fft.rfft2(observed))
+    guess = f.sum((-2, -1), keepdim=True) / observed.sum((-2, -1), keepdim=True).clamp_min(1)
+    for reach in (32.0, 8.0, 2.0, 0.5):
+        smooth = (1 + reach**2 * curvature).reciprocal()
+        total, weight = (torch.fft.irfft2(spectrum * smooth, s=size) for spectrum in spectra)
+        guess = (total + 0.01 * guess) / (weight + 0.01)
+    return f + (1 - observed) * guess

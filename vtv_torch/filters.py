@@ -1,0 +1,58 @@
+"""Filter banks: B-spline framelets, the identity, or any given as a tensor."""
+
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .inputs import as_real, require
+
+_SPLINE_ORDERS = {"identity": 0, "linear": 2, "quadratic": 3, "cubic": 4}
+
+
+def _spline_filters(order: int) -> Tensor:
+    """The 1-D tight frame of a B-spline: ``√C(n, k) (1 + z)ⁿ⁻ᵏ (1 - z)ᵏ / 2ⁿ`` for each ``k``."""
+    rows = []
+    for k in range(order + 1):
+        taps = [(-1) ** (k // 2) * math.sqrt(math.comb(order, k)) / 2**order]
+        for sign in [1] * (order - k) + [-1] * k:
+            taps = [a + sign * b for a, b in zip([*taps, 0.0], [0.0, *taps], strict=True)]
+        rows.append(taps)
+    return torch.tensor(rows, dtype=torch.float64, device="cpu")
+
+
+def filter_bank(filters: Any = "linear", size: int | None = None) -> Tensor:
+    """Return a bank ``(m, h, w)``, with the low-pass filter first.
+
+    Args:
+        filters: ``"linear"`` (the paper's nine 3×3 filters, in its order), ``"quadratic"``
+            (sixteen 4×4), ``"cubic"`` (twenty-five 5×5) or ``"identity"``, in float64. Or a tensor
+            ``(m, h, w)``, which is checked and returned.
+        size: Pad the filters with zeros to ``size × size``.
+
+    Example:
+        >>> filter_bank("linear")[0] * 16
+        tensor([[1., 2., 1.],
+                [2., 4., 2.],
+                [1., 2., 1.]], dtype=torch.float64)
+    """
+    accepted = f"filters must be one of {', '.join(map(repr, _SPLINE_ORDERS))} or a tensor (m, h, w)"
+    if isinstance(filters, str):
+        if filters not in _SPLINE_ORDERS:
+            raise ValueError(f"{accepted}; got {filters!r}")
+        rows = _spline_filters(_SPLINE_ORDERS[filters])
+        bank = (rows[:, None, :, None] * rows[None, :, None, :]).flatten(0, 1)
+    else:
+        bank = as_real(filters, "filters")
+        if bank.ndim != 3 or bank.numel() == 0:
+            raise ValueError(f"{accepted}; got shape {tuple(bank.shape)}")
+        require(bank.isfinite(), "filters must be finite")
+    if size is None:
+        return bank
+    h, w = bank.shape[1:]
+    if size < max(h, w):
+        raise ValueError(f"filter_size must be at least the bank's own {max(h, w)}; got {size}")
+    top, left = size // 2 - h // 2, size // 2 - w // 2
+    return F.pad(bank, (left, size - w - left, top, size - h - top))

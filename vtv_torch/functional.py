@@ -1,0 +1,138 @@
+"""The solver and the regulariser as functions of tensors, with no parameters of their own."""
+
+from typing import Any
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from . import presets, tuning
+from .backends import reference
+from .boundary import BOUNDARIES, Frame
+from .filters import filter_bank
+from .inputs import Batch, as_real, check_choice, check_count, check_sign
+from .problem import Options, full_precision, restore
+
+__all__ = ["feature_images", "split_bregman", "vtv_loss"]
+
+REDUCTIONS = ("mean", "sum", "none")
+
+
+def _per_band(value: Any, name: str, batch: Batch, count: int, *, maps: bool) -> Tensor:
+    """λ or γ as ``(samples or 1, channels or 1, m, H or 1, W or 1)``."""
+    accepted = f"a number, ({count},), or (B, {count}) or (B, C, {count}) for each sample"
+    accepted += f", or a map (B, C, H, W) or (B, C, {count}, H, W)" if maps else " (not a map)"
+    given = as_real(value, name, batch.image)
+    check_sign(given, name, zero=maps)
+    if given.ndim < len(batch.shape):
+        x = given.reshape(*(given.shape or (1,)), 1, 1)
+    else:
+        x = given.unsqueeze(-3) if given.ndim == len(batch.shape) else given
+    if x.shape[-3] not in (1, count) or not (batch.spans(x) if maps else x.shape[-2:] == (1, 1)):
+        raise batch.mismatch(given, name, accepted)
+    return batch.align(x, 3, name, accepted).expand(-1, -1, count, -1, -1)
+
+
+def split_bregman(
+    image: Tensor,
+    lam: float | Tensor,
+    gamma: float | Tensor = presets.GAMMA,
+    iterations: int | None = None,
+    *,
+    kernel: Tensor | None = None,
+    mask: Tensor | None = None,
+    tol: float | None = None,
+    update: str = "exact",
+    boundary: str = "open",
+    filters: str | Tensor = "linear",
+    backend: str = "auto",
+) -> Tensor:
+    """Minimise ``Σ λᵢ ‖∇Fᵢu‖₁ + ½ ‖Au - f‖²`` with λ and γ that another network may predict.
+
+    The other arguments are those of `VTVSplitBregman`.
+
+    Args:
+        image: ``f``, of shape ``(B, C, H, W)`` or any other ``(..., H, W)``.
+        lam: A number; one per filter ``(m,)``; per sample ``(B, m)`` or ``(B, C, m)``; or per pixel
+            ``(B, C, H, W)`` or ``(B, C, m, H, W)``. Any axis may be 1.
+        gamma: As ``lam``, but not per pixel: the FFT solve needs γ constant over the image, and γ
+            does not change the minimiser.
+        iterations: How many to run.
+
+    Example:
+        >>> lam = torch.full((2, 1, 16, 16), 0.02, requires_grad=True)
+        >>> split_bregman(torch.rand(2, 3, 16, 16), lam).square().sum().backward()
+        >>> lam.grad.shape
+        torch.Size([2, 1, 16, 16])
+    """
+    batch, options = Batch(image), Options(tol, update, boundary, backend)
+    kernel, mask = batch.kernel(kernel), batch.mask(mask)
+    task, bank = tuning.task_of(kernel, mask), filter_bank(filters).to(batch.image)
+    iterations = task.iterations if iterations is None else iterations
+    check_count(iterations, "iterations")
+    lam = _per_band(lam, "lam", batch, len(bank), maps=True)[None]
+    gamma = _per_band(gamma, "gamma", batch, len(bank), maps=False)[None, ..., 0, 0]
+    with full_precision(image.device):
+        schedule = tuning.make_schedule(bank[None, None], lam, gamma, task)
+        return batch.restore(restore(batch, batch.image, kernel, mask, schedule, iterations, options)[0])
+
+
+def _features(batch: Batch, bank: Tensor, boundary: str) -> Tensor:
+    """``(samples, channels, m, H + 1, W + 1)``: one more row and column for the differences."""
+    check_choice(boundary, BOUNDARIES, "boundary")
+    planes, (height, width) = batch.image.flatten(0, 1)[:, None], batch.shape[-2:]
+    h, w = bank.shape[1:]
+    frame = Frame((height, width), (height + 2 * h, width + 2 * w))
+    wide = frame.mirror(planes) if boundary == "open" else reference.wrap(planes, h, h, w, w)
+    with full_precision(planes.device):
+        z = reference.analyse(wide, bank[None])[:, 0, :, h : h + height + 1, w : w + width + 1]
+    return z.unflatten(0, batch.image.shape[:2])
+
+
+def feature_images(image: Tensor, filters: str | Tensor = "linear", boundary: str = "open") -> Tensor:
+    """The feature images ``Fᵢu`` of ``(..., H, W)``, as ``(..., m, H, W)``.
+
+    Example:
+        >>> feature_images(torch.rand(8, 8)).shape
+        torch.Size([9, 8, 8])
+    """
+    batch = Batch(image)
+    z = _features(batch, filter_bank(filters).to(batch.image), boundary)[..., :-1, :-1]
+    return z.reshape(*image.shape[:-2], *z.shape[2:]).to(image.dtype)
+
+
+def vtv_loss(
+    image: Tensor,
+    lam: float | Tensor | None = None,
+    *,
+    filters: str | Tensor = "linear",
+    boundary: str = "open",
+    reduction: str = "mean",
+) -> Tensor:
+    """The regulariser ``Σ λᵢ ‖∇Fᵢu‖₁`` of each sample, summed over its channels and pixels.
+
+    Args:
+        image: ``(..., H, W)``.
+        lam: As for `split_bregman`. The default is the layer's.
+        filters: As for `VTVSplitBregman`.
+        boundary: ``"open"`` mirrors the image and takes no difference across its edge.
+        reduction: The ``"mean"`` or ``"sum"`` over samples, or ``"none"`` for one value each.
+
+    Returns:
+        float64 for a float64 image and otherwise float32, since the sum would overflow float16.
+
+    Example:
+        >>> step = torch.tensor([[0.0, 0.0, 1.0, 1.0]])
+        >>> vtv_loss(step, 0.5, filters="identity")
+        tensor(0.5000)
+    """
+    check_choice(reduction, REDUCTIONS, "reduction")
+    batch = Batch(image)
+    bank = filter_bank(filters).to(batch.image)
+    given = presets.default_lam(len(bank)) if lam is None else lam
+    weights = _per_band(given, "lam", batch, len(bank), maps=True)
+    z = _features(batch, bank, boundary)
+    across, down = z[..., :-1, :].diff(dim=-1).abs(), z[..., :-1].diff(dim=-2).abs()
+    if boundary == "open":
+        across, down = F.pad(across[..., :-1], (0, 1)), F.pad(down[..., :-1, :], (0, 0, 0, 1))
+    each = (weights * (across + down)).sum((1, 2, 3, 4)).reshape(image.shape[:-3])
+    return each if reduction == "none" else each.mean() if reduction == "mean" else each.sum()

@@ -1,0 +1,58 @@
+"""Blur kernels. Each is float32, sums to 1, and has odd sides with the origin in the middle."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .inputs import check_number
+
+__all__ = ["defocus_kernel", "gaussian_kernel", "motion_kernel", "path_kernel"]
+
+
+def _grid(radius: int) -> Tensor:
+    return torch.arange(-radius, radius + 1, dtype=torch.float64)
+
+
+def _normalised(kernel: Tensor) -> Tensor:
+    return (kernel / kernel.sum()).float()
+
+
+def gaussian_kernel(sigma: float) -> Tensor:
+    """A Gaussian with a standard deviation of ``sigma`` pixels, cut off at three of them."""
+    check_number(sigma, "the Gaussian's sigma")
+    row = torch.exp(-0.5 * (_grid(math.ceil(3 * sigma)) / sigma) ** 2)
+    return _normalised(row[:, None] * row)
+
+
+def defocus_kernel(radius: float) -> Tensor:
+    """A disc of ``radius`` pixels, with a soft edge one pixel wide."""
+    check_number(radius, "the disc's radius")
+    x = _grid(math.ceil(radius - 0.5))
+    return _normalised((radius + 0.5 - torch.hypot(x[:, None], x)).clamp(0, 1))
+
+
+def path_kernel(rows: Tensor, columns: Tensor) -> Tensor:
+    """The trace of a point that spends equal times at these offsets from the origin."""
+
+    def shares(offsets: Tensor) -> Tensor:
+        grid = _grid(math.ceil(offsets.abs().max().item() - 1e-9))
+        return (1 - (offsets[:, None] - grid).abs()).clamp_min(0)
+
+    return _normalised(shares(rows.double()).T @ shares(columns.double()))
+
+
+def motion_kernel(length: float, angle: float = 0.0) -> Tensor:
+    """A line of ``length`` pixels, ``angle`` degrees anticlockwise from the horizontal.
+
+    Example:
+        >>> motion_kernel(5)
+        tensor([[0.2000, 0.2000, 0.2000, 0.2000, 0.2000]])
+    """
+    check_number(length, "the motion's length")
+    if not math.isfinite(angle):
+        raise ValueError(f"the motion's angle must be finite; got {angle}")
+    half = max(length - 1, 0) / 2
+    along = torch.linspace(-half, half, math.ceil(length), dtype=torch.float64)
+    turn = math.radians(angle)
+    return path_kernel(-along * math.sin(turn), along * math.cos(turn))

@@ -1,0 +1,43 @@
+"""Fixed settings: the defaults and the paper's."""
+
+from typing import Any
+
+NOMINAL_SIGMA = 0.1
+LAM = (8 / 255, 4 / 255)  # the paper's, as (low-pass, each high-pass band)
+GAMMA = 0.6
+ROF_LAM = 14 / 255  # for a bank of one filter
+
+# λ on 0-255, γ and tol, corrected as the manual's page on the method explains.
+_PAPER = {
+    ("denoise", 13): ((8, 4), (0.2, 0.2), 1e-4),
+    ("denoise", 17): ((12, 4.5), (2, 1.5), 5e-4),
+    ("deblur", 13): ((0.4, 0.1), (0.006, 0.004), 5e-4),
+    ("deblur", 17): ((0.4, 0.1), (0.004, 0.002), 5e-4),
+}
+PAPER_SIGMA = {"denoise": 0.1, "deblur": 5 / 255}
+
+
+def per_band(values: tuple[float, float], count: int) -> list[float]:
+    return [values[0]] + [values[1]] * (count - 1)
+
+
+def default_lam(count: int) -> list[float]:
+    """The paper's λ for its nine filters. Other tight frames get the same total strength."""
+    if count == 1:
+        return [ROF_LAM]
+    return [lam * 3 / count**0.5 for lam in per_band(LAM, count)]
+
+
+def paper_settings(task: str, equation: int) -> dict[str, Any]:
+    """The arguments of `VTVSplitBregman` for one of the paper's experiments."""
+    lam, gamma, tol = _PAPER[task, equation]
+    return {
+        "lam": [value / 255 for value in per_band(lam, 9)],
+        "gamma": per_band(gamma, 9),
+        "iterations": 300,
+        "tol": tol,
+        "update": "exact" if equation == 13 else "simplified",
+        "boundary": "periodic",
+        "start": "zero",
+        "nominal_sigma": PAPER_SIGMA[task],
+    }

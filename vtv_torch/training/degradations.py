@@ -1,0 +1,66 @@
+"""Random blur and noise. All of it draws from torch's global generator."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..fourier import transfer
+from ..kernels import defocus_kernel, gaussian_kernel, motion_kernel, path_kernel
+
+BLURS = ("shake", "line", "gaussian", "defocus", "paper")
+
+
+def _uniform(low: float, high: float) -> float:
+    return low + (high - low) * torch.rand(()).item()
+
+
+def _shake(size: int) -> Tensor:
+    """The trace of a hand-held camera: its velocity wanders, with an occasional jerk."""
+    steps = 256
+    pushes = torch.randn(steps, 2) * (1 + 8 * (torch.rand(steps, 1) < 0.015))
+    lag = torch.arange(steps)[:, None] - torch.arange(steps)
+    memory = torch.exp(-lag.clamp_min(0) / _uniform(15, 120)) * (lag >= 0)
+    path = (memory @ pushes + torch.randn(2) * _uniform(0, 8)).cumsum(0)
+    path = path - path.mean(0)
+    path = path * _uniform(0.2, 1) * max(size // 2 - 1, 0) / path.abs().max()
+    lens = gaussian_kernel(_uniform(0.2, 0.7))[None, None]
+    return F.conv2d(path_kernel(*path.T)[None, None], lens, padding=lens.shape[-1] - 1)[0, 0]
+
+
+def random_kernel(kinds: Sequence[str], size: int) -> Tensor:
+    """A ``size × size`` kernel of one of the `BLURS`. ``"paper"`` is the 1×9 box."""
+    kind = kinds[int(torch.randint(len(kinds), ()))]
+    if kind == "shake":
+        kernel = _shake(size)
+    elif kind == "line":
+        kernel = motion_kernel(_uniform(1, size * 0.8), _uniform(0, 180))
+    elif kind == "gaussian":
+        kernel = gaussian_kernel(_uniform(0.2, size / 10))
+    elif kind == "defocus":
+        kernel = defocus_kernel(_uniform(0.5, size / 4.5))
+    else:
+        kernel = motion_kernel(9)
+    rows, columns = ((size - side) // 2 for side in kernel.shape)
+    kernel = F.pad(kernel, (columns, columns, rows, rows))
+    return kernel / kernel.sum()
+
+
+def blur(image: Tensor, kernel: Tensor, periodic: bool) -> Tensor:
+    """Convolve ``(C, H, W)``. Unless ``periodic``, keep only what the frame's edge cannot reach."""
+    size = (image.shape[-2], image.shape[-1])
+    blurred = torch.fft.irfft2(torch.fft.rfft2(image) * transfer(kernel, size), s=size)
+    return blurred if periodic else trim(blurred, kernel)
+
+
+def trim(image: Tensor, kernel: Tensor) -> Tensor:
+    """Cut the kernel's reach off every side."""
+    rows, columns = (side // 2 for side in kernel.shape)
+    return image[..., rows : image.shape[-2] - rows, columns : image.shape[-1] - columns]
+
+
+def random_sigma(low: float, high: float) -> float:
+    """A level whose square root is uniform: low levels come often, without crowding out the rest."""
+    return _uniform(math.sqrt(low), math.sqrt(high)) ** 2

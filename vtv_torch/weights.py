@@ -1,0 +1,62 @@
+"""Weights files: safetensors, with the layer's arguments and a format version as metadata."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from .atomic import atomic_path
+
+FORMAT, VERSION = "vtv-torch", 1
+_SHIPPED = Path(__file__).parent / "pretrained"
+
+
+def pretrained_names() -> list[str]:
+    """The names of the shipped models, for `VTVSplitBregman.from_pretrained`."""
+    return sorted(path.stem for path in _SHIPPED.glob("*.safetensors"))
+
+
+def locate(name: str | os.PathLike[str]) -> Path:
+    if isinstance(name, str) and name in pretrained_names():
+        return _SHIPPED / f"{name}.safetensors"
+    if not Path(name).is_file():
+        shipped = ", ".join(pretrained_names())
+        raise FileNotFoundError(f"{name}: neither a weights file nor a shipped model ({shipped})")
+    return Path(name)
+
+
+def save(path: Path, config: dict[str, Any], state: dict[str, Tensor], overwrite: bool) -> None:
+    import safetensors.torch
+
+    metadata = {"format": FORMAT, "format_version": str(VERSION), "config": json.dumps(config)}
+    tensors = {key: tensor.detach().cpu().contiguous() for key, tensor in state.items()}
+    with atomic_path(path, overwrite) as scratch:
+        scratch.write_bytes(safetensors.torch.save(tensors, metadata))
+
+
+def load(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The layer's arguments and its ``state_dict``."""
+    import safetensors
+
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            if metadata.get("format") != FORMAT:
+                raise ValueError("it holds another program's tensors")
+            version = int(metadata["format_version"])
+            if version > VERSION:
+                raise ValueError(
+                    f"its format {version} is newer than this release's {VERSION}; upgrade vtv-torch"
+                )
+            state = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
+            config = json.loads(metadata["config"])
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{path}: truncated, or not a safetensors file ({error})") from None
+    except (KeyError, ValueError) as error:
+        raise ValueError(f"{path}: not usable as vtv-torch weights: {error}") from None
+    for key, tensor in state.items():
+        if not tensor.isfinite().all():
+            raise ValueError(f"{path}: {key} holds values that are not finite")
+    return config, state
