@@ -1,13 +1,14 @@
-"""Blur kernels. Each is float32, sums to 1, and has odd sides with the origin in the middle."""
+"""Make and apply blur kernels. Each is float32, sums to 1, and has its origin in the middle."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from .fourier import transfer
 from .inputs import check_number
 
-__all__ = ["defocus_kernel", "gaussian_kernel", "motion_kernel", "path_kernel"]
+__all__ = ["blur", "defocus_kernel", "gaussian_kernel", "motion_kernel", "path_kernel", "trim"]
 
 
 def _grid(radius: int) -> Tensor:
@@ -56,3 +57,16 @@ def motion_kernel(length: float, angle: float = 0.0) -> Tensor:
     along = torch.linspace(-half, half, math.ceil(length), dtype=torch.float64)
     turn = math.radians(angle)
     return path_kernel(-along * math.sin(turn), along * math.cos(turn))
+
+
+def blur(image: Tensor, kernel: Tensor, periodic: bool = False) -> Tensor:
+    """Convolve ``(..., H, W)``. Unless ``periodic``, keep only what the frame's edge cannot reach."""
+    size = (image.shape[-2], image.shape[-1])
+    blurred = torch.fft.irfft2(torch.fft.rfft2(image) * transfer(kernel, size), s=size)
+    return blurred if periodic else trim(blurred, kernel)
+
+
+def trim(image: Tensor, kernel: Tensor) -> Tensor:
+    """Cut the kernel's reach off every side."""
+    rows, columns = (side // 2 for side in kernel.shape)
+    return image[..., rows : image.shape[-2] - rows, columns : image.shape[-1] - columns]

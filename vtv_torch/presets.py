@@ -4,8 +4,10 @@ from typing import Any
 
 NOMINAL_SIGMA = 0.1
 LAM = (8 / 255, 4 / 255)  # the paper's, as (low-pass, each high-pass band)
-GAMMA = 0.6
-ROF_LAM = 14 / 255  # for a bank of one filter
+GAMMA = 0.45
+# The default γ of each iteration, tuned on training images to get near the minimiser in five.
+GAMMAS = ((0.09, 0.45), (0.025, 0.45), (1.8, 0.42), (1.4, 0.36), (0.9, 0.3))
+ROF_LAM = 16 / 255  # for a bank of one filter
 
 # λ on 0-255, γ and tol, corrected as the manual's page on the method explains.
 _PAPER = {
@@ -22,10 +24,16 @@ def per_band(values: tuple[float, float], count: int) -> list[float]:
 
 
 def default_lam(count: int) -> list[float]:
-    """The paper's λ for its nine filters. Other tight frames get the same total strength."""
+    """The paper's λ for its nine filters. It is scaled down for larger tight frames."""
     if count == 1:
         return [ROF_LAM]
-    return [lam * 3 / count**0.5 for lam in per_band(LAM, count)]
+    return [lam * (9 / count) ** 0.75 for lam in per_band(LAM, count)]
+
+
+def default_gamma(count: int, iterations: int) -> list[list[float]]:
+    if count == 1:
+        return [[GAMMA]] * iterations
+    return [per_band(GAMMAS[min(k, len(GAMMAS) - 1)], count) for k in range(iterations)]
 
 
 def paper_settings(task: str, equation: int) -> dict[str, Any]:

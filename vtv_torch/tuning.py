@@ -19,7 +19,7 @@ class Task(NamedTuple):
 
 
 # Denoising is free of scale. The other values were tuned on training images.
-DENOISE = Task(1.0, 0.0, 1.0, 1e-6, 1.0, 7)
+DENOISE = Task(1.0, 0.0, 1.0, 1e-6, 1.0, 5)
 INPAINT = Task(1.25, 1.25, 0.8, 1e-3, 1.0, 40)
 DEBLUR = Task(1.6, 1.6, 0.42, 4e-3, 4.0, 60)
 

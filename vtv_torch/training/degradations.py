@@ -7,7 +7,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..fourier import transfer
 from ..kernels import defocus_kernel, gaussian_kernel, motion_kernel, path_kernel
 
 BLURS = ("shake", "line", "gaussian", "defocus", "paper")
@@ -46,19 +45,6 @@ def random_kernel(kinds: Sequence[str], size: int) -> Tensor:
     rows, columns = ((size - side) // 2 for side in kernel.shape)
     kernel = F.pad(kernel, (columns, columns, rows, rows))
     return kernel / kernel.sum()
-
-
-def blur(image: Tensor, kernel: Tensor, periodic: bool) -> Tensor:
-    """Convolve ``(C, H, W)``. Unless ``periodic``, keep only what the frame's edge cannot reach."""
-    size = (image.shape[-2], image.shape[-1])
-    blurred = torch.fft.irfft2(torch.fft.rfft2(image) * transfer(kernel, size), s=size)
-    return blurred if periodic else trim(blurred, kernel)
-
-
-def trim(image: Tensor, kernel: Tensor) -> Tensor:
-    """Cut the kernel's reach off every side."""
-    rows, columns = (side // 2 for side in kernel.shape)
-    return image[..., rows : image.shape[-2] - rows, columns : image.shape[-1] - columns]
 
 
 def random_sigma(low: float, high: float) -> float:

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.utils.data import Dataset
 from torchvision.transforms import v2
 
-from .degradations import blur, random_kernel, random_sigma, trim
+from ..kernels import blur, trim
+from .degradations import random_kernel, random_sigma
 
 Sample = dict[str, Tensor]
 

@@ -1,0 +1,49 @@
+"""The ``vtv`` command. A failure is one line and a non-zero status, never a traceback."""
+
+import importlib
+import signal
+import sys
+import threading
+from argparse import ArgumentError
+from collections.abc import Sequence
+
+from .parser import build_parser
+from .terminal import complain
+
+# The module of each command, and the extra that installs what it needs.
+_COMMANDS = {
+    "denoise": ("restore", None),
+    "deblur": ("restore", None),
+    "inpaint": ("restore", None),
+    "demo": ("demo", "reproduce"),
+    "evaluate": ("evaluate", "reproduce"),
+    "reproduce": ("reproduce", "reproduce"),
+    "train": ("train", "train"),
+}
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    # LightningCLI parses the arguments of `train`, --help included.
+    args = build_parser().parse_args(argv[:1] if argv[:1] == ["train"] else argv)
+    args.rest = argv[1:]
+    module, extra = _COMMANDS[args.command]
+    if extra is None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # unwinds, removing scratch files
+    try:
+        return importlib.import_module(f".{module}", __name__).run(args)
+    except ModuleNotFoundError as error:
+        target = "vtv-torch" if extra is None else f"vtv-torch[{extra}]"
+        local = "." if extra is None else f".[{extra}]"
+        complain(
+            f"'{args.command}' needs {error.name or error}, which comes with {target}:"
+            f" run pip install '{local}' in the project's folder"
+        )
+    except (OSError, ValueError, FloatingPointError, MemoryError, ArgumentError) as error:
+        complain(error)
+    except KeyboardInterrupt:
+        complain("interrupted")
+        return INTERRUPTED
+    return 1

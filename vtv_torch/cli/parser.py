@@ -1,0 +1,117 @@
+"""The command's arguments."""
+
+import math
+from argparse import ArgumentParser, ArgumentTypeError
+from pathlib import Path
+from typing import NoReturn
+
+from .. import __version__
+from ..io import MAX_MEGAPIXELS
+from ..tiling import TILE
+from ..weights import pretrained_names
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def _number(text: str, accepted: str, least: float, most: float = math.inf) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not (math.isfinite(value) and least <= value <= most):
+        raise ArgumentTypeError(f"must be {accepted}; got {text!r}")
+    return value
+
+
+def _level(text: str) -> float:
+    return _number(text, "a finite number of at least 0", 0)
+
+
+def _sigma(text: str) -> float | None:
+    return None if text == "auto" else _level(text)
+
+
+def _length(text: str) -> float:
+    return _number(text, "a number of pixels above 0 and up to 1000", 1e-6, 1000)
+
+
+def _count(text: str) -> int:
+    return int(_number(text, "at least 1", 1))
+
+
+def _motion(text: str) -> tuple[float, float]:
+    length, _, angle = text.partition(",")
+    return _length(length), _number(angle or "0", "LENGTH or LENGTH,ANGLE", -math.inf)
+
+
+def _add_blur(parser: ArgumentParser, required: bool) -> None:
+    add = parser.add_mutually_exclusive_group(required=required).add_argument
+    add("--kernel", type=Path, metavar="FILE", help="the blur: .npy, a picture or text")
+    add("--motion", type=_motion, metavar="LENGTH[,ANGLE]", help="pixels, degrees anticlockwise")
+    add("--gaussian", type=_length, metavar="S", help="a standard deviation in pixels")
+
+
+def _add_model(parser: ArgumentParser, required: bool) -> None:
+    names = ", ".join(["fixed", *pretrained_names()])
+    parser.add_argument(
+        "--model", required=required, metavar="NAME|PATH", help=f"{names}, or a weights file"
+    )
+
+
+def _add_restoring(parser: ArgumentParser, command: str) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", type=Path, metavar="IN", help="pictures, or folders of them")
+    add("-o", "--output", required=True, metavar="OUT", help="a file, or a folder")
+    add("--sigma", type=_sigma, metavar="S", help="noise in the file's units (default: estimated)")
+    if command != "denoise":
+        _add_blur(parser, required=command == "deblur")
+    add("--mask", type=Path, required=command == "inpaint", metavar="FILE", help="white is filled")
+    _add_model(parser, required=False)
+    add("--compare", action="store_true", help="also write NAME.compare.png, before and after")
+    add("--tile", type=_count, default=TILE, metavar="N", help="a tile's side (%(default)s)")
+    add(
+        "--max-megapixels", type=_level, default=MAX_MEGAPIXELS, metavar="N",
+        help="refuse larger files (%(default)g)",
+    )  # fmt: skip
+
+
+def build_parser() -> ArgumentParser:
+    parser = _Parser(prog="vtv", description="Restore pictures by vector total variation.")
+    parser.add_argument("--version", action="version", version=f"vtv-torch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        sub.add_argument("--overwrite", action="store_true", help="replace existing files")
+        return sub
+
+    for name, summary in (
+        ("denoise", "remove noise"),
+        ("deblur", "remove a known blur, and noise"),
+        ("inpaint", "fill missing pixels, and remove noise and blur"),
+    ):
+        _add_restoring(command(name, summary), name)
+
+    demo = command("demo", "add noise to an example picture and remove it")
+    demo.add_argument("-o", "--output", type=Path, default=Path("demo"), metavar="DIR")
+
+    add = command("reproduce", "run the paper's experiments").add_argument
+    add("--data", type=Path, metavar="DIR", help="Set12, or a folder that holds it")
+    add("-o", "--output", type=Path, default=Path("reproduction"), metavar="DIR")
+    add("--draws", type=_count, default=3, metavar="N", help="noise draws (%(default)s)")
+
+    evaluate = command("evaluate", "measure a model on a folder of clean pictures")
+    _add_model(evaluate, required=True)
+    add = evaluate.add_argument
+    add("--data", type=Path, required=True, metavar="DIR")
+    add("--sigma", type=_level, required=True, metavar="S", help="noise to add, on 0-255")
+    _add_blur(evaluate, required=False)
+    add("--blind", action="store_true", help="let the model estimate the noise level")
+    add("--seed", type=int, default=0, help="of the noise (%(default)s)")
+    add("--csv", type=Path, metavar="FILE", help="also write the table there")
+
+    commands.add_parser("train", help="train a model from a config file")
+    return parser

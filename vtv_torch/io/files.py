@@ -1,0 +1,128 @@
+"""Read and write pictures in any supported format. Every error names its file."""
+
+import contextlib
+import os
+import struct
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..atomic import atomic_path
+from . import npy, pillow_formats, tiff
+from .picture import Picture
+
+MAX_MEGAPIXELS = 500.0
+SUFFIXES = {
+    ".png": "PNG",
+    ".jpg": "JPEG",
+    ".jpeg": "JPEG",
+    ".webp": "WEBP",
+    ".bmp": "BMP",
+    ".tif": "TIFF",
+    ".tiff": "TIFF",
+    ".npy": "NPY",
+}
+_SIGNATURES = {
+    "PNG": (b"\x89PNG",),
+    "JPEG": (b"\xff\xd8\xff",),
+    "WEBP": (b"RIFF",),
+    "BMP": (b"BM",),
+    "TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "NPY": (b"\x93NUMPY",),
+}
+_CODECS = {"TIFF": tiff, "NPY": npy}  # the others are Pillow's
+_LONGEST_SIDE = {"JPEG": 65500, "WEBP": 16383}
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Turn whatever a codec raises into one line that begins with the file's name."""
+    try:
+        yield
+    except Exception as error:
+        cause = " ".join(str(getattr(error, "strerror", None) or error).split())
+        cause = cause.removeprefix(f"{path}: ") or type(error).__name__
+        raise (OSError if isinstance(error, OSError) else ValueError)(f"{path}: {cause}") from error
+
+
+def format_of(path: Path) -> str:
+    """The format that the suffix names."""
+    if path.suffix.lower() not in SUFFIXES:
+        raise ValueError(f"{path}: the suffix must be one of {' '.join(SUFFIXES)}")
+    return SUFFIXES[path.suffix.lower()]
+
+
+def list_images(folder: str | os.PathLike[str]) -> list[Path]:
+    """The pictures in a folder, sorted. Hidden and other files are passed over."""
+    folder = Path(folder)
+    with naming(folder):
+        named = (p for p in folder.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != ".")
+        paths = sorted(path for path in named if not path.is_dir())
+        if not paths:
+            raise ValueError(f"no pictures in this folder (looked for {' '.join(SUFFIXES)})")
+    return paths
+
+
+def read_picture(path: str | os.PathLike[str], max_megapixels: float = MAX_MEGAPIXELS) -> list[Picture]:
+    """The pages of a file. One over ``max_megapixels`` is refused from its header."""
+    path = Path(path)
+    with naming(path):
+        with path.open("rb") as file:
+            head = file.read(8)
+        kind = format_of(path)
+        found = next((name for name, marks in _SIGNATURES.items() if head.startswith(marks)), None)
+        if found != kind:
+            content = f"{found} data" if found else "no picture" if head else "nothing"
+            raise ValueError(f"named as {kind}, but holds {content}")
+        try:
+            pages = _CODECS.get(kind, pillow_formats).read(path, kind, max_megapixels)
+        except (SyntaxError, RuntimeError, IndexError, EOFError, struct.error) as error:
+            raise ValueError(f"truncated or damaged {kind}: {error}") from error
+        for page in pages:
+            if page.pixels.dtype.kind not in "uif":
+                raise ValueError(f"samples of type {page.pixels.dtype} are not supported")
+    return pages
+
+
+def check_fits(path: Path, pages: list[Picture]) -> None:
+    """Refuse a format that would lose whole pages, or cannot be as large."""
+    kind, planes = format_of(path), sum(len(page.pixels) for page in pages)
+    if kind != "TIFF" and (len(pages) if kind == "NPY" else planes) > 1:
+        raise ValueError(f"{path}: {kind} cannot hold {planes} pages; write a .tif")
+    if max(pages[0].pixels.shape[1:3]) > _LONGEST_SIDE.get(kind, np.inf):
+        raise ValueError(f"{path}: {kind} cannot hold a side over {_LONGEST_SIDE[kind]} pixels")
+
+
+def write_picture(path: str | os.PathLike[str], pages: list[Picture], overwrite: bool = False) -> list[str]:
+    """Write atomically, in the format that the suffix names. Returns what could not be kept."""
+    path = Path(path)
+    check_fits(path, pages)
+    kind = format_of(path)
+    with naming(path), atomic_path(path, overwrite) as scratch:
+        losses = _CODECS.get(kind, pillow_formats).write(scratch, kind, pages)
+    return list(dict.fromkeys([loss for page in pages for loss in page.losses] + losses))
+
+
+def read_image(path: str | os.PathLike[str], channels: int | None = None) -> Tensor:
+    """A single picture as float32 ``(channels, H, W)`` on [0, 1], upright and without alpha.
+
+    Integers are divided by their type's largest value, and floats are taken as they are.
+
+    Args:
+        path: The file.
+        channels: Convert to 1 (grey) or 3 (RGB). By default, whichever the picture is.
+    """
+    picture, *others = read_picture(path)
+    if others or len(picture.pixels) > 1 or picture.space == "cmyk":
+        raise ValueError(f"{path}: expected a single grey or RGB picture")
+    colors = picture.upright(picture.colors)[0, ..., : 1 if picture.is_gray() else 3]
+    white = 1 if colors.dtype.kind == "f" else np.iinfo(colors.dtype).max
+    image = torch.from_numpy(np.ascontiguousarray(np.moveaxis(colors, -1, 0), np.float32)) / white
+    if not image.isfinite().all():
+        raise ValueError(f"{path}: holds values that are not finite")
+    if channels == 1 and len(image) == 3:
+        image = (image * torch.tensor([0.299, 0.587, 0.114])[:, None, None]).sum(0, keepdim=True)
+    return image.expand(channels or -1, -1, -1)

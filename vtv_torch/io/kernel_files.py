@@ -1,0 +1,87 @@
+"""Blur kernels as people have them: an array, a picture, or a table of numbers in text."""
+
+import codecs
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .files import SUFFIXES, naming, read_picture
+
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+
+
+def _decode(data: bytes) -> str:
+    for encoding, marks in _MARKS.items():
+        if data.startswith(marks):
+            return data.decode(encoding)
+    if b"\0" in data[:2]:  # UTF-16 with no mark
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:  # the numbers are the same in every legacy code page
+        return data.decode("latin-1")
+
+
+def _cells(line: str) -> list[str]:
+    """Split a row. Commas are decimal ones where something else separates the numbers."""
+    line = line.strip(" \t,;|")
+    if '"' in line:
+        line = re.sub(r'"([^"]*)"', lambda cell: cell[1].replace(",", ".").strip(), line)
+    if re.search(r"[;|]|[^,\s]\s+[^,\s]", line):
+        return [cell.strip().replace(",", ".") for cell in re.split(r"\s*[;|]\s*|\s+", line)]
+    return [cell.strip() for cell in line.split(",")]
+
+
+def _parse(text: str) -> np.ndarray:
+    text = text.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "").replace("\x1a", "")
+    text = re.sub(r"(#|(?<!\d)%|//).*", "", "\n".join(text.splitlines()))
+    if "[" in text:  # a Python or MATLAB matrix
+        text = re.sub(r"\][ \t]*,?|;", "\n", text[text.index("[") : text.rfind("]") + 1]).replace("[", "")
+    rows: list[list[float]] = []
+    for number, line in enumerate(text.splitlines(), 1):
+        cells = _cells(line.strip())
+        numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
+        if not any(cells) or (not rows and not any(numeric) and not re.match(r"\W*\d", line)):
+            continue  # blank, or a heading
+        if not all(numeric):
+            raise ValueError(f"line {number}: {cells[numeric.index(False)]!r:.40} is not a number")
+        if rows and len(cells) != len(rows[0]):
+            raise ValueError(f"line {number} has {len(cells)} numbers, not {len(rows[0])} as before")
+        rows.append([float(cell) for cell in cells])
+    if not rows:
+        raise ValueError("holds no numbers")
+    return np.array(rows)
+
+
+def _values(path: Path) -> np.ndarray:
+    if path.suffix.lower() == ".npy":
+        return np.atleast_2d(np.load(path, allow_pickle=False))
+    if path.suffix.lower() in SUFFIXES:
+        picture = read_picture(path)[0]
+        return picture.upright(picture.colors).mean(-1, dtype=np.float64)
+    return _parse(_decode(path.read_bytes()))
+
+
+def read_kernel(path: str | os.PathLike[str]) -> Tensor:
+    """A kernel ``(h, w)`` from ``.npy``, a picture or text, scaled to sum to 1."""
+    path = Path(path)
+    with naming(path):
+        values = _values(path)
+        if values.ndim > 2:
+            values = np.atleast_2d(values.squeeze())
+        if values.ndim != 2 or values.dtype.kind not in "buif":
+            raise ValueError(f"a kernel is one real 2-D array; got {values.dtype} {values.shape}")
+        values = values.astype(np.float64)
+        if not np.isfinite(values).all():
+            raise ValueError("the kernel holds values that are not finite")
+        if abs(values.sum()) <= 1e-6 * abs(values).sum():
+            raise ValueError("the kernel sums to zero, so it is no blur")
+    return torch.from_numpy(values / values.sum()).float()

@@ -1,0 +1,1 @@
+"""The paper's experiments: its images, its tables and its figures."""

@@ -1,0 +1,65 @@
+"""A training run from a config file, through LightningCLI."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from .callbacks import WEIGHTS, ExportWeights, LogPictures
+from .data import RestorationData
+from .module import RestorationModule
+
+
+class _Run(LightningCLI):
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument(
+            "--resume", action="store_true", help="Go on from the run folder's last checkpoint."
+        )
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        settings = self.config_init["trainer"]
+        folder = Path(settings["default_root_dir"]) / "checkpoints"
+        best = ModelCheckpoint(
+            folder, "best", monitor="val_psnr", mode="max", enable_version_counter=False
+        )
+        last = ModelCheckpoint(folder, "last", enable_version_counter=False)
+        ours = [best, last] if settings["enable_checkpointing"] is not False else []
+        self.trainer_defaults["callbacks"] = [*ours, LogPictures(), ExportWeights()]
+        return super().instantiate_trainer(**kwargs)
+
+
+def main(args: list[str]) -> None:
+    """Train as the command line says. The run's folder is ``trainer.default_root_dir``."""
+    warnings.filterwarnings("ignore", ".*(does not have many workers|exists and is not empty).*")
+    warnings.filterwarnings("ignore", ".*(args parameter is intended|LeafSpec).*")
+    run = _Run(
+        RestorationModule,
+        RestorationData,
+        args=args,
+        run=False,
+        seed_everything_default=0,
+        auto_configure_optimizers=False,
+        trainer_defaults={
+            "default_root_dir": "runs/default",
+            "max_epochs": 10,
+            "gradient_clip_val": 4.0,
+            "num_sanity_val_steps": 0,
+            "log_every_n_steps": 10,
+        },
+        parser_kwargs={"prog": "vtv train", "exit_on_error": False},
+    )
+    folder, trainer = Path(run.trainer.default_root_dir), run.trainer
+    last = folder / "checkpoints" / "last.ckpt"
+    if run.config["resume"] and not last.is_file():
+        raise FileNotFoundError(f"{last}: no checkpoint to resume from")
+    if not run.config["resume"] and (last.exists() or (folder / WEIGHTS).exists()):
+        raise FileExistsError(
+            f"{folder}: holds a run already; pass --resume, or another --trainer.default_root_dir"
+        )
+    if run.model.layer.channels not in (None, run.datamodule.channels):
+        raise ValueError(f"data.channels must be {run.model.layer.channels} for this layer")
+    run.datamodule.setup()  # a bad file is reported before any process is started
+    trainer.fit(run.model, run.datamodule, ckpt_path=last if run.config["resume"] else None, weights_only=True)
