@@ -3,7 +3,6 @@ seed_everything: 0
 model:
   layer:
     iterations: 12
-    gamma: 0.45
     learn_filters: true
     gate: 24
     gate_window: 7

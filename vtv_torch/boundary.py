@@ -47,4 +47,6 @@ class Frame(NamedTuple):
         return F.pad(x, (left, right, top, bottom))
 
     def crop(self, x: Tensor) -> Tensor:
-        return x.narrow(-2, self._before(0), self.inner[0]).narrow(-1, self._before(1), self.inner[1])
+        return x.narrow(-2, self._before(0), self.inner[0]).narrow(
+            -1, self._before(1), self.inner[1]
+        )

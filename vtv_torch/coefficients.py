@@ -17,7 +17,9 @@ def learned_level(level: Tensor) -> Tensor:
     return level.log().clamp(*_LEARNED_LEVELS)
 
 
-def table(value: Any, name: str, iterations: int, channels: int, filters: int, zero: bool) -> Tensor:
+def table(
+    value: Any, name: str, iterations: int, channels: int, filters: int, zero: bool
+) -> Tensor:
     """Check λ or γ, and bring it to the shape ``(iterations or 1, channels or 1, filters)``."""
     given = as_real(value, name).detach().cpu()
     check_sign(given, name, zero=zero)
@@ -68,7 +70,9 @@ class Positive(Coefficient):
         if self.learned is None:
             return value
         offset, slope = self.learned.to(log_level)[:, None].unbind(-1)
-        return value * (offset + slope * log_level[..., None]).clamp(-_GAIN_LIMIT, _GAIN_LIMIT).exp()
+        return (
+            value * (offset + slope * log_level[..., None]).clamp(-_GAIN_LIMIT, _GAIN_LIMIT).exp()
+        )
 
 
 class Filters(Coefficient):

@@ -18,4 +18,6 @@ def from_opponent(image: Tensor) -> Tensor:
     """The inverse of `to_opponent`."""
     light, warm, magenta = image.unbind(-3)
     light, warm, magenta = light / _R3, warm / _R2, magenta / _R6
-    return torch.stack([light + warm + magenta, light - 2 * magenta, light - warm + magenta], dim=-3)
+    return torch.stack(
+        [light + warm + magenta, light - 2 * magenta, light - warm + magenta], dim=-3
+    )

@@ -10,9 +10,9 @@ Size = tuple[int, int]
 
 
 def fast_size(n: int) -> int:
-    """Round up to 8, 9, … or 16 times a power of two: an FFT of a prime size is far slower."""
-    step = 8
-    while n > 16 * step:
+    """Round up to at most 16 times a power of two: an FFT of a prime size is far slower."""
+    step = 16
+    while n > 16 * step:  # a compiled graph with dynamic shapes therefore serves one octave
         step *= 2
     return (n + step - 1) // step * step
 

@@ -67,13 +67,16 @@ def split_bregman(
     batch, options = Batch(image), Options(tol, update, boundary, backend)
     kernel, mask = batch.kernel(kernel), batch.mask(mask)
     task, bank = tuning.task_of(kernel, mask), filter_bank(filters).to(batch.image)
-    iterations = task.iterations if iterations is None else iterations
+    if iterations is None:
+        iterations = presets.MOST_ITERATIONS if tol else max(task.iterations, presets.ITERATIONS)
     check_count(iterations, "iterations")
     lam = _per_band(lam, "lam", batch, len(bank), maps=True)[None]
     gamma = _per_band(gamma, "gamma", batch, len(bank), maps=False)[None, ..., 0, 0]
     with full_precision(image.device):
         schedule = tuning.make_schedule(bank[None, None], lam, gamma, task)
-        return batch.restore(restore(batch, batch.image, kernel, mask, schedule, iterations, options)[0])
+        return batch.restore(
+            restore(batch, batch.image, kernel, mask, schedule, iterations, options)[0]
+        )
 
 
 def _features(batch: Batch, bank: Tensor, boundary: str) -> Tensor:
@@ -88,7 +91,9 @@ def _features(batch: Batch, bank: Tensor, boundary: str) -> Tensor:
     return z.unflatten(0, batch.image.shape[:2])
 
 
-def feature_images(image: Tensor, filters: str | Tensor = "linear", boundary: str = "open") -> Tensor:
+def feature_images(
+    image: Tensor, filters: str | Tensor = "linear", boundary: str = "open"
+) -> Tensor:
     """The feature images ``Fᵢu`` of ``(..., H, W)``, as ``(..., m, H, W)``.
 
     Example:

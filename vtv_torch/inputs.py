@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .backends import is_traced
+from .backends import is_traced, is_transformed
 
 
 def require(condition: Tensor, message: str) -> None:
@@ -49,7 +49,9 @@ def as_real(value: Any, name: str, like: Tensor | None = None) -> Tensor:
     if isinstance(value, float):  # a compiled graph keeps this one symbolic
         return torch.ones((), dtype=dtype, device=device) * value
     try:
-        return torch.tensor(value.tolist() if hasattr(value, "tolist") else value, dtype=dtype, device=device)
+        return torch.tensor(
+            value.tolist() if hasattr(value, "tolist") else value, dtype=dtype, device=device
+        )
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be a number or a tensor; got {value!r:.60}") from None
 
@@ -68,6 +70,10 @@ class Batch:
         if image.ndim < 2:
             raise ValueError(f"image must have shape (..., H, W); got {tuple(image.shape)}")
         self.shape, self.dtype = image.shape, image.dtype
+        last = image.ndim == 4 and image.shape[1] > 1 and image.stride(1) == 1 < image.stride(3)
+        self.layout = (
+            torch.channels_last if last and not is_transformed() else torch.contiguous_format
+        )
         self.samples = math.prod(image.shape[:-3])
         self.channels = image.shape[-3] if image.ndim > 2 else 1
         self.image = image.reshape(self.samples, self.channels, *image.shape[-2:]).to(
@@ -75,8 +81,8 @@ class Batch:
         )
 
     def restore(self, image: Tensor) -> Tensor:
-        """Back to the caller's shape and type."""
-        return image.to(self.dtype).reshape(self.shape).contiguous()
+        """Back to the caller's shape, type and layout."""
+        return image.to(self.dtype).reshape(self.shape).contiguous(memory_format=self.layout)
 
     def align(self, x: Tensor, trailing: int, name: str, accepted: str) -> Tensor:
         """Match all but the ``trailing`` axes of ``x`` with the image's first axes."""

@@ -34,10 +34,10 @@ class VTVSplitBregman(nn.Module):
         lam: The weights λ, in the image's units: a number, one per filter,
             ``(iterations, filters)`` or ``(iterations, channels, filters)``. The default is the
             paper's 8/255 for the low-pass band and 4/255 for the others.
-        gamma: The penalties γ, shaped likewise. They set the speed of convergence, and the default
-            changes over the first five iterations to get close in few.
-        iterations: How many to run; with ``tol``, the most. The default depends on the call: 5 to
-            denoise, 40 with a mask and 60 with a kernel. The last set of λ and γ repeats.
+        gamma: The penalties γ, shaped likewise. They set the speed of convergence. The default is
+            0.45, or, if ``iterations`` is left out too, a table tuned to get close in five.
+        iterations: How many to run; with ``tol``, the most. By default 5 with that table and
+            otherwise 10, but 40 with a mask, 60 with a kernel and 300 with ``tol``.
         tol: Stop each sample once ``‖u_new - u‖ / ‖u‖ ≤ tol``.
         learnable: Learn λ and γ for each iteration, and how they follow σ. They stay positive.
         update: ``"exact"`` is the paper's equation (13), ``"simplified"`` its (17).
@@ -97,10 +97,13 @@ class VTVSplitBregman(nn.Module):
 
         bank = filter_bank(filters, filter_size).detach().cpu()
         lam = presets.default_lam(len(bank)) if lam is None else lam
-        rows = iterations or _rows(lam) or _rows(gamma)
+        rows = iterations or _rows(lam) or _rows(gamma) or (tol and presets.MOST_ITERATIONS)
         self._follows_task = rows is None
-        self.iterations = rows or tuning.DENOISE.iterations
-        gamma = presets.default_gamma(len(bank), self.iterations) if gamma is None else gamma
+        tuned = (self._config["filters"], update, start) == ("linear", "exact", "input")
+        if gamma is None and rows is None and tuned:
+            gamma = presets.FAST_GAMMA
+        gamma = presets.GAMMA if gamma is None else gamma
+        self.iterations = int(rows or _rows(gamma) or presets.ITERATIONS)
 
         shape = (self.iterations, self.channels or 1, len(bank))
         learned, group = (*shape, 2) if learnable else None, 3 if color else 1
@@ -241,7 +244,7 @@ class VTVSplitBregman(nn.Module):
                 kernel = f.new_ones(1, 1, 1, 1)
 
             task = tuning.task_of(kernel, mask)
-            iterations = task.iterations if self._follows_task else self.iterations
+            iterations = max(self.iterations, task.iterations if self._follows_task else 0)
             schedule = self._schedule(sigma, task)
             u, monitor = restore(batch, f, kernel, mask, schedule, iterations, self.options, record)
             if not blurred:  # what was observed without noise is known
@@ -271,8 +274,7 @@ def _restore_fixed(
     task, bank = tuning.task_of(kernel, mask), filter_bank().to(sigma)
     level, spatial = tuning.split_level(sigma / presets.NOMINAL_SIGMA, task)
     lam = sigma.new_tensor([[[presets.default_lam(len(bank))]]]) * task.strength
-    gamma = sigma.new_tensor(presets.default_gamma(len(bank), task.iterations))[:, None, None]
-    lam, gamma = tuning.follow(lam, gamma, level, task)
+    lam, gamma = tuning.follow(lam, torch.full_like(lam, presets.GAMMA), level, task)
     schedule = tuning.make_schedule(bank[None, None], lam, gamma, task)._replace(level=spatial)
     options = Options(boundary=options.boundary, backend=options.backend)
     return restore(batch, batch.image, kernel, mask, schedule, task.iterations, options)[0]

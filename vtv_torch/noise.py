@@ -37,13 +37,19 @@ def _variance(image: Tensor, observed: Tensor, size: int) -> tuple[Tensor, Tenso
     energy = (_cosines(h, image) @ (blocks - blocks[..., :1, :1]) @ _cosines(w, image).mT).square()
     order = torch.arange(h, device=image.device)[:, None] + torch.arange(w, device=image.device)
     high = order > (h + w - 2) // 2
-    low, fine = ((energy * x).sum((2, 3)) / x.sum().clamp_min(1) for x in (~high & (order > 0), high))
+    low, fine = (
+        (energy * x).sum((2, 3)) / x.sum().clamp_min(1) for x in (~high & (order > 0), high)
+    )
 
     # Clipped and constant areas have lost their noise. They count only if there is little else.
     pixels = blocks.flatten(2)
-    ends = (pixels == pixels.amin((1, 2), keepdim=True)) | (pixels == pixels.amax((1, 2), keepdim=True))
+    ends = (pixels == pixels.amin((1, 2), keepdim=True)) | (
+        pixels == pixels.amax((1, 2), keepdim=True)
+    )
     intact = whole & (ends.sum(2) < 2) & (low + fine > 0)
-    usable = torch.where(4 * intact.sum(1, keepdim=True) > whole.sum(1, keepdim=True), intact, whole)
+    usable = torch.where(
+        4 * intact.sum(1, keepdim=True) > whole.sum(1, keepdim=True), intact, whole
+    )
 
     weights = usable / usable.sum(1, keepdim=True).clamp_min(1)
     variance = (weights * fine).sum(1, keepdim=True)

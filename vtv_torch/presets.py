@@ -5,8 +5,18 @@ from typing import Any
 NOMINAL_SIGMA = 0.1
 LAM = (8 / 255, 4 / 255)  # the paper's, as (low-pass, each high-pass band)
 GAMMA = 0.45
-# The default γ of each iteration, tuned on training images to get near the minimiser in five.
-GAMMAS = ((0.09, 0.45), (0.025, 0.45), (1.8, 0.42), (1.4, 0.36), (0.9, 0.3))
+ITERATIONS = 10  # with that constant γ
+MOST_ITERATIONS = 300  # with a stopping rule
+# γ for each iteration and each of the paper's filters. It was tuned on training images, at σ from 3
+# to 40, to restore as well in five iterations as a constant does in twelve. It overshoots on the
+# way, so it is used whole or not at all.
+FAST_GAMMA = (
+    (3.50, 0.94, 0.53, 0.94, 0.71, 0.39, 0.53, 0.39, 0.22),
+    (0.03, 0.64, 0.46, 0.64, 0.53, 0.35, 0.46, 0.35, 0.21),
+    (1.97, 0.56, 0.40, 0.56, 0.51, 0.35, 0.40, 0.35, 0.21),
+    (1.42, 0.45, 0.35, 0.45, 0.50, 0.36, 0.35, 0.36, 0.21),
+    (0.97, 0.37, 0.27, 0.37, 0.46, 0.34, 0.27, 0.34, 0.21),
+)
 ROF_LAM = 16 / 255  # for a bank of one filter
 
 # λ on 0-255, γ and tol, corrected as the manual's page on the method explains.
@@ -30,19 +40,13 @@ def default_lam(count: int) -> list[float]:
     return [lam * (9 / count) ** 0.75 for lam in per_band(LAM, count)]
 
 
-def default_gamma(count: int, iterations: int) -> list[list[float]]:
-    if count == 1:
-        return [[GAMMA]] * iterations
-    return [per_band(GAMMAS[min(k, len(GAMMAS) - 1)], count) for k in range(iterations)]
-
-
 def paper_settings(task: str, equation: int) -> dict[str, Any]:
     """The arguments of `VTVSplitBregman` for one of the paper's experiments."""
     lam, gamma, tol = _PAPER[task, equation]
     return {
         "lam": [value / 255 for value in per_band(lam, 9)],
         "gamma": per_band(gamma, 9),
-        "iterations": 300,
+        "iterations": MOST_ITERATIONS,
         "tol": tol,
         "update": "exact" if equation == 13 else "simplified",
         "boundary": "periodic",

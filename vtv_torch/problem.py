@@ -61,7 +61,11 @@ def full_precision(device: torch.device) -> Any:
 
 def _fold(x: Tensor, axis: int, batch: Batch, group: int) -> Tensor:
     """Regroup the axes (samples, channels) at ``axis`` into (planes, ``group``)."""
-    before, (samples, channels), after = x.shape[:axis], x.shape[axis : axis + 2], x.shape[axis + 2 :]
+    before, (samples, channels), after = (
+        x.shape[:axis],
+        x.shape[axis : axis + 2],
+        x.shape[axis + 2 :],
+    )
     if group > 1 or (samples == 1 and channels == 1):
         return x.expand(*before, samples, group, *after)
     return x.expand(*before, batch.samples, batch.channels, *after).reshape(*before, -1, 1, *after)

@@ -15,11 +15,11 @@ class Task(NamedTuple):
     strength: float  # a further factor on the default λ, which is the one for denoising
     least_level: float  # a solve needs some regularisation even without noise
     odds: float  # μ / (1 - μ) of the data term's split, in units of the mean γ
-    iterations: int  # unless the caller says
+    iterations: int  # at least, unless the caller says
 
 
 # Denoising is free of scale. The other values were tuned on training images.
-DENOISE = Task(1.0, 0.0, 1.0, 1e-6, 1.0, 5)
+DENOISE = Task(1.0, 0.0, 1.0, 1e-6, 1.0, 1)
 INPAINT = Task(1.25, 1.25, 0.8, 1e-3, 1.0, 40)
 DEBLUR = Task(1.6, 1.6, 0.42, 4e-3, 4.0, 60)
 

@@ -9,13 +9,13 @@ from torch import Tensor
 from . import fused, reference
 from .stage import Stage
 
-__all__ = ["BACKENDS", "Stage", "Step", "is_traced", "select"]
+__all__ = ["BACKENDS", "Stage", "Step", "is_traced", "is_transformed", "select"]
 
 BACKENDS = ("auto", "torch", "fused")
 Step = Callable[[Tensor, Tensor | None, Stage], tuple[Tensor, Tensor]]
 
 
-def _is_transformed() -> bool:
+def is_transformed() -> bool:
     """Whether a `torch.func` transform or forward-mode differentiation is running."""
     return (
         torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
@@ -36,7 +36,7 @@ def _obstacle(device: torch.device, isotropic: bool) -> str | None:
         return f"it runs on the CPU only, and the image is on {device}"
     if isotropic:
         return "it has no isotropic shrinkage"
-    if _is_transformed():
+    if is_transformed():
         return "it does not run under torch.func transforms or forward-mode differentiation"
     return None
 

@@ -89,7 +89,9 @@ def _backward(ctx: Any, grad_pull: Tensor | None, grad_b: Tensor | None) -> tupl
     if torch.is_grad_enabled():
         grads = _differentiable_backward(grad_pull, grad_b, inputs, needed, ctx.radius)
     else:
-        grads = torch.ops.vtv.step_backward.default(grad_pull, grad_b, *inputs, ctx.radius, needed[2])
+        grads = torch.ops.vtv.step_backward.default(
+            grad_pull, grad_b, *inputs, ctx.radius, needed[2]
+        )
     return *(grad if need else None for grad, need in zip(grads, needed, strict=True)), None
 
 

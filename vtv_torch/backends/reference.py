@@ -57,7 +57,9 @@ def gate_factor(v: Tensor, threshold: Tensor, first: Tensor, second: Tensor, rad
     return x + (x.square() + 1).sqrt()
 
 
-def step(u: Tensor, b: Tensor | None, stage: Stage, isotropic: bool = False) -> tuple[Tensor, Tensor]:
+def step(
+    u: Tensor, b: Tensor | None, stage: Stage, isotropic: bool = False
+) -> tuple[Tensor, Tensor]:
     """Equations (14) and (12). Returns ``Σ γ Fᵀ∇ᵀ(d - b)`` and the new ``b``; ``None`` is zero.
 
     With ``v = ∇F u + b``, shrinking gives ``d = v - clamp(v)``, so the new ``b`` is ``clamp(v)``.

@@ -62,6 +62,9 @@ def run(args: Namespace) -> int:
     ]
     show_table(f"{args.model}, sigma {args.sigma:g}", _HEADER, rows)
     if args.csv:
-        with atomic_path(args.csv, args.overwrite) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        with (
+            atomic_path(args.csv, args.overwrite) as scratch,
+            scratch.open("w", encoding="utf-8", newline="") as file,
+        ):
             csv.writer(file).writerows([_HEADER, *rows])
     return 0

@@ -48,7 +48,9 @@ def restore_picture(
         tile = job.tile if model.options.boundary == "open" else max(height, width)
         parts = tiles(height, width, tile, default_overlap(job.kernel, observed))
         for part in parts:
-            mask = None if observed is None or observed[part.source].all() else observed[part.source]
+            mask = (
+                None if observed is None or observed[part.source].all() else observed[part.source]
+            )
             before = scale.to_tensor(source[part.source])
             after = model(before, sigma, job.kernel, mask)
             if not after.isfinite().all():
@@ -67,7 +69,9 @@ def _check(shape: tuple[int, ...], model: VTVSplitBregman, job: Job) -> None:
     if job.observed is not None and job.observed.shape != (height, width):
         raise ValueError(f"the mask is {job.observed.shape[1]}×{job.observed.shape[0]}, not {size}")
     if job.kernel is not None and (job.kernel.shape[0] > height or job.kernel.shape[1] > width):
-        raise ValueError(f"the kernel, {job.kernel.shape[1]}×{job.kernel.shape[0]}, is larger than {size}")
+        raise ValueError(
+            f"the kernel, {job.kernel.shape[1]}×{job.kernel.shape[0]}, is larger than {size}"
+        )
 
 
 def _observed(plane: np.ndarray, given: Tensor | None) -> Tensor | None:

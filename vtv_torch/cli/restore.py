@@ -37,7 +37,9 @@ def run(args: Namespace) -> int:
 
 def _plan(args: Namespace) -> list[tuple[Path, list[Path]]]:
     """Each input with its outputs, once it is sure that no two files collide."""
-    sources = [p for given in args.inputs for p in (list_images(given) if given.is_dir() else [given])]
+    sources = [
+        p for given in args.inputs for p in (list_images(given) if given.is_dir() else [given])
+    ]
     output, several = Path(args.output), len(sources) > 1 or args.inputs[0].is_dir()
     is_folder = output.is_dir() or args.output.endswith(("/", os.sep))
     if several and not is_folder and (output.exists() or output.suffix.lower() in SUFFIXES):
@@ -56,7 +58,9 @@ def _plan(args: Namespace) -> list[tuple[Path, list[Path]]]:
         for path in outputs:
             place = path.resolve()
             if place in written:
-                raise ValueError(f"{path}: would be the output of both {written[place]} and {source}")
+                raise ValueError(
+                    f"{path}: would be the output of both {written[place]} and {source}"
+                )
             if place in read and (place != source.resolve() or path != target):
                 raise ValueError(f"{path}: the output of {source} would replace another input")
             written[place] = source

@@ -66,7 +66,9 @@ def list_images(folder: str | os.PathLike[str]) -> list[Path]:
     return paths
 
 
-def read_picture(path: str | os.PathLike[str], max_megapixels: float = MAX_MEGAPIXELS) -> list[Picture]:
+def read_picture(
+    path: str | os.PathLike[str], max_megapixels: float = MAX_MEGAPIXELS
+) -> list[Picture]:
     """The pages of a file. One over ``max_megapixels`` is refused from its header."""
     path = Path(path)
     with naming(path):
@@ -96,7 +98,9 @@ def check_fits(path: Path, pages: list[Picture]) -> None:
         raise ValueError(f"{path}: {kind} cannot hold a side over {_LONGEST_SIDE[kind]} pixels")
 
 
-def write_picture(path: str | os.PathLike[str], pages: list[Picture], overwrite: bool = False) -> list[str]:
+def write_picture(
+    path: str | os.PathLike[str], pages: list[Picture], overwrite: bool = False
+) -> list[str]:
     """Write atomically, in the format that the suffix names. Returns what could not be kept."""
     path = Path(path)
     check_fits(path, pages)

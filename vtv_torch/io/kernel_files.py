@@ -44,7 +44,9 @@ def _parse(text: str) -> np.ndarray:
     text = text.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "").replace("\x1a", "")
     text = re.sub(r"(#|(?<!\d)%|//).*", "", "\n".join(text.splitlines()))
     if "[" in text:  # a Python or MATLAB matrix
-        text = re.sub(r"\][ \t]*,?|;", "\n", text[text.index("[") : text.rfind("]") + 1]).replace("[", "")
+        text = re.sub(r"\][ \t]*,?|;", "\n", text[text.index("[") : text.rfind("]") + 1]).replace(
+            "[", ""
+        )
     rows: list[list[float]] = []
     for number, line in enumerate(text.splitlines(), 1):
         cells = _cells(line.strip())
@@ -54,7 +56,9 @@ def _parse(text: str) -> np.ndarray:
         if not all(numeric):
             raise ValueError(f"line {number}: {cells[numeric.index(False)]!r:.40} is not a number")
         if rows and len(cells) != len(rows[0]):
-            raise ValueError(f"line {number} has {len(cells)} numbers, not {len(rows[0])} as before")
+            raise ValueError(
+                f"line {number} has {len(cells)} numbers, not {len(rows[0])} as before"
+            )
         rows.append([float(cell) for cell in cells])
     if not rows:
         raise ValueError("holds no numbers")

@@ -39,6 +39,10 @@ def read(path: Path, kind: str, max_megapixels: float) -> list[Picture]:
     try:
         with tifffile.TiffFile(path) as file:
             series = file.series
+            if len(series) > 1 and series[0].kind == "generic":  # these group pages out of order
+                series = [
+                    tifffile.TiffPageSeries([page.aspage()], parent=file) for page in file.pages
+                ]
             if not series:
                 raise ValueError("the TIFF holds no image")
             check_size(sum(s.size // s.keyframe.samplesperpixel for s in series), max_megapixels)
@@ -72,6 +76,8 @@ def _read_series(file: Any, series: Any) -> Picture:
         pixels = pixels * np.uint8(255)
         losses.append("one bit cannot hold the result, which has 8")
 
+    if page.subifds:
+        losses.append("the lower resolutions of a pyramid are left out")
     compression = COMPRESSION(page.compression)
     if compression.name not in _LOSSLESS:
         losses.append(f"{compression.name} compression became deflate, which loses nothing")

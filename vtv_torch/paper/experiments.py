@@ -73,7 +73,9 @@ def load_images(data: Path | None) -> dict[str, Tensor]:
 
 def degrade(clean: Tensor, task: str, seed: int) -> tuple[Tensor, Tensor | None]:
     """The paper's input for a task, and its kernel."""
-    noise = PAPER_SIGMA[task] * torch.randn(clean.shape, generator=torch.Generator().manual_seed(seed))
+    noise = PAPER_SIGMA[task] * torch.randn(
+        clean.shape, generator=torch.Generator().manual_seed(seed)
+    )
     if task == "denoise":
         return ((clean + noise).clamp(0, 1) * 255).round() / 255, None
     kernel = motion_kernel(9)

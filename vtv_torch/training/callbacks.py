@@ -20,7 +20,9 @@ class LogPictures(Callback):
         batch: Any, batch_idx: int, dataloader_idx: int = 0,
     ) -> None:  # fmt: skip
         if batch_idx < 3 and isinstance(trainer.logger, TensorBoardLogger):
-            row = torch.cat([batch["degraded"][0].clamp(0, 1), outputs[0], batch["clean"][0]], dim=-1)
+            row = torch.cat(
+                [batch["degraded"][0].clamp(0, 1), outputs[0], batch["clean"][0]], dim=-1
+            )
             trainer.logger.experiment.add_image(f"sample/{batch_idx}", row, trainer.global_step)
 
 
@@ -33,7 +35,7 @@ class ExportWeights(Callback):
         state = pl_module.state_dict()
         if best := getattr(trainer.checkpoint_callback, "best_model_path", ""):
             state = torch.load(best, map_location="cpu", weights_only=True)["state_dict"]
-        layer = VTVSplitBregman(**pl_module.hparams["layer"])
+        layer = VTVSplitBregman(**pl_module.get_submodule("layer").config)  # type: ignore[arg-type]
         layer.load_state_dict({key.removeprefix("layer."): value for key, value in state.items()})
         path = Path(trainer.default_root_dir) / WEIGHTS
         layer.save_pretrained(path, overwrite=trainer.ckpt_path is not None)

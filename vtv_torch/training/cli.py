@@ -62,4 +62,9 @@ def main(args: list[str]) -> None:
     if run.model.layer.channels not in (None, run.datamodule.channels):
         raise ValueError(f"data.channels must be {run.model.layer.channels} for this layer")
     run.datamodule.setup()  # a bad file is reported before any process is started
-    trainer.fit(run.model, run.datamodule, ckpt_path=last if run.config["resume"] else None, weights_only=True)
+    trainer.fit(
+        run.model,
+        run.datamodule,
+        ckpt_path=last if run.config["resume"] else None,
+        weights_only=True,
+    )

@@ -75,7 +75,11 @@ class RestorationData(LightningDataModule):
     ) -> None:
         super().__init__()
         check_choice(channels, (1, 3), "channels")
-        counts = {"patch_size": patch_size, "batch_size": batch_size, "steps_per_epoch": steps_per_epoch}
+        counts = {
+            "patch_size": patch_size,
+            "batch_size": batch_size,
+            "steps_per_epoch": steps_per_epoch,
+        }
         for name, count in counts.items():
             check_count(count, name)
         for kind in blurs or ():
@@ -125,7 +129,9 @@ class RestorationData(LightningDataModule):
         if images[-1].shape != images[0].shape:
             raise ValueError(f"{partner}: its size is not the {width}×{height} of {path}")
         if min(height, width) < least:
-            raise ValueError(f"{path}: {width}×{height} is smaller than the {least}² that a patch needs")
+            raise ValueError(
+                f"{path}: {width}×{height} is smaller than the {least}² that a patch needs"
+            )
         return torch.stack(images)
 
     def train_dataloader(self) -> DataLoader[Sample]:

@@ -36,7 +36,10 @@ class RestorationModule(LightningModule):
     ) -> None:
         super().__init__()
         if not isinstance(layer, VTVSplitBregman):
-            layer = VTVSplitBregman(**{"iterations": 8, "learnable": True, **(layer or {})})
+            try:
+                layer = VTVSplitBregman(**{"iterations": 8, "learnable": True, **(layer or {})})
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"model.layer: {error}") from None
         if not list(layer.parameters()):
             raise ValueError("the layer has nothing to learn; give it learnable=True")
         rates = {"learning_rate": learning_rate, "filter_rate": filter_rate, "gate_rate": gate_rate}
@@ -88,9 +91,13 @@ class RestorationModule(LightningModule):
             betas=(0.95, 0.99),
             weight_decay=0.0,
         )
-        steps = self.trainer.estimated_stepping_batches
 
         def factor(step: int) -> float:
+            # Counting the steps starts the data loader, which must wait until a resumed run knows
+            # its epoch. SOAP's first step only gathers statistics, so it needs no rate.
+            if step == 0:
+                return 0.0
+            steps = self.trainer.estimated_stepping_batches
             return max(0.0, min((step + 1) / (0.05 * steps), 1.0, (1 - step / steps) / 0.7))
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)

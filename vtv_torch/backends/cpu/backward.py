@@ -2,6 +2,7 @@
 
 from numpy import ndarray as Array
 
+from ..stage import LANES
 from .framelet import (
     add_filter_gradient,
     analyse,
@@ -12,7 +13,6 @@ from .framelet import (
     synthesise,
 )
 from .gating import magnitudes, magnitudes_backward, thresholds, thresholds_backward
-from ..stage import LANES
 from .rows import accumulate, box_mean, clamp, copy, fill, load_map, scratch
 from .simd import if_less, kernel, load, routine, store
 
@@ -54,7 +54,10 @@ def backward(
     for n in range(start, stop):
         v, a = scratch(slots, 2 * bands, u, reach), scratch(slots, gated, u, reach)
         grad_features, gate = scratch(slots, 2 * gated, u, reach), scratch(3, gated, u, reach)
-        features, hidden = scratch(1, 2 * gated + 1, u, reach)[0], scratch(1, units + 1, u, reach)[0]
+        features, hidden = (
+            scratch(1, 2 * gated + 1, u, reach)[0],
+            scratch(1, units + 1, u, reach)[0],
+        )
         grad_hidden, valid = scratch(1, units, u, reach)[0], scratch(1, 1, u, reach)[0, 0]
         z, grad_z = scratch(2, bands, u, reach), scratch(2, bands, u, reach)
         above, t = scratch(2, bands, u, reach), scratch(1, bands, u, reach)[0]
@@ -72,7 +75,9 @@ def backward(
                 analyse(u[n], y + 1, taps, window, z[(y + 1) % 2])
                 old = b[n, y % b.shape[1]]
                 differences(z[y % 2], z[(y + 1) % 2], old, valid, v[y - top], width)
-                magnitudes(z[y % 2], z[(y + 1) % 2], old, tau[n, y % tau.shape[1]], a[y - top], width)
+                magnitudes(
+                    z[y % 2], z[(y + 1) % 2], old, tau[n, y % tau.shape[1]], a[y - top], width
+                )
 
             for y in range(top, top + slots):
                 base, grad_base = tau[n, y % tau.shape[1]], grad_tau[n, y % tau.shape[1]]

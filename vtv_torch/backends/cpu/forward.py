@@ -2,9 +2,9 @@
 
 from numpy import ndarray as Array
 
+from ..stage import LANES
 from .framelet import analyse, difference, emit, keep_spill, synthesise
 from .gating import magnitudes, thresholds
-from ..stage import LANES
 from .rows import clamp, fill, load_map, scratch
 from .simd import kernel, load, routine, shift, store, zeros
 
@@ -54,7 +54,10 @@ def forward(
         window, pending = scratch(1, rows, u, reach)[0], scratch(channels, rows, u, reach)
         gated = bands if units else 0
         a, gate = scratch(slots, gated, u, reach), scratch(2, gated, u, reach)
-        features, hidden = scratch(1, 2 * gated + 1, u, reach)[0], scratch(1, units + 1, u, reach)[0]
+        features, hidden = (
+            scratch(1, 2 * gated + 1, u, reach)[0],
+            scratch(1, units + 1, u, reach)[0],
+        )
         fill(features[2 * gated], width, 1.0)
         fill(hidden[units], width, 1.0)
 

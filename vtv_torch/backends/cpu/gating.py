@@ -2,8 +2,7 @@
 
 from numpy import ndarray as Array
 
-from ..stage import SMOOTHING
-from ..stage import LANES
+from ..stage import LANES, SMOOTHING
 from .framelet import difference
 from .rows import RELU, SET, accumulate, box_mean, copy, correlate, load_map, mix
 from .simd import if_less, load, routine, sqrt, store

@@ -84,7 +84,11 @@ def _three(first: int, count: int) -> tuple[int, int, int]:
 
 @routine
 def _multiply_add(sums: Triple, factors: Triple, pixels: Vec) -> Triple:
-    return sums[0] + pixels * factors[0], sums[1] + pixels * factors[1], sums[2] + pixels * factors[2]
+    return (
+        sums[0] + pixels * factors[0],
+        sums[1] + pixels * factors[1],
+        sums[2] + pixels * factors[2],
+    )
 
 
 @routine
@@ -103,7 +107,9 @@ def _store_three(rows: Array, which: Triple, x: int, sums: Triple, relu: bool) -
 
 
 @routine
-def mix(weights: Array, rows: Array, taps: int, left: int, out: Array, width: int, mode: int) -> None:
+def mix(
+    weights: Array, rows: Array, taps: int, left: int, out: Array, width: int, mode: int
+) -> None:
     """``out[o, x] = Σ weights[o, r · taps + q] · rows[r, x + q - left]``, over ``r`` and ``q``.
 
     With one tap this is a matrix product.
@@ -115,7 +121,10 @@ def mix(weights: Array, rows: Array, taps: int, left: int, out: Array, width: in
             a = b = c = d = (zero, zero, zero)
             if mode == ADD:
                 a, b = _load_three(out, which, x), _load_three(out, which, x + LANES)
-                c, d = _load_three(out, which, x + 2 * LANES), _load_three(out, which, x + 3 * LANES)
+                c, d = (
+                    _load_three(out, which, x + 2 * LANES),
+                    _load_three(out, which, x + 3 * LANES),
+                )
             first, second, third = weights[which[0]], weights[which[1]], weights[which[2]]
             at, q = x - left, taps
             for n in range(weights.shape[1]):

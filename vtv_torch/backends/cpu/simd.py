@@ -169,7 +169,9 @@ def shift(typing: Any, before: Any, vector: Any) -> Any:
 
     def emit(builder: Any, before: Any, vector: Any) -> Any:
         lanes = vector.type.count
-        order = ir.Constant(ir.VectorType(ir.IntType(32), lanes), [*range(lanes - 1, 2 * lanes - 1)])
+        order = ir.Constant(
+            ir.VectorType(ir.IntType(32), lanes), [*range(lanes - 1, 2 * lanes - 1)]
+        )
         return builder.shuffle_vector(before, vector, order)
 
     return _lanewise(emit, before, vector)

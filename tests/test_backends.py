@@ -1,0 +1,158 @@
+"""The fused back end against the torch one, which defines the result."""
+
+import platform
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from vtv_torch import VTVSplitBregman
+from vtv_torch.backends import Stage, fused, reference
+from vtv_torch.functional import split_bregman
+
+from .helpers import close, perturbed, uneven_kernel
+
+
+def random_step(n, c, m, h, w, height, width, units, radius, per_pixel, dtype=torch.float64):
+    def rand(*shape):
+        return torch.randn(shape, dtype=dtype)
+
+    gate = (
+        (rand(n, units, 2 * c * m + 1) / 9, rand(n, c * m, units + 1) / 3)
+        if units
+        else (None, None)
+    )
+    threshold = rand(n, c, m, *((height, width) if per_pixel else (1, 1))).abs() / 2 + 0.2
+    stage = Stage(
+        rand(c, m, h, w) / 4, threshold, rand(n, c, m).abs(), *gate, radius if units else 0
+    )
+    return rand(n, c, height, width), stage
+
+
+def three_steps(step, u, stage):
+    b, pull = None, 0
+    for _ in range(3):
+        pull, b = step(u + 0.1 * pull, b, stage)
+    return pull
+
+
+def up_to(most, least=1):
+    return st.integers(least, most)
+
+
+@given(
+    st.tuples(
+        up_to(3), up_to(3), up_to(10), up_to(6), up_to(6), up_to(20), up_to(70),
+        up_to(7, 0), up_to(4, 0), st.booleans(), st.sampled_from([torch.float32, torch.float64]),
+    )
+)  # fmt: skip
+def test_steps_and_their_gradients_agree(case):
+    torch.manual_seed(0)
+    u, stage = random_step(*case)
+    leaves = [x.requires_grad_() for x in (u, *stage[:5]) if x is not None]
+    seed, outputs = torch.randn_like(u), []
+    for step in (reference.step, fused.step):
+        pull = three_steps(step, u, stage)
+        outputs.append([pull, *torch.autograd.grad(pull, leaves, seed)])
+    with torch.no_grad():  # in place
+        assert torch.equal(three_steps(fused.step, u, stage), outputs[1][0])
+    tolerance = 1e-10 if u.dtype == torch.float64 else 1e-3
+    for expected, actual in zip(*outputs, strict=True):
+        assert (actual - expected).norm() <= tolerance * (1 + expected.norm())
+
+
+@pytest.mark.parametrize("units", [0, 4])
+@pytest.mark.parametrize(("samples", "count"), [(1, 2), (1, 5), (3, 2), (4, 2)])
+def test_threads_share_rows_and_samples_correctly(samples, count, units, threads):
+    u, stage = random_step(samples, 1, 4, 3, 3, 203, 211, units, 2, False)
+    results = []
+    for step, used in ((reference.step, 1), (fused.step, count)):
+        threads(used)
+        tracked = u.clone().requires_grad_()
+        (grad,) = torch.autograd.grad(three_steps(step, tracked, stage).square().sum(), tracked)
+        results.append((three_steps(step, u, stage), grad))
+    close(results[1], results[0], 1e-9)
+
+
+def test_layers_agree(layer):
+    image, sigma = torch.rand(2, 3, 19, 23).double(), torch.tensor([0.03, 0.1])
+    plain = VTVSplitBregman(**layer.config | {"backend": "torch"})
+    plain.load_state_dict(layer.state_dict())
+    for extra in ({}, {"kernel": uneven_kernel(3, 5)}, {"mask": torch.rand(19, 23) > 0.3}):
+        close(layer(image, sigma, **extra), plain(image, sigma, **extra), 1e-8)
+
+
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"boundary": "periodic"},
+        {"boundary": "periodic", "update": "simplified"},
+        {"learn_filters": True, "gate": 3, "task": "deblur"},
+        {"learn_filters": True, "gate": 2, "color": True},
+    ],
+    ids=str,
+)
+def test_gradcheck(backend, options):
+    layer = VTVSplitBregman(gamma=0.5, iterations=2, learnable=True, backend=backend, **options)
+    names, parameters = zip(*perturbed(layer).double().named_parameters(), strict=True)
+
+    def call(image, sigma, kernel, *values):
+        state = dict(zip(names, values, strict=True))
+        return torch.func.functional_call(layer, state, (image, sigma, kernel))
+
+    given = torch.rand(2, 3, 5, 6), torch.tensor([0.05, 0.12]), uneven_kernel(2, 3)
+    inputs = [x.double().requires_grad_() for x in given]
+    assert torch.autograd.gradcheck(call, (*inputs, *parameters), eps=1e-7, fast_mode=True)
+
+
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+def test_gradcheck_of_maps_and_double_backward(backend):
+    def call(image, lam, gamma):
+        return split_bregman(image, lam, gamma, 3, backend=backend, boundary="periodic")
+
+    given = torch.rand(2, 1, 4, 5), 0.01 + 0.03 * torch.rand(2, 1, 4, 5), 0.5 + torch.rand(2, 9)
+    inputs = [x.double().requires_grad_() for x in given]
+    assert torch.autograd.gradcheck(call, inputs)
+    assert torch.autograd.gradgradcheck(call, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("units", [0, 3])
+def test_opcheck(units):
+    u, stage = random_step(2, 1, 4, 3, 3, 6, 11, units, 1, False, torch.float32)
+    pull, b = torch.ops.vtv.step(u, None, *stage)
+    torch.library.opcheck(torch.ops.vtv.step_, (u, b, *stage))
+    torch.library.opcheck(torch.ops.vtv.step_backward, (pull, b, u, b, *stage, True))
+    for x in (u, b, *stage[:5]):
+        if x is not None:
+            x.requires_grad_()
+    torch.library.opcheck(torch.ops.vtv.step, (u, b, *stage))
+
+
+def test_auto_is_fused_on_the_cpu_and_forcing_it_elsewhere_is_an_error():
+    with torch.profiler.profile() as profile:
+        VTVSplitBregman()(torch.rand(8, 8))
+    assert "vtv::step_" in {event.name for event in profile.events()}
+    with pytest.raises(RuntimeError, match="CPU only"):
+        VTVSplitBregman(backend="fused")(torch.rand(8, 8, device="meta"))
+    with pytest.raises(RuntimeError, match=r"torch\.func"):
+        torch.func.vmap(VTVSplitBregman(backend="fused"))(torch.rand(2, 8, 8))
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
+def test_the_inner_loops_are_vector_instructions():
+    from vtv_torch.backends.cpu import forward, rows, simd
+
+    def assembly(routine, *args):
+        fresh = simd.routine(routine.py_func)
+        signature = tuple(map(fresh.typeof_pyval, args))
+        fresh.compile(signature)
+        return fresh.inspect_asm(signature)
+
+    row, plane = np.zeros(1, np.float32), np.zeros((1, 1), np.float32)
+    mix = assembly(rows.mix, plane, plane, 1, 1, plane, 1, 1)
+    assert mix.count("fmadd231ps") + mix.count("mulps") >= 12 and "mulss" not in mix
+    shrink = assembly(forward._shrink, *[plane] * 4, row, *[plane] * 3, row, 1)
+    assert "minps" in shrink and "minss" not in shrink

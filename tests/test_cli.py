@@ -1,0 +1,207 @@
+"""The commands: results, batches, and what happens when something is wrong."""
+
+import csv
+import errno
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from PIL import Image
+
+from vtv_torch import VTVSplitBregman, kernels
+from vtv_torch.cli import main
+from vtv_torch.io import read_image
+
+from .helpers import DATA, close, needs_data, noisy, photo, psnr
+
+
+@pytest.fixture(autouse=True)
+def inside(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("in").mkdir()
+
+
+def save(image, path):
+    pixels = (image.clamp(0, 1) * 255).round().byte().permute(1, 2, 0).squeeze(-1)
+    Image.fromarray(pixels.numpy()).save(path)
+    return read_image(path)
+
+
+def vtv(line):
+    try:
+        return main(line.split())
+    except SystemExit as stop:
+        return stop.code
+
+
+def files():
+    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(
+    ("channels", "option", "name"),
+    [
+        (1, "", "gray"),
+        (3, "", "color"),
+        (3, "--model color-small", "color-small"),
+        (1, "--model mine", "mine"),
+    ],
+)
+def test_denoise_is_the_model(channels, option, name):
+    VTVSplitBregman(0.01).save_pretrained("mine")
+    f = save(noisy(photo(channels), 0.1), "a.png")
+    assert vtv(f"denoise a.png -o b.png --sigma 25 {option}") == 0
+    expected = VTVSplitBregman.from_pretrained(name)(f, 25 / 255).clamp(0, 1)
+    close(read_image("b.png"), expected.detach(), 0.51 / 255)
+
+
+@pytest.mark.parametrize(
+    ("option", "kernel"),
+    [
+        ("--motion 9,30", kernels.motion_kernel(9, 30)),
+        ("--gaussian 1.5", kernels.gaussian_kernel(1.5)),
+    ],
+)
+def test_deblur(option, kernel, capsys):
+    scene = photo(3)
+    clean, f = (
+        kernels.trim(scene, kernel),
+        save(noisy(kernels.blur(scene, kernel), 2 / 255), "a.png"),
+    )
+    assert vtv(f"deblur a.png -o b.png {option}") == 0
+    assert psnr(read_image("b.png"), clean) > psnr(f, clean) + 3
+    assert float(capsys.readouterr().out.split()[-2]) == pytest.approx(2, rel=0.15)
+
+
+def test_inpaint_fills_white_and_compare_shows_both():
+    clean, missing = photo(3), torch.rand(1, 96, 128) > 0.7
+    f = save(torch.where(missing, 1, clean), "a.png")
+    save(missing.float(), "mask.png")
+    assert vtv("inpaint a.png -o b.png --mask mask.png --compare") == 0
+    assert psnr(read_image("b.png"), clean) > 33
+    close(read_image("b.compare.png"), torch.cat([f, read_image("b.png")], dim=-1), 0)
+
+
+def test_tiles_change_nothing_visible():
+    save(noisy(photo(1, 200, 300), 0.1), "a.png")
+    assert vtv("denoise a.png -o whole.png") == vtv("denoise a.png -o tiled.png --tile 128") == 0
+    assert psnr(read_image("tiled.png"), read_image("whole.png")) > 55
+
+
+@pytest.mark.parametrize("suffix", [".png", ".jpg", ".webp", ".bmp", ".tif", ".npy"])
+def test_a_batch_goes_on_past_a_truncated_file(suffix, capsys):
+    good, bad = Path("in/z.png"), Path(f"in/bad{suffix}")
+    image = save(noisy(photo(3), 0.1), good)
+    np.save(bad, image.numpy()) if suffix == ".npy" else save(image, bad)
+    bad.write_bytes(bad.read_bytes()[: bad.stat().st_size // 2])
+    Path("in/notes.txt").write_text("stray")
+    assert vtv("denoise in -o out --model fixed") == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert str(bad) in line and os.listdir("out") == ["z.png"]
+
+
+def test_a_tiff_that_lost_pages_is_not_taken_for_whole():
+    with tifffile.TiffWriter("a.tif") as file:
+        for _ in range(4):
+            file.write(np.ones((32, 32), np.uint8), metadata=None)
+    os.truncate("a.tif", os.path.getsize("a.tif") // 2)
+    assert vtv("denoise a.tif -o b.tif") == 1
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("denoise none.png -o b.png", "none.png: No such file"),
+        ("denoise png.jpg -o b.png", "png.jpg: named as JPEG, but holds PNG"),
+        ("denoise a.png -o b.gif", "b.gif: the suffix must be"),
+        ("denoise a.png -o a.png", "a.png: exists already; --overwrite"),
+        ("denoise a.png -o b.png --sigma -1", "--sigma: must be a finite number"),
+        ("denoise a.png -o b.png --sigma nan", "--sigma: must be a finite number"),
+        ("denoise a.png -o b.png --model grey", "grey: neither a weights file"),
+        ("denoise a.png -o b.png --model color", "a.png: the model takes 3 channels"),
+        ("denoise a.png -o b.png --max-megapixels 0.001", "a.png: 0.012288 megapixels is over"),
+        ("denoise a.png in/a.png -o out", "output of both a.png and in/a.png"),
+        ("denoise a.png small.png -o b.png", "several inputs need a folder"),
+        ("denoise a.png -o a.png/b.png", "b.png: "),
+        ("deblur a.png -o b.png", "--kernel --motion --gaussian is required"),
+        ("deblur a.png -o b.png --motion 9,x", "--motion: must be LENGTH"),
+        ("deblur small.png -o b.png --kernel a.png", "small.png: the kernel, 128×96, is larger"),
+        ("deblur a.png -o small.png --kernel small.png --overwrite", "would replace another input"),
+        ("inpaint a.png -o b.png --mask small.png", "a.png: the mask is 9×8"),
+        ("evaluate --model gray --data none --sigma 5", "none: No such file"),
+        ("reproduce --data in", "01.png: No such file"),
+    ],
+)
+def test_a_failure_is_one_line_and_changes_no_file(line, message, capsys):
+    for path in ("a.png", "in/a.png"):
+        save(photo(), path)
+    save(torch.rand(1, 8, 9), "small.png")
+    Path("png.jpg").write_bytes(Path("a.png").read_bytes())
+    before = files()
+    assert vtv(line) not in (0, None)
+    (printed,) = capsys.readouterr().err.splitlines()
+    assert message in printed and files() == before
+
+
+@pytest.mark.parametrize("fault", [OSError(errno.ENOSPC, "No space left"), KeyboardInterrupt()])
+def test_a_full_disk_or_an_interrupt_leaves_the_old_file(fault, monkeypatch):
+    save(noisy(photo(), 0.1), "a.png")
+    before = files()
+
+    def fail(descriptor):
+        raise fault
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fail)
+        assert vtv("denoise a.png -o a.png --overwrite") != 0
+    assert files() == before
+    assert vtv("denoise a.png -o a.png --overwrite") == 0
+    assert files().keys() == before.keys() and files() != before
+
+
+def test_evaluate(capsys):
+    clean = save(photo(), "in/a.png")
+    save(photo(3), "in/b.png")
+    assert vtv("evaluate --model fixed --data in --sigma 25 --csv t.csv") == 0
+    first, second, mean = csv.DictReader(Path("t.csv").read_text().splitlines())
+    expected = psnr(VTVSplitBregman()(noisy(clean, 25 / 255), 25 / 255), clean)
+    assert float(first["psnr"]) == pytest.approx(expected, abs=0.15)
+    assert float(first["input_psnr"]) == pytest.approx(20.17, abs=0.15)
+    assert float(mean["psnr"]) == pytest.approx(
+        (float(first["psnr"]) + float(second["psnr"])) / 2, abs=2e-3
+    )
+    assert 0.6 < float(first["ssim"]) < 1 and mean["psnr"] in capsys.readouterr().out
+    assert vtv("evaluate --model fixed --data in --sigma 25 --csv t.csv") == 1
+
+
+def test_reproduce_without_data(capsys):
+    assert vtv("reproduce --draws 1") == 0
+    assert "not the paper's images" in capsys.readouterr().out
+    assert len(list(Path("reproduction").glob("*.png"))) == 4
+    assert "| camera | 20." in Path("reproduction/tables.md").read_text("utf-8")
+
+
+@needs_data
+def test_reproduce_marks_what_is_quoted(capsys):
+    assert main(["reproduce", "--draws", "1", "--data", str(DATA)]) == 0
+    printed = capsys.readouterr().out
+    assert all(text in printed for text in ("/ 30.63", "DTCWT (quoted)", "another copy"))
+
+
+def test_demo():
+    assert vtv("demo") == 0
+    assert Image.open("demo/restored.compare.png").size == (1024, 512)
+
+
+def test_a_missing_extra_is_named(monkeypatch, capsys):
+    for name in [
+        n for n in sys.modules if n.startswith(("vtv_torch.training", "vtv_torch.cli.train"))
+    ]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, "lightning.pytorch", None)
+    assert vtv("train --config x.yaml") == 1
+    assert "pip install '.[train]'" in capsys.readouterr().err
