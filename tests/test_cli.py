@@ -101,14 +101,14 @@ def test_a_batch_goes_on_past_a_truncated_file(suffix, capsys):
     Path("in/notes.txt").write_text("stray")
     assert vtv("denoise in -o out --model fixed") == 1
     (line,) = capsys.readouterr().err.splitlines()
-    assert str(bad) in line and os.listdir("out") == ["z.png"]
+    assert str(bad) in line and list(Path("out").iterdir()) == [Path("out/z.png")]
 
 
 def test_a_tiff_that_lost_pages_is_not_taken_for_whole():
     with tifffile.TiffWriter("a.tif") as file:
         for _ in range(4):
             file.write(np.ones((32, 32), np.uint8), metadata=None)
-    os.truncate("a.tif", os.path.getsize("a.tif") // 2)
+    os.truncate("a.tif", Path("a.tif").stat().st_size // 2)
     assert vtv("denoise a.tif -o b.tif") == 1
 
 

@@ -246,11 +246,13 @@ def test_kernels_as_arrays_and_pictures(tmp_path):
         ("", "no numbers"),
         ("1 2\n3", "line 2 has 1"),
         ("1 x\n3 4", "'x' is not"),
+        ("#REF!,1\n2,3", "'#REF!' is not"),
+        ("about 1,2\n3,4", "'about' is not|'about 1' is not"),
         ("1 -1", "sums to zero"),
         ("1 nan", "not finite"),
     ],
 )
 def test_bad_kernels(text, message, tmp_path):
     (tmp_path / "k.txt").write_text(text)
-    with pytest.raises(ValueError, match=rf"k\.txt: .*{message}"):
+    with pytest.raises(ValueError, match=rf"k\.txt: .*({message})"):
         read_kernel(tmp_path / "k.txt")

@@ -62,7 +62,7 @@ class Coefficient(nn.Module):
 
 
 class Positive(Coefficient):
-    """``given · exp(a + b log level)``, with ``a`` and ``b`` learned: the last axis of `learned`."""
+    """``given · exp(a + b log level)``, where ``a`` and ``b`` are the last axis of `learned`."""
 
     def forward(self, log_level: Tensor) -> Tensor:
         """``(iterations, samples, channels, filters)`` at the levels ``(samples, channels)``."""

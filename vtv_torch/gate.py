@@ -25,7 +25,7 @@ class Gate(nn.Module):
         nn.init.zeros_(self.second)
 
     def forward(self, log_level: Tensor) -> tuple[Tensor, Tensor]:
-        """Both matrices ``(iterations, samples, channels, ...)`` at levels ``(samples, channels)``."""
+        """Both matrices for each iteration, at the levels ``(samples, channels)``."""
 
         def at_level(weight: Tensor) -> Tensor:
             weight = weight.to(log_level)[:, None, None]

@@ -60,7 +60,7 @@ def motion_kernel(length: float, angle: float = 0.0) -> Tensor:
 
 
 def blur(image: Tensor, kernel: Tensor, periodic: bool = False) -> Tensor:
-    """Convolve ``(..., H, W)``. Unless ``periodic``, keep only what the frame's edge cannot reach."""
+    """Convolve ``(..., H, W)``. Unless ``periodic``, drop what the frame's edge reaches."""
     size = (image.shape[-2], image.shape[-1])
     blurred = torch.fft.irfft2(torch.fft.rfft2(image) * transfer(kernel, size), s=size)
     return blurred if periodic else trim(blurred, kernel)

@@ -100,7 +100,7 @@ def restore(
     batch: Batch, f: Tensor, kernel: Tensor | None, mask: Tensor | None,
     schedule: Schedule, iterations: int, options: Options, record: bool = False,
 ) -> tuple[Tensor, Monitor | None]:  # fmt: skip
-    """Restore ``f``. All tensors have the axes (samples, channels) of ``batch``, or 1 for either."""
+    """Restore ``f``. Each tensor has the (samples, channels) of ``batch``, or 1 for either."""
     step = backends.select(options.backend, f.device, options.isotropic)
     if f.numel() == 0:
         return f + 0 * schedule.threshold.sum(), Monitor(f, batch.samples, None)

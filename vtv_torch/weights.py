@@ -48,7 +48,7 @@ def load(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             version = int(metadata["format_version"])
             if version > VERSION:
                 raise ValueError(
-                    f"its format {version} is newer than this release's {VERSION}; upgrade vtv-torch"
+                    f"its format {version} is newer than format {VERSION}; upgrade vtv-torch"
                 )
             state = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
             config = json.loads(metadata["config"])

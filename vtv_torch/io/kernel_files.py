@@ -41,8 +41,9 @@ def _cells(line: str) -> list[str]:
 
 
 def _parse(text: str) -> np.ndarray:
+    """Comments and headings are passed over, but not a spreadsheet's errors such as ``#REF!``."""
     text = text.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "").replace("\x1a", "")
-    text = re.sub(r"(#|(?<!\d)%|//).*", "", "\n".join(text.splitlines()))
+    text = re.sub(r"(#(?![A-Z/0]+[!?]|N/A)|(?<!\d)%|//).*", "", "\n".join(text.splitlines()))
     if "[" in text:  # a Python or MATLAB matrix
         text = re.sub(r"\][ \t]*,?|;", "\n", text[text.index("[") : text.rfind("]") + 1]).replace(
             "[", ""
@@ -51,8 +52,9 @@ def _parse(text: str) -> np.ndarray:
     for number, line in enumerate(text.splitlines(), 1):
         cells = _cells(line.strip())
         numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-        if not any(cells) or (not rows and not any(numeric) and not re.match(r"\W*\d", line)):
-            continue  # blank, or a heading
+        heading = not rows and not any(numeric) and not re.search(r"^\W*\d|[,;]\s*[\d.]+$", line)
+        if heading or not any(cells):
+            continue
         if not all(numeric):
             raise ValueError(f"line {number}: {cells[numeric.index(False)]!r:.40} is not a number")
         if rows and len(cells) != len(rows[0]):

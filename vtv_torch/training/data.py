@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import torch
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
@@ -16,17 +16,19 @@ from .samples import Degradation, Patches, Sample, WholeImages
 
 
 class _FreshIndices(DistributedSampler[int]):
-    """Indices that no other epoch or process draws. Lightning leaves such a sampler in place."""
+    """Indices that no other step or process draws. Lightning leaves such a sampler in place."""
 
-    def __init__(self, count: int, data: LightningDataModule) -> None:
-        self.trainer = trainer = data.trainer
+    def __init__(self, batch_size: int, steps: int, trainer: Trainer | None) -> None:
         world, rank = (1, 0) if trainer is None else (trainer.world_size, trainer.global_rank)
-        super().__init__(range(count * world), world, rank, shuffle=False)  # type: ignore[arg-type]
+        self.trainer, self.per_step = trainer, batch_size * world
+        super().__init__(range(self.per_step * steps), world, rank, shuffle=False)  # type: ignore[arg-type]
 
     def __iter__(self) -> Iterator[int]:
-        # Workers draw before Lightning calls `set_epoch` on a resumed run, so ask the trainer.
-        epoch = self.epoch if self.trainer is None else self.trainer.current_epoch
-        return (epoch * self.total_size + index for index in super().__iter__())
+        # The workers of a resumed run draw before Lightning has set its epoch, but not its step.
+        start = self.epoch * self.total_size
+        if self.trainer is not None:
+            start = self.trainer.global_step * self.trainer.accumulate_grad_batches * self.per_step
+        return (start + index for index in super().__iter__())
 
 
 class RestorationData(LightningDataModule):
@@ -139,7 +141,7 @@ class RestorationData(LightningDataModule):
             self.train_images, self.degradation, self.patch_size,
             self.min_scale, self.recolor, self.seed,
         )  # fmt: skip
-        indices = _FreshIndices(self.batch_size * self.steps_per_epoch, self)
+        indices = _FreshIndices(self.batch_size, self.steps_per_epoch, self.trainer)
         return DataLoader(patches, self.batch_size, sampler=indices, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[Sample]:
@@ -153,7 +155,7 @@ def _match(clean: list[Path], degraded: list[Path]) -> dict[Path, Path]:
         for path in paths:
             if stems[path.stem] != 1:
                 raise ValueError(
-                    f"{path}: has {stems[path.stem]} partners of its name in {others[0].parent}, not 1"
+                    f"{path}: has {stems[path.stem]} partners in {others[0].parent}, not 1"
                 )
     by_stem = {path.stem: path for path in degraded}
     return {path: by_stem[path.stem] for path in clean}

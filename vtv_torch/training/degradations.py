@@ -48,5 +48,5 @@ def random_kernel(kinds: Sequence[str], size: int) -> Tensor:
 
 
 def random_sigma(low: float, high: float) -> float:
-    """A level whose square root is uniform: low levels come often, without crowding out the rest."""
+    """A level with a uniform square root: low ones come often, but crowd out no others."""
     return _uniform(math.sqrt(low), math.sqrt(high)) ** 2

@@ -22,7 +22,7 @@ def _shrink_backward(
     v: Array, limit: Array, gamma: Array, grad_b: Array, valid: Array,
     w: Array, grad_v: Array, grad_limit: Array, grad_gamma: Array, width: int,
 ) -> None:  # fmt: skip
-    """Add to the last two gradients and set ``grad_v``. ``w`` comes as its gradient, leaves as w."""
+    """Set ``grad_v`` and add to the others. ``w`` comes as its gradient and leaves as itself."""
     for j in range(len(v)):
         i = j // 2
         penalty, total = gamma[i], load(grad_gamma, (i, 0))

@@ -2,7 +2,7 @@
 
 ``taps`` is the bank flipped for correlation, ``(channels, filters, h · w)``. ``adjoint`` is the
 same bank arranged for ``Fᵀ``, ``(channels, h, filters · w)``. A *band* is one filter of one
-channel; of a pair of rows, ``2i`` is band ``i``'s horizontal difference and ``2i + 1`` its vertical.
+channel. Band ``i`` has its horizontal differences in row ``2i``, and its vertical in ``2i + 1``.
 """
 
 from numpy import ndarray as Array

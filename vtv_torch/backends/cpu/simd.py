@@ -141,10 +141,11 @@ def _define(operation: Any, instruction: str) -> None:
     apply = intrinsic(lambda typing, a, b: _lanewise(emit, a, b))
 
     @overload(operation, jit_options={"_nrt": False})
-    def on_vectors(a, b):  # type: ignore[no-untyped-def]  # must match the lambda's signature
-        if isinstance(a, Vector) or isinstance(b, Vector):
-            return lambda a, b: apply(a, b)
-        return None
+    def on_vectors(a: Any, b: Any) -> Any:
+        def implementation(a: Any, b: Any) -> Any:
+            return apply(a, b)
+
+        return implementation if isinstance(a, Vector) or isinstance(b, Vector) else None
 
 
 _define(operator.add, "fadd")

@@ -1,0 +1,1 @@
+"""Quality, time and memory beside other libraries. Run ``python -m benchmarks --help``."""

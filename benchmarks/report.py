@@ -1,0 +1,67 @@
+"""Write the results as the manual's page and its chart."""
+
+import os
+import platform
+import re
+from importlib import metadata
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from vtv_torch.atomic import atomic_path
+
+from .common import Table
+
+PAGE, CHART = "benchmarks.md", "images/psnr-time.png"
+_PACKAGES = ("vtv-torch", "torch", "numba", "scikit-image", "deepinv", "bm3d")
+_OURS = ("fixed", "gray-small", "gray")
+
+
+def markdown(table: Table) -> str:
+    header, *rows = table.rows
+    lines = [header, ["---", *["---:"] * (len(header) - 1)], *rows]
+    body = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    chart = f"\n![PSNR against time]({CHART})\n" if table.points else ""
+    return f"## {table.title}\n\n{table.method}\n\n{body}{chart}"
+
+
+def _machine() -> str:
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    installed = {d.name.lower(): d.version for d in metadata.distributions()}
+    versions = ", ".join(f"{name} {installed[name]}" for name in _PACKAGES if name in installed)
+    return (
+        f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, {platform.system()},"
+        f" Python {platform.python_version()}, {versions}"
+    )
+
+
+def _chart(table: Table) -> Figure:
+    figure = Figure((7.5, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for name, (ms, db) in table.points.items():
+        color = "tab:red" if name in _OURS else "dimgray"
+        axes.semilogx(ms, db, "o", color=color)
+        label = f"vtv-torch: {name}" if name in _OURS else name
+        axes.annotate(label, (ms, db), (7, -3), textcoords="offset points", color=color, fontsize=9)
+    axes.set(xlabel="milliseconds per image, one CPU thread", ylabel="PSNR, dB")
+    axes.set_title(table.method.partition(". ")[0])
+    axes.set_xlim(right=axes.get_xlim()[1] * 4)
+    axes.grid(alpha=0.25)
+    return figure
+
+
+def write(tables: list[Table], command: str, folder: Path, overwrite: bool) -> None:
+    intro = (
+        f"# Benchmarks\n\nThis page is written by `{command}`.\n\n"
+        f"Machine: {_machine()}. Times are on one thread unless stated, and no GPU was used. Compare"
+        " times only within a table. Noise is Gaussian and unclipped, with σ on 0–255; results are"
+        " clipped to [0, 1], and PSNR is averaged over whole images. `fixed` is `VTVSplitBregman()`."
+        " Figures marked as published are their authors', and were not run here.\n"
+    )
+    for table in tables:
+        if table.points:
+            with atomic_path(folder / CHART, overwrite) as scratch:
+                _chart(table).savefig(scratch, dpi=110)
+    with atomic_path(folder / PAGE, overwrite) as scratch:
+        scratch.write_text("\n".join([intro, *map(markdown, tables)]), encoding="utf-8")
