@@ -63,6 +63,17 @@ def test_steps_and_their_gradients_agree(case):
         assert (actual - expected).norm() <= tolerance * (1 + expected.norm())
 
 
+@given(up_to(3), up_to(20), up_to(70), st.sampled_from([torch.float32, torch.float64]))
+def test_the_shortcut_for_the_papers_bank(channels, height, width, dtype):
+    from vtv_torch.backends.cpu.linear import is_linear
+
+    torch.manual_seed(0)
+    u, stage = random_step(2, channels, 9, 3, 3, height, width, 0, 0, False, dtype)
+    stage = stage._replace(bank=VTVSplitBregman().bank(u)[0].expand(channels, -1, -1, -1))
+    assert is_linear(stage.bank.numpy()) and not is_linear(stage.bank.numpy() + 1e-6)
+    close(three_steps(fused.step, u, stage), three_steps(reference.step, u, stage))
+
+
 @pytest.mark.parametrize("units", [0, 4])
 @pytest.mark.parametrize(("samples", "count"), [(1, 2), (1, 5), (3, 2), (4, 2)])
 def test_threads_share_rows_and_samples_correctly(samples, count, units, threads):

@@ -56,7 +56,7 @@ def split_bregman(
         target, gain = data.terms(u, spectrum, _row(schedule.mu, k))
         if k < max(left.shape[0], schedule.mu.shape[0]):
             inverse = torch.addcmul(gain, curvature, _row(left, k) @ right).reciprocal()
-        spectrum = (torch.fft.rfft2(pull) + target) * inverse  # (13)
+        spectrum = torch.fft.rfft2(pull).add_(target).mul_(inverse)  # (13)
         u = torch.fft.irfft2(spectrum, s=data.size)
         if monitor is not None and monitor.converged(u):
             break

@@ -4,6 +4,7 @@ from numpy import ndarray as Array
 
 from ..stage import LANES
 from .framelet import (
+    Bank,
     add_filter_gradient,
     analyse,
     differences,
@@ -41,14 +42,14 @@ def _shrink_backward(
 @kernel
 def backward(
     start: int, stop: int, grad_pull: Array, grad_b_new: Array, u: Array, b: Array,
-    taps: Array, adjoint: Array, tau: Array, gamma: Array, first: Array, second: Array, radius: int,
+    bank: Bank, tau: Array, gamma: Array, first: Array, second: Array, radius: int,
     first_t: Array, second_t: Array, wants_taps: bool, grad_u: Array, spills: Array, grad_b: Array,
     grad_taps: Array, grad_tau: Array, grad_gamma: Array, grad_first: Array, grad_second: Array,
 ) -> None:  # fmt: skip
     """Run samples ``start`` to ``stop``. Weights' gradients are summed in each lane."""
     _, channels, height, width = u.shape
-    bands, units, rows = tau.shape[2], first.shape[1], adjoint.shape[1]
-    reach = max(taps.shape[2] // rows, radius)
+    bands, units, rows = tau.shape[2], first.shape[1], bank.adjoint.shape[1]
+    reach = max(bank.taps.shape[2] // rows, radius)
     # A gate couples neighbouring rows, so it keeps its inputs and their gradients for all rows.
     gated, slots = (bands, height) if units else (0, 1)
     for n in range(start, stop):
@@ -68,11 +69,11 @@ def backward(
         fill(hidden[units], width, 1.0)
 
         # Without a gate, the three sweeps below go down the image together, a row at a time.
-        analyse(u[n], 0, taps, window, z[0])
-        analyse(grad_pull[n], 0, taps, window, grad_z[0])
+        analyse(u[n], 0, bank, window, z[0])
+        analyse(grad_pull[n], 0, bank, window, grad_z[0])
         for top in range(0, height, slots):
             for y in range(top, top + slots):
-                analyse(u[n], y + 1, taps, window, z[(y + 1) % 2])
+                analyse(u[n], y + 1, bank, window, z[(y + 1) % 2])
                 old = b[n, y % b.shape[1]]
                 differences(z[y % 2], z[(y + 1) % 2], old, valid, v[y - top], width)
                 magnitudes(
@@ -88,7 +89,7 @@ def backward(
                         features, hidden, gate[0], limit, width,
                     )  # fmt: skip
                     fill(grad_limit.reshape(-1), grad_limit.size, 0.0)
-                analyse(grad_pull[n], y + 1, taps, window, grad_z[(y + 1) % 2])
+                analyse(grad_pull[n], y + 1, bank, window, grad_z[(y + 1) % 2])
                 differences(grad_z[y % 2], grad_z[(y + 1) % 2], zero, valid, w, width)
                 _shrink_backward(
                     v[y - top], limit, gamma[n], grad_b_new[n, y % grad_b_new.shape[1]], valid,
@@ -116,10 +117,10 @@ def backward(
                 divergence(w, above[1], valid, t, width)
                 if wants_taps:
                     add_filter_gradient(u[n], y, t, window, grad_taps[n])
-                synthesise(t, adjoint, pending, width)
+                synthesise(t, bank, pending, width)
                 emit(pending, y, grad_u[n])
 
         if wants_taps:  # the last row's vertical difference reaches row 0
             add_filter_gradient(grad_pull[n], 0, above[0], window, grad_taps[n])
             add_filter_gradient(u[n], 0, above[1], window, grad_taps[n])
-        keep_spill(above[1], adjoint, pending, spills[n, 0])
+        keep_spill(above[1], bank, pending, spills[n, 0])

@@ -3,7 +3,7 @@
 from numpy import ndarray as Array
 
 from ..stage import LANES
-from .framelet import analyse, difference, emit, keep_spill, synthesise
+from .framelet import Bank, analyse, difference, emit, keep_spill, synthesise
 from .gating import magnitudes, thresholds
 from .rows import clamp, fill, load_map, scratch
 from .simd import kernel, load, routine, shift, store, zeros
@@ -34,7 +34,7 @@ def _shrink(
 @kernel
 def forward(
     start: int, stop: int, edges: Array, u: Array, b: Array, halos: Array,
-    taps: Array, adjoint: Array, tau: Array, gamma: Array, first: Array, second: Array, radius: int,
+    bank: Bank, tau: Array, gamma: Array, first: Array, second: Array, radius: int,
     pull: Array, spills: Array, b_new: Array,
 ) -> None:  # fmt: skip
     """Run strips ``start`` to ``stop``, counted over all samples. ``b_new`` may be ``b``.
@@ -43,8 +43,8 @@ def forward(
     ``radius`` rows of ``b`` above and below each strip, which another strip may overwrite.
     """
     _, channels, _, width = u.shape
-    bands, units, rows = tau.shape[2], first.shape[1], adjoint.shape[1]
-    reach, slots = max(taps.shape[2] // rows, radius), 2 * radius + 1
+    bands, units, rows = tau.shape[2], first.shape[1], bank.adjoint.shape[1]
+    reach, slots = max(bank.taps.shape[2] // rows, radius), 2 * radius + 1
     for task in range(start, stop):
         n, strip = divmod(task, len(edges) - 1)
         top, bottom = edges[strip], edges[strip + 1]
@@ -61,7 +61,7 @@ def forward(
         fill(features[2 * gated], width, 1.0)
         fill(hidden[units], width, 1.0)
 
-        analyse(u[n], top - radius, taps, window, z[(top - radius) % len(z)])
+        analyse(u[n], top - radius, bank, window, z[(top - radius) % len(z)])
         for ahead in range(top - radius, bottom + radius):
             if ahead < top:
                 old = halos[n, strip, ahead - top + radius]
@@ -70,7 +70,7 @@ def forward(
             else:
                 old = b[n, ahead % b.shape[1]]
             here, below = z[ahead % len(z)], z[(ahead + 1) % len(z)]
-            analyse(u[n], ahead + 1, taps, window, below)
+            analyse(u[n], ahead + 1, bank, window, below)
             if units:
                 magnitudes(here, below, old, tau[n, ahead % tau.shape[1]], a[ahead % slots], width)
             y = ahead - radius
@@ -87,6 +87,6 @@ def forward(
                 z[y % len(z)], z[(y + 1) % len(z)], b[n, y % b.shape[1]], limit, gamma[n],
                 b_new[n, y], above, t, last, width,
             )  # fmt: skip
-            synthesise(t, adjoint, pending, width)
+            synthesise(t, bank, pending, width)
             emit(pending, y, pull[n])
-        keep_spill(above, adjoint, pending, spills[n, strip])
+        keep_spill(above, bank, pending, spills[n, strip])

@@ -1,15 +1,23 @@
 """``G = ∇F`` and its adjoint, one image row at a time.
 
-``taps`` is the bank flipped for correlation, ``(channels, filters, h · w)``. ``adjoint`` is the
-same bank arranged for ``Fᵀ``, ``(channels, h, filters · w)``. A *band* is one filter of one
-channel. Band ``i`` has its horizontal differences in row ``2i``, and its vertical in ``2i + 1``.
+A *band* is one filter of one channel. Band ``i`` has its horizontal differences in row ``2i`` of an
+array, and its vertical ones in row ``2i + 1``.
 """
+
+from typing import NamedTuple
 
 from numpy import ndarray as Array
 
 from ..stage import LANES
+from . import linear
 from .rows import ADD, SET, copy, correlate, fill, mix, wrap
 from .simd import Vec, kernel, load, load_one, prefetch, routine, store
+
+
+class Bank(NamedTuple):
+    taps: Array  # flipped for correlation: (channels, filters, h · w)
+    adjoint: Array  # arranged for Fᵀ: (channels, h, filters · w)
+    linear: bool  # whether it is the paper's
 
 
 @routine
@@ -22,12 +30,16 @@ def _gather(plane: Array, y: int, columns: int, window: Array) -> None:
 
 
 @routine
-def analyse(image: Array, y: int, taps: Array, window: Array, z: Array) -> None:
+def analyse(image: Array, y: int, bank: Bank, window: Array, z: Array) -> None:
     """``z = F image`` on row ``y``."""
+    taps = bank.taps
     filters, columns, width = taps.shape[1], taps.shape[2] // len(window), image.shape[2]
     for c in range(len(image)):
         _gather(image[c], y, columns, window)
-        mix(taps[c], window, columns, (columns - 1) // 2, z[c * filters :], width, SET)
+        if bank.linear:
+            linear.analyse(window, z[c * filters :], width)
+        else:
+            mix(taps[c], window, columns, (columns - 1) // 2, z[c * filters :], width, SET)
     wrap(z, width, 1)
 
 
@@ -74,13 +86,17 @@ def divergence(w: Array, above: Array, valid: Array, t: Array, width: int) -> No
 
 
 @routine
-def synthesise(t: Array, adjoint: Array, pending: Array, width: int) -> None:
+def synthesise(t: Array, bank: Bank, pending: Array, width: int) -> None:
     """Add ``Fᵀt`` to the ``h`` output rows per channel that row ``t`` reaches."""
+    adjoint = bank.adjoint
     filters = len(t) // len(adjoint)
     columns = adjoint.shape[2] // filters
     wrap(t, width, columns // 2)
     for c in range(len(adjoint)):
-        mix(adjoint[c], t[c * filters :], columns, columns // 2, pending[c], width, ADD)
+        if bank.linear:
+            linear.synthesise(t[c * filters :], pending[c], width)
+        else:
+            mix(adjoint[c], t[c * filters :], columns, columns // 2, pending[c], width, ADD)
 
 
 @routine
@@ -96,10 +112,10 @@ def emit(pending: Array, y: int, out: Array) -> None:
 
 
 @routine
-def keep_spill(above: Array, adjoint: Array, pending: Array, spill: Array) -> None:
+def keep_spill(above: Array, bank: Bank, pending: Array, spill: Array) -> None:
     """End a strip: keep what its rows add to those of the next one."""
     width = spill.shape[2]
-    synthesise(above, adjoint, pending, width)
+    synthesise(above, bank, pending, width)
     for c in range(len(spill)):
         for p in range(spill.shape[1]):
             copy(pending[c, p], spill[c, p], width)

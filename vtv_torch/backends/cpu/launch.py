@@ -15,7 +15,8 @@ from torch import Tensor
 from ..stage import LANES, Stage, state_shape
 from .backward import backward
 from .forward import forward
-from .framelet import add_spills
+from .framelet import Bank, add_spills
+from .linear import is_linear
 
 _PIXELS_PER_THREAD = 8192  # below this, waking a thread costs more than it saves
 _ROWS_PER_STRIP = 16
@@ -64,8 +65,8 @@ def _state(b: Tensor | None, shape: tuple[int, ...], like: Array) -> Array:
     return np.zeros((shape[0], 1, *shape[2:]), like.dtype) if b is None else _array(b)
 
 
-def _weights(stage: Stage, shape: tuple[int, ...], width: int) -> tuple[Array, ...]:
-    """The taps, their adjoint, the thresholds as rows, γ and the gate's two matrices."""
+def _weights(stage: Stage, shape: tuple[int, ...], width: int) -> tuple[Any, ...]:
+    """The bank, the thresholds as rows, γ and the gate's two matrices."""
     bank, threshold, gamma, first, second, _ = stage
     filters = _array(bank)
     channels, count, rows, _ = filters.shape
@@ -77,8 +78,7 @@ def _weights(stage: Stage, shape: tuple[int, ...], width: int) -> tuple[Array, .
     tau[..., :width] = threshold.numpy(force=True).transpose(0, 3, 1, 2, 4)
     none = np.empty((samples, 0, 0), filters.dtype)
     return (
-        taps,
-        adjoint,
+        Bank(taps, adjoint, is_linear(filters)),
         tau.reshape(samples, height, bands, columns),
         _array(gamma).reshape(samples, bands),
         none if first is None else _array(first),
@@ -126,7 +126,7 @@ def step_backward(
     image, shape = _array(u), state_shape(u, bank)
     samples, channels, height, width = image.shape
     weights = _weights(stage, shape, width)
-    taps, _, tau, penalties, *gate = weights
+    (taps, _, _), tau, penalties, *gate = weights
     transposed = [np.ascontiguousarray(matrix[..., :-1].swapaxes(1, 2)) for matrix in gate]
     grad_u, grad_b = u.new_empty(u.shape), new_state(u, bank)
     grad_tau = np.zeros((*tau.shape[:3], shape[3]), tau.dtype)
