@@ -55,7 +55,7 @@ def add_filter_gradient(image: Array, y: int, grad_z: Array, window: Array, sums
 @routine
 def difference(z: Array, below: Array, b: Array, i: int, x: int) -> tuple[Vec, Vec]:
     """One vector of band ``i`` of ``v = ∇z + b``."""
-    prefetch(b, (2 * i + 2, 2 * x))  # the next band's two rows
+    prefetch(b, (2 * i + 8, 2 * x))  # both rows of a later band, or of the next image row
     here = load(z, (i, x))
     across = load(z, (i, x + 1)) - here + load(b, (2 * i, x))
     return across, load(below, (i, x)) - here + load(b, (2 * i + 1, x))

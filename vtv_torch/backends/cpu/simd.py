@@ -114,7 +114,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         address, word = _address(context, builder, signature, args, types.int8), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, word(0), word(3), word(1)])
+        builder.call(function, [address, word(0), word(2), word(1)])
 
     return types.void(array, index), generate
 
