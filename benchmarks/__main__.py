@@ -43,7 +43,9 @@ def main() -> None:
                 print(report.markdown(table), flush=True)
                 tables.append(table)
         if args.output:
-            report.write(tables, f"{parser.prog} {shlex.join(sys.argv[1:])}", args.output, args.overwrite)
+            report.write(
+                tables, f"{parser.prog} {shlex.join(sys.argv[1:])}", args.output, args.overwrite
+            )
     except (OSError, ValueError) as error:
         parser.exit(1, f"{error}\n")
 

@@ -13,7 +13,9 @@ class Eager(nn.Module):
     def __init__(self, layer: VTVSplitBregman, size: tuple[int, int]) -> None:
         super().__init__()
         bank = F.pad(filter_bank().flip(-2, -1).float(), (0, 1, 0, 1))
-        self.filters = torch.stack([bank.roll(1, -1) - bank, bank.roll(1, -2) - bank], 1).view(18, 1, 4, 4)
+        self.filters = torch.stack([bank.roll(1, -1) - bank, bank.roll(1, -2) - bank], 1).view(
+            18, 1, 4, 4
+        )
         self.power = torch.fft.rfft2(self.filters[:, 0], s=size).abs().square()
         self.lam = nn.Parameter(layer.lam.detach().repeat_interleave(2, 1)[..., None, None])
         self.gamma = nn.Parameter(layer.gamma.detach().repeat_interleave(2, 1)[..., None, None])
@@ -24,7 +26,9 @@ class Eager(nn.Module):
         for lam, gamma in zip(self.lam, self.gamma, strict=True):
             v = F.conv2d(F.pad(u, (1, 2, 1, 2), "circular"), self.filters) + b
             b = v.clamp(-lam / gamma, lam / gamma)
-            pull = F.conv_transpose2d(F.pad(gamma * (v - 2 * b), (2, 1, 2, 1), "circular"), self.filters, padding=3)
+            pull = F.conv_transpose2d(
+                F.pad(gamma * (v - 2 * b), (2, 1, 2, 1), "circular"), self.filters, padding=3
+            )
             inverse = (1 + (gamma * self.power).sum(0)).reciprocal()
             u = torch.fft.irfft2(torch.fft.rfft2(f + pull) * inverse, s=f.shape[-2:])
         return u.reshape(image.shape)

@@ -26,17 +26,26 @@ def deblurring(data: Data) -> list[Table]:
     for name, kernel in _kernels(data).items():
         wrapped = add_noise([blur(scene, kernel, periodic=True) for scene in scenes], sigma)
         crops, clean = ([trim(x, kernel) for x in images] for images in (wrapped, scenes))
-        methods = {key: functools.partial(m, sigma=sigma, kernel=kernel) for key, m in layers.items()}
+        methods = {
+            key: functools.partial(m, sigma=sigma, kernel=kernel) for key, m in layers.items()
+        }
         (fixed_ms, fixed_db), (ms, db) = contest(methods, crops, clean).values()
         ideal = mean_psnr([periodic(f, sigma, kernel) for f in wrapped], scenes)
         scores[name] = [mean_psnr(crops, clean), fixed_db, db, ideal, ms / fixed_ms]
     scores["mean"] = torch.tensor(list(scores.values())).mean(0).tolist()
-    header = ["kernel", "blurred", "fixed", "deblur", "fixed, if periodic", "time of deblur / fixed"]
+    header = [
+        "kernel",
+        "blurred",
+        "fixed",
+        "deblur",
+        "fixed, if periodic",
+        "time of deblur / fixed",
+    ]
     return [
         Table(
             "Deblurring",
-            f"dB at σ = 2.55, on {len(scenes)} of {data.label('Set12')}, cropped by the kernel's reach"
-            " after blurring. For comparison, one column restores the whole of a periodic blur.",
+            f"dB at σ = 2.55, on {len(scenes)} of {data.label('Set12')}, blurred and then"
+            " cropped by the kernel's reach. One column restores the whole of a periodic blur.",
             [header, *([name, *(f"{x:.2f}" for x in row)] for name, row in scores.items())],
         )
     ]
@@ -60,7 +69,9 @@ def inpainting(data: Data) -> list[Table]:
             pairs = zip(add_noise(clean, sigma), masks, strict=True)
             restored = [method(f * mask, sigma, mask=mask) for f, mask in pairs]
             rows[-1].append(f"{mean_psnr(restored, clean):.2f}")
-    method_text = f"Half of the pixels are missing at random, on {len(clean)} of {data.label('Set12')}."
+    method_text = (
+        f"Half of the pixels are missing at random, on {len(clean)} of {data.label('Set12')}."
+    )
     return [Table("Inpainting", method_text, rows)]
 
 
@@ -73,6 +84,8 @@ def tiling(data: Data) -> list[Table]:
         (f,) = add_noise([scene if kernel is None else blur(scene, kernel)], sigma)
         whole, tiled = layer(f, sigma, kernel), restore_tiled(layer, f, sigma, kernel, tile=256)
         largest = 255 * (whole - tiled)[..., 16:-16, 16:-16].abs().max()
-        rows.append([name, f"{psnr(whole, clean):.3f}", f"{psnr(tiled, clean):.3f}", f"{largest:.2f}"])
+        rows.append(
+            [name, f"{psnr(whole, clean):.3f}", f"{psnr(tiled, clean):.3f}", f"{largest:.2f}"]
+        )
     method = "The astronaut in tiles of 256. The difference is taken 16 pixels inside the frame."
     return [Table("Tiles", method, rows)]

@@ -62,7 +62,9 @@ def memory(data: Data) -> list[Table]:
         "eager": "the same in eager `conv2d`",
     }
     # With a fixed threshold, malloc returns each freed tensor at once and the peak is exact.
-    floats = {case: _alone(_floats_per_pixel, case, MALLOC_MMAP_THRESHOLD_="16384") for case in labels}
+    floats = {
+        case: _alone(_floats_per_pixel, case, MALLOC_MMAP_THRESHOLD_="16384") for case in labels
+    }
     rows = [[label, f"{floats[case]:.1f}"] for case, label in labels.items()]
     rows.append(["the layer's share of that", f"{floats['layer'] / floats['eager']:.2f}"])
     return [Table("Memory", "The rise in peak resident memory.", [["", "floats per pixel"], *rows])]
@@ -78,7 +80,10 @@ def _denoise_file(path: Path) -> tuple[float, int]:
 
 
 def large_files(data: Data) -> list[Table]:
-    rows, noise = [["megapixels", "seconds", "µs per pixel", "peak memory, GB"]], np.random.default_rng(0)
+    rows, noise = (
+        [["megapixels", "seconds", "µs per pixel", "peak memory, GB"]],
+        np.random.default_rng(0),
+    )
     piece = np.array(Image.open(example_path("coffee")))
     piece = (piece + noise.normal(0, 15, piece.shape)).clip(0, 255).astype(np.uint8)
     with tempfile.TemporaryDirectory() as folder:
@@ -86,6 +91,10 @@ def large_files(data: Data) -> list[Table]:
             pixels, path = np.tile(piece, (*repeats, 1)), Path(folder) / "in.png"
             Image.fromarray(pixels).save(path, compress_level=1)
             (seconds, peak), count = _alone(_denoise_file, path), pixels.size / 3e6
-            rows.append([f"{count:.1f}", f"{seconds:.1f}", f"{seconds / count:.2f}", f"{peak / 1e9:.2f}"])
-    method = "`vtv denoise` on a colour PNG, with reading and writing. Memory is the whole process's."
+            rows.append(
+                [f"{count:.1f}", f"{seconds:.1f}", f"{seconds / count:.2f}", f"{peak / 1e9:.2f}"]
+            )
+    method = (
+        "`vtv denoise` on a colour PNG, with reading and writing. Memory is the whole process's."
+    )
     return [Table("Large files", method, rows)]

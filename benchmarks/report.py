@@ -54,9 +54,10 @@ def _chart(table: Table) -> Figure:
 def write(tables: list[Table], command: str, folder: Path, overwrite: bool) -> None:
     intro = (
         f"# Benchmarks\n\nThis page is written by `{command}`.\n\n"
-        f"Machine: {_machine()}. Times are on one thread unless stated, and no GPU was used. Compare"
-        " times only within a table. Noise is Gaussian and unclipped, with σ on 0–255; results are"
-        " clipped to [0, 1], and PSNR is averaged over whole images. `fixed` is `VTVSplitBregman()`."
+        f"Machine: {_machine()}. Times are on one thread unless stated, and no GPU was used."
+        " Compare times only within a table. Noise is Gaussian and unclipped, with σ on 0–255;"
+        " results are clipped to [0, 1], and PSNR is averaged over whole images."
+        " `fixed` is `VTVSplitBregman()`."
         " Figures marked as published are their authors', and were not run here.\n"
     )
     for table in tables:

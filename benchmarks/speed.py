@@ -36,9 +36,17 @@ def iteration(data: Data) -> list[Table]:
     rows = [
         ["", "ms", "ratio"],
         ["the layer at 512²", f"{ours:.2f}", ""],
-        ["a real FFT pair at 512²", f"{fft:.2f}", f"the layer takes {ours / fft:.2f} times as long"],
+        [
+            "a real FFT pair at 512²",
+            f"{fft:.2f}",
+            f"the layer takes {ours / fft:.2f} times as long",
+        ],
         ["eager `conv2d` at 512²", f"{plain:.1f}", f"the layer is {plain / ours:.1f} times faster"],
-        ["the layer at 2048²", f"{scaled:.1f}", f"{scaled / ours / 16:.2f} times the time per pixel"],
+        [
+            "the layer at 2048²",
+            f"{scaled:.1f}",
+            f"{scaled / ours / 16:.2f} times the time per pixel",
+        ],
     ]
     return [Table("One iteration", "Periodic, the mean over a call of 40 iterations.", rows)]
 
@@ -52,12 +60,17 @@ def gradients(data: Data) -> list[Table]:
     rows = [["input", "eager `conv2d`, ms", "periodic", "open"]]
     for shape, rounds in (((8, 1, 64, 64), 15), ((32, 64, 16, 16), 3), ((1, 1, 32, 32), 60)):
         image = torch.rand(shape)
-        layers = (*eager.pair(8, image, learnable=True), VTVSplitBregman(iterations=8, learnable=True))
+        layers = (
+            *eager.pair(8, image, learnable=True),
+            VTVSplitBregman(iterations=8, learnable=True),
+        )
         calls = {str(i): functools.partial(train_step, m, image) for i, m in enumerate(layers)}
         periodic, plain, padded = race(calls, data.limit or rounds).values()
         ours = (f"{ms:.1f} ms, {plain / ms:.1f} times faster" for ms in (periodic, padded))
         rows.append(["×".join(map(str, shape)), f"{plain:.1f}", *ours])
-    method = "Eight learnable iterations. Eager is periodic; an open boundary solves a larger frame."
+    method = (
+        "Eight learnable iterations. Eager is periodic; an open boundary solves a larger frame."
+    )
     return [Table("Forward and backward", method, rows)]
 
 
@@ -69,11 +82,16 @@ def _on_threads(count: int, call: Callable[[], object]) -> None:
 
 def threads(data: Data) -> list[Table]:
     rows = [["gain of two threads over one", "one image of 2000²", "a batch of 16 × 240²"]]
-    for name, layer in (("fixed", VTVSplitBregman()), ("gray", VTVSplitBregman.from_pretrained("gray"))):
+    for name, layer in (
+        ("fixed", VTVSplitBregman()),
+        ("gray", VTVSplitBregman.from_pretrained("gray")),
+    ):
         rows.append([name])
         for image in (torch.rand(2000, 2000), torch.rand(16, 1, 240, 240)):
             call = functools.partial(layer, image)
-            one, two = race({str(n): functools.partial(_on_threads, n, call) for n in (1, 2)}, data.limit or 5).values()
+            one, two = race(
+                {str(n): functools.partial(_on_threads, n, call) for n in (1, 2)}, data.limit or 5
+            ).values()
             rows[-1].append(f"{one / two:.2f}")
     return [Table("Threads", "Set by `torch.set_num_threads`.", rows)]
 
@@ -83,6 +101,8 @@ def importing(data: Data) -> list[Table]:
         "from time import perf_counter as now; a = now(); import torch; b = now();"
         " import vtv_torch; print((now() - b) / (b - a))"
     )
-    shares = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(data.limit or 5)]
+    shares = [
+        float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(data.limit or 5)
+    ]
     rows = [["`import vtv_torch` adds to `import torch`"], [f"{statistics.median(shares):.1%}"]]
     return [Table("Import", "In a new process.", rows)]

@@ -1,4 +1,4 @@
-# The shipped model `color-small`: the paper's filters, with λ and γ learned for each iteration.
+# The shipped model `color-small`: the paper's filters, with lambda and gamma learned for each iteration.
 seed_everything: 0
 model:
   layer:

@@ -20,4 +20,4 @@ data:
   steps_per_epoch: 1000
 trainer:
   default_root_dir: runs/gray
-  max_epochs: 16
+  max_epochs: 15

@@ -1,4 +1,4 @@
-# The paper's deblurring task in 8 learned iterations: a periodic 1×9 box, and noise of sigma 5.
+# The paper's deblurring task in 8 learned iterations: a periodic 1x9 box, and noise of sigma 5.
 seed_everything: 0
 model:
   layer:

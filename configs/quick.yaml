@@ -1,4 +1,4 @@
-# A first run that needs no download: λ and γ, learned on scikit-image's example pictures.
+# A first run that needs no download: lambda and gamma, learned on scikit-image's example pictures.
 seed_everything: 0
 model:
   layer:

@@ -1,5 +1,6 @@
 """The fused back end against the torch one, which defines the result."""
 
+import copy
 import platform
 
 import numpy as np
@@ -89,8 +90,8 @@ def test_threads_share_rows_and_samples_correctly(samples, count, units, threads
 
 def test_layers_agree(layer):
     image, sigma = torch.rand(2, 3, 19, 23).double(), torch.tensor([0.03, 0.1])
-    plain = VTVSplitBregman(**layer.config | {"backend": "torch"})
-    plain.load_state_dict(layer.state_dict())
+    plain = copy.deepcopy(layer)
+    layer.backend, plain.backend = "fused", "torch"
     for extra in ({}, {"kernel": uneven_kernel(3, 5)}, {"mask": torch.rand(19, 23) > 0.3}):
         close(layer(image, sigma, **extra), plain(image, sigma, **extra), 1e-8)
 

@@ -169,6 +169,13 @@ def test_compressed_pages_of_different_kinds(metadata, tmp_path, capsys):
     assert "PNG cannot hold 3 pages" in capsys.readouterr().err
 
 
+def test_a_tiff_in_which_zero_is_white(tmp_path):
+    clean, degraded = pair()
+    tifffile.imwrite(tmp_path / "a.tif", 255 - degraded, photometric="miniswhite")
+    for suffix in (".tif", ".png"):
+        assert_restored(Image.open(denoise(tmp_path / "a.tif", suffix=suffix)), clean, degraded)
+
+
 def test_ome_tiff(tmp_path):
     clean, degraded = (np.stack([x, x[::-1]]) for x in pair(1, np.uint16, 4095))
     tifffile.imwrite(

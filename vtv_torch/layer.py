@@ -1,6 +1,7 @@
 """`VTVSplitBregman`: owns the parameters, checks the input, and calls the solver."""
 
 import copy
+import dataclasses
 import inspect
 import os
 from collections.abc import Sequence
@@ -10,11 +11,11 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from . import presets, tuning, weights
+from . import arguments, presets, tuning, weights
 from .coefficients import Filters, Positive, learned_level, table
 from .filters import filter_bank
 from .gate import Gate
-from .inputs import Batch, check_choice, check_count, check_number
+from .inputs import Batch, check_choice
 from .noise import noise_level
 from .problem import Options, Result, full_precision, restore
 from .solver import Schedule
@@ -89,21 +90,26 @@ class VTVSplitBregman(nn.Module):
     ) -> None:
         given = locals()
         super().__init__()
-        self._config = {name: _plain(given[name]) for name in _defaults()}
+        self._config = {name: arguments.plain(given[name]) for name in _defaults()}
         self.options = Options(tol, update, boundary, backend, start, isotropic, color)
-        _check_arguments(self._config)
+        arguments.check(self._config)
         self.nominal_sigma, self.task = nominal_sigma, task
         self.channels = 3 if color else channels
 
         bank = filter_bank(filters, filter_size).detach().cpu()
         lam = presets.default_lam(len(bank)) if lam is None else lam
-        rows = iterations or _rows(lam) or _rows(gamma) or (tol and presets.MOST_ITERATIONS)
+        rows = (
+            iterations
+            or arguments.rows_of(lam)
+            or arguments.rows_of(gamma)
+            or (tol and presets.MOST_ITERATIONS)
+        )
         self._follows_task = rows is None
         tuned = (self._config["filters"], update, start) == ("linear", "exact", "input")
         if gamma is None and rows is None and tuned:
             gamma = presets.FAST_GAMMA
         gamma = presets.GAMMA if gamma is None else gamma
-        self.iterations = int(rows or _rows(gamma) or presets.ITERATIONS)
+        self.iterations = int(rows or arguments.rows_of(gamma) or presets.ITERATIONS)
 
         shape = (self.iterations, self.channels or 1, len(bank))
         learned, group = (*shape, 2) if learnable else None, 3 if color else 1
@@ -157,6 +163,16 @@ class VTVSplitBregman(nn.Module):
         return copy.deepcopy(self._config)
 
     @property
+    def backend(self) -> str:
+        """The back end, which can be changed at any time."""
+        return self.options.backend
+
+    @backend.setter
+    def backend(self, backend: str) -> None:
+        self.options = dataclasses.replace(self.options, backend=backend)
+        self._config["backend"] = backend
+
+    @property
     def lam(self) -> Tensor:
         """λ at the nominal noise level: ``(iterations, [channels,] filters)``."""
         return self._at_nominal(self.weight)
@@ -180,7 +196,7 @@ class VTVSplitBregman(nn.Module):
         shown = {k: v for k, v in self._config.items() if v != _defaults()[k]}
         shown = {"iterations": None, "filters": self._config["filters"]} | shown
         shown["iterations"] = self.iterations
-        return ", ".join(f"{name}={_brief(value)}" for name, value in shown.items())
+        return ", ".join(f"{name}={arguments.brief(value)}" for name, value in shown.items())
 
     def forward(
         self,
@@ -283,39 +299,3 @@ def _restore_fixed(
 def _defaults() -> dict[str, Any]:
     parameters = inspect.signature(VTVSplitBregman.__init__).parameters
     return {name: parameter.default for name, parameter in list(parameters.items())[1:]}
-
-
-def _plain(value: Any) -> Any:
-    """Tensors, arrays and tuples as the lists and numbers that JSON holds."""
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
-def _rows(value: Any) -> int | None:
-    """How many iterations a table of λ or γ speaks of, if it has such an axis."""
-    value = _plain(value)
-    nested = isinstance(value, list) and len(value) > 1 and isinstance(value[0], list)
-    return len(value) if nested else None
-
-
-def _brief(value: Any) -> str:
-    if isinstance(value, list):
-        return f"<{'×'.join(map(str, torch.tensor(value).shape))} values>"
-    return f"{value:.4g}" if isinstance(value, float) else repr(value)
-
-
-def _check_arguments(config: dict[str, Any]) -> None:
-    for name in ("iterations", "channels", "filter_size"):
-        if config[name] is not None:
-            check_count(config[name], name)
-    for name in ("learnable", "color", "learn_filters", "isotropic"):
-        check_choice(config[name], (False, True), name)
-    check_count(config["gate"], "gate", least=0)
-    check_count(config["gate_window"], "gate_window")
-    check_number(config["nominal_sigma"], "nominal_sigma")
-    check_choice(config["task"], ("any", "denoise", "deblur"), "task")
-    if config["gate_window"] % 2 == 0:
-        raise ValueError(f"gate_window must be odd; got {config['gate_window']}")
-    if config["color"] and config["channels"] not in (None, 3):
-        raise ValueError(f"channels must be 3 or None with color=True; got {config['channels']}")

@@ -73,7 +73,7 @@ class Picture:
 
     def upright(self, array: np.ndarray) -> np.ndarray:
         """A view of ``(planes, H, W, channels)`` turned as a viewer shows this picture."""
-        if self.orientation >= 5:
+        if self.orientation in (5, 6, 7, 8):
             array = array.swapaxes(1, 2)
         rows = -1 if self.orientation in (3, 4, 7, 8) else 1
         columns = -1 if self.orientation in (2, 3, 6, 7) else 1

@@ -51,6 +51,11 @@ def read(path: Path, kind: str, max_megapixels: float) -> list[Picture]:
         tifffile.logger().removeHandler(guard)
 
 
+def _invert_if(photometric: Any, pixels: np.ndarray) -> np.ndarray:
+    """Between a file in which zero is white and a `Picture`, in which it is black."""
+    return ~pixels if photometric == PHOTOMETRIC.MINISWHITE and pixels.dtype.kind == "u" else pixels
+
+
 def _read_series(file: Any, series: Any) -> Picture:
     page, axes, losses = series.keyframe, series.axes, []
     photometric = page.photometric
@@ -76,6 +81,7 @@ def _read_series(file: Any, series: Any) -> Picture:
         pixels = pixels * np.uint8(255)
         losses.append("one bit cannot hold the result, which has 8")
 
+    pixels = _invert_if(photometric, pixels)
     if page.subifds:
         losses.append("the lower resolutions of a pyramid are left out")
     compression = COMPRESSION(page.compression)
@@ -131,7 +137,8 @@ def write(path: Path, kind: str, pages: list[Picture]) -> list[str]:
     with tifffile.TiffWriter(path, imagej=imagej, bigtiff=big, ome=False) as file:
         for page, (shape, _, options) in zip(pages, layouts, strict=True):
             separate = options["planarconfig"] == "separate"
-            pixels = np.moveaxis(page.pixels, -1, 1) if separate else page.pixels
+            pixels = _invert_if(options["photometric"], page.pixels)
+            pixels = np.moveaxis(pixels, -1, 1) if separate else pixels
             turn = [(_ORIENTATION, "H", 1, page.orientation, False)] * (page.orientation != 1)
             file.write(pixels.reshape(shape), iccprofile=page.icc, extratags=turn, **options)
     return ["EXIF data other than the orientation is not carried into TIFF"] * bool(pages[0].exif)

@@ -15,6 +15,7 @@ from .module import RestorationModule
 
 class _Run(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.link_arguments("seed_everything", "data.seed", compute_fn=int)
         parser.add_argument(
             "--resume", action="store_true", help="Go on from the run folder's last checkpoint."
         )

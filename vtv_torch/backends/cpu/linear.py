@@ -19,7 +19,9 @@ _BANK = np.einsum("ip,jq->ijpq", _FACTORS, _FACTORS).reshape(9, 3, 3)
 
 def is_linear(bank: Array) -> bool:
     """Whether every channel of ``(channels, m, h, w)`` has the paper's bank, up to rounding."""
-    return bank.shape[1:] == _BANK.shape and bool(abs(bank - _BANK).max() < 1e-14 + np.finfo(bank.dtype).eps / 8)
+    return bank.shape[1:] == _BANK.shape and bool(
+        abs(bank - _BANK).max() < 1e-14 + np.finfo(bank.dtype).eps / 8
+    )
 
 
 @routine

@@ -1,0 +1,88 @@
+"""Draw the manual's pictures into docs/images, from scikit-image's examples."""
+
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from vtv_torch import VTVSplitBregman
+from vtv_torch.io import example_path, read_image
+from vtv_torch.kernels import blur, motion_kernel, trim
+from vtv_torch.metrics import psnr
+
+SIGMA = 25 / 255
+Row = tuple[Tensor, dict[str, Tensor]]  # a clean image, and the titled images to compare with it
+
+
+def crop(name: str, top: int, left: int, side: int) -> Tensor:
+    return read_image(example_path(name))[:, top : top + side, left : left + side]
+
+
+def noisy(clean: Tensor, sigma: float = SIGMA) -> Tensor:
+    return clean + sigma * torch.randn_like(clean)
+
+
+def save(name: str, rows: list[Row], inches: float) -> None:
+    columns = len(rows[0][1])
+    figure = Figure((inches * columns, (inches + 0.25) * len(rows)), layout="constrained")
+    for line, (clean, images) in zip(
+        figure.subplots(len(rows), columns, squeeze=False), rows, strict=True
+    ):
+        for axes, (title, image) in zip(line, images.items(), strict=True):
+            shown = image.clamp(0, 1)
+            axes.imshow(shown.permute(1, 2, 0), cmap="gray", vmin=0, vmax=1)
+            score = "" if image is clean else f": {psnr(shown, clean):.1f} dB"
+            axes.set_title(title + score, fontsize=10)
+            axes.set_axis_off()
+    figure.savefig(Path(__file__).parent / "images" / name, dpi=100, pil_kwargs={"quality": 88})
+
+
+def before_and_after() -> None:
+    clean = crop("astronaut", 20, 70, 320)
+    f = noisy(clean)
+    restored = VTVSplitBregman.from_pretrained("color")(f, "auto")
+    save("before-after.jpg", [(clean, {"noisy": f, "restored": restored})], 4)
+
+
+def parameters() -> None:
+    clean = crop("camera", 90, 190, 160)
+    f, lam = noisy(clean), VTVSplitBregman().lam[0]
+    rows = [
+        {f"σ = {s}": VTVSplitBregman()(f, s / 255) for s in (10, 25, 50, 100)},
+        {
+            f"λ low ×{low}, high ×{high}": VTVSplitBregman(
+                lam * torch.tensor([low] + [high] * 8), iterations=60
+            )(f)
+            for low, high in ((1, 1), (6, 0), (6, 1), (0, 4))
+        },
+        {f"γ = {g}, 10 iterations": VTVSplitBregman(gamma=g)(f) for g in (0.02, 0.45, 3, 20)},
+        {f"iterations = {n}": VTVSplitBregman(iterations=n)(f) for n in (1, 3, 10, 100)},
+    ]
+    save("parameters.jpg", [(clean, row) for row in rows], 2.4)
+
+
+def models() -> None:
+    rows = []
+    for clean in (
+        crop("rocket", 20, 220, 160),
+        crop("text", 5, 120, 160),
+        crop("grass", 0, 0, 160),
+        crop("astronaut", 300, 100, 160),
+    ):
+        f, name = noisy(clean), "gray" if len(clean) == 1 else "color"
+        results = {n: VTVSplitBregman.from_pretrained(n)(f, SIGMA) for n in (f"{name}-small", name)}
+        rows.append((clean, {"clean": clean, "noisy": f} | results))
+    scene, kernel = crop("camera", 80, 180, 180), motion_kernel(19, 30)
+    clean, f = trim(scene, kernel), noisy(blur(scene, kernel), 0.01)
+    layers = {"fixed": VTVSplitBregman(), "deblur": VTVSplitBregman.from_pretrained("deblur")}
+    results = {name: layer(f, 0.01, kernel) for name, layer in layers.items()}
+    save("models.jpg", [*rows, (clean, {"clean": clean, "blurred": f} | results)], 2.6)
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    torch.set_grad_enabled(False)
+    before_and_after()
+    parameters()
+    models()
