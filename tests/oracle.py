@@ -61,7 +61,7 @@ def minimiser(f, lam, kernel=None):
 def primal_dual(f, lam, a, steps=30000):
     """The minimiser of ``‖R u‖₁ + ½ ‖a u - f‖²`` for any matrix ``a``, by Chambolle and Pock."""
     r = regulariser(f.shape, lam)
-    tau, s = 1 / np.linalg.norm(r, 2), 0.99 / np.linalg.norm(r, 2)
+    tau, s = 0.05 / np.linalg.norm(r, 2), 19.8 / np.linalg.norm(r, 2)
     inverse, target = np.linalg.inv(np.eye(f.size) + tau * a.T @ a), tau * a.T @ f.ravel()
     u = ahead = f.ravel()
     p = np.zeros(len(r))

@@ -53,5 +53,5 @@ def fill_holes(f: Tensor, observed: Tensor) -> Tensor:
     for reach in (32.0, 8.0, 2.0, 0.5):
         smooth = (1 + reach**2 * curvature).reciprocal()
         total, weight = (torch.fft.irfft2(spectrum * smooth, s=size) for spectrum in spectra)
-        guess = (total + 0.01 * guess) / (weight + 0.01)
+        guess = (total + 1e-3 * guess) / (weight + 1e-3)
     return f + (1 - observed) * guess

@@ -59,6 +59,7 @@ def split_bregman(
         iterations: How many to run.
 
     Example:
+        >>> import torch
         >>> lam = torch.full((2, 1, 16, 16), 0.02, requires_grad=True)
         >>> split_bregman(torch.rand(2, 3, 16, 16), lam).square().sum().backward()
         >>> lam.grad.shape
@@ -97,6 +98,7 @@ def feature_images(
     """The feature images ``Fᵢu`` of ``(..., H, W)``, as ``(..., m, H, W)``.
 
     Example:
+        >>> import torch
         >>> feature_images(torch.rand(8, 8)).shape
         torch.Size([9, 8, 8])
     """
@@ -126,6 +128,7 @@ def vtv_loss(
         float64 for a float64 image and otherwise float32, since the sum would overflow float16.
 
     Example:
+        >>> import torch
         >>> step = torch.tensor([[0.0, 0.0, 1.0, 1.0]])
         >>> vtv_loss(step, 0.5, filters="identity")
         tensor(0.5000)

@@ -36,7 +36,7 @@ def _hole_radius(observed: Tensor) -> int:
 
 def default_overlap(kernel: Tensor | None, observed: Tensor | None) -> int:
     """How much context a tile needs on each side for its seams not to show."""
-    blur = 0 if kernel is None else 2 * max(kernel.shape[-2:])
+    blur = 0 if kernel is None else _OVERLAP + 2 * max(kernel.shape[-2:])
     return _OVERLAP + blur + (0 if observed is None else 3 * _hole_radius(observed))
 
 

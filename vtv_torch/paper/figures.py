@@ -16,7 +16,7 @@ def _grid(rows: int, columns: int, side: float) -> tuple[Figure, Any]:
 
 
 def _show(axes: Any, image: Tensor, title: str, low: float = 0, high: float = 1) -> None:
-    axes.imshow(image.squeeze(), cmap="gray", vmin=low, vmax=high)
+    axes.imshow(image.squeeze().numpy(), cmap="gray", vmin=low, vmax=high)
     axes.set_title(title, fontsize=9)
     axes.set_axis_off()
 
@@ -52,7 +52,7 @@ def convergence(tasks: dict[str, dict[str, Outcome]]) -> Figure:
     for row, (task, outcomes) in zip(grid, tasks.items(), strict=True):
         for axes, method in zip(row, ("(13)", "(17)"), strict=True):
             for name, outcome in outcomes.items():
-                residuals = outcome.results[method].residuals
+                residuals = outcome.results[method].residuals.numpy()
                 axes.semilogy(range(1, len(residuals) + 1), residuals, label=name)
             axes.set(title=f"{task} with {method}", xlabel="iteration", ylabel="relative change")
             axes.legend()

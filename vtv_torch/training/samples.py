@@ -1,8 +1,9 @@
 """Data sets of degraded and clean images. A sample depends on the seed and its index alone."""
 
 import contextlib
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -88,16 +89,23 @@ def _transpose(image: Tensor) -> Tensor:
 
 
 class WholeImages(Dataset[Sample]):
-    """The middle of each image, up to 512 pixels each way, always degraded in the same way."""
+    """The middle of each image, up to 512 pixels each way, always degraded in the same way.
+
+    A few images are used several times, the noise levels are evenly spread, and nothing is
+    clipped: otherwise one chance draw would decide which checkpoint is best.
+    """
 
     def __init__(self, images: list[Tensor], degradation: Degradation, seed: int) -> None:
         self.images, self.degradation, self.seed = images, degradation, seed
 
     def __len__(self) -> int:
-        return len(self.images)
+        return len(self.images) * math.ceil(8 / len(self.images))
 
     def __getitem__(self, index: int) -> Sample:
-        image = self.images[index]
+        image = self.images[index % len(self.images)]
+        low, high = self.degradation.sigma
+        sigma = low + (high - low) * (index + 0.5) / len(self)
+        degrade = replace(self.degradation, sigma=(sigma, sigma), clipped=0.0)
         image = v2.functional.center_crop(image, [min(side, 512) for side in image.shape[-2:]])
         with _seeded(self.seed, -1 - index):
-            return self.degradation(v2.functional.to_dtype(image, torch.float32, scale=True))
+            return degrade(v2.functional.to_dtype(image, torch.float32, scale=True))
