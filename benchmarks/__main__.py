@@ -1,47 +1,42 @@
 """Measure quality, time and memory in one run, and write the manual's page of benchmarks."""
 
 import argparse
+import functools
+import multiprocessing
 import shlex
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-
-import torch
 
 from vtv_torch.cli.terminal import check_free
 
-from . import denoising, inverse, memory, report, speed
+from . import report, sections
 from .common import Data
-
-SECTIONS = {
-    section.__name__: section
-    for section in (
-        denoising.gray, denoising.color, denoising.levels, denoising.elsewhere,
-        inverse.deblurring, inverse.inpainting, inverse.tiling,
-        speed.iteration, speed.gradients, speed.threads, speed.importing,
-        memory.memory, memory.large_files,
-    )
-}  # fmt: skip
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     add = parser.add_argument
     add("--data", type=Path, help="the folder of research sets (default: example pictures)")
-    add("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="sections to run")
+    add(
+        "--only",
+        nargs="+",
+        choices=sections.ALL,
+        default=list(sections.ALL),
+        help="sections to run",
+    )
     add("--limit", type=int, help="at most this many images and rounds, for a quick look")
     add("-o", "--output", type=Path, help="a folder for the page and the chart")
     add("--overwrite", action="store_true")
     args = parser.parse_args()
-    torch.set_num_threads(1)
-    torch.set_grad_enabled(False)
-    tables = []
     try:
         if args.output:
             check_free([args.output / report.PAGE, args.output / report.CHART], args.overwrite)
-        for name in args.only:
-            for table in SECTIONS[name](Data(args.data, args.limit)):
-                print(report.markdown(table), flush=True)
-                tables.append(table)
+        measure = functools.partial(sections.measure, Data(args.data, args.limit))
+        untimed = [name for name in args.only if name in sections.UNTIMED]
+        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+            results = dict(zip(untimed, pool.map(measure, untimed), strict=True))
+        tables = [table for name in args.only for table in results.get(name) or measure(name)]
         if args.output:
             report.write(
                 tables, f"{parser.prog} {shlex.join(sys.argv[1:])}", args.output, args.overwrite

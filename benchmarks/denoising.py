@@ -1,6 +1,10 @@
 """Denoising: quality and time beside the peers."""
 
 import functools
+from collections.abc import Callable
+
+from torch import Tensor
+from torchvision.transforms.v2.functional import center_crop
 
 from vtv_torch import VTVSplitBregman
 
@@ -24,31 +28,41 @@ def _models(*names: str) -> dict[str, VTVSplitBregman]:
     }
 
 
+def _rows(scores: dict[str, tuple[float, float]], unit: str) -> list[list[str]]:
+    return [
+        [name, f"{db:.2f}", f"{ms:.1f}", f"{ms / scores[unit][0]:.2f}"]
+        for name, (ms, db) in scores.items()
+    ]
+
+
 def gray(data: Data) -> list[Table]:
     clean = data.images("BSD68")
-    methods = {
-        name: functools.partial(m, sigma=SIGMA) for name, m in _models("gray-small", "gray").items()
+    noisy, header = add_noise(clean, SIGMA), ["method", "dB", "ms per image", "time / TV's"]
+    methods: dict[str, Callable[[Tensor], Tensor]] = {
+        name: functools.partial(layer, sigma=SIGMA)
+        for name, layer in _models("gray-small", "gray").items()
     }
-    scores = contest(
-        methods | peers.tuned(data.for_tuning(), SIGMA), add_noise(clean, SIGMA), clean
-    )
-    unit = scores[peers.CHAMBOLLE][0]
-    rows = [
-        [name, f"{db:.2f}", f"{ms:.1f}", f"{ms / unit:.2f}"] for name, (ms, db) in scores.items()
-    ]
+    methods[peers.CHAMBOLLE] = functools.partial(peers.chambolle, weight=0.07)
+    fast = contest(methods, noisy, clean)
+    every = contest(methods | peers.tuned(data.for_tuning(), SIGMA), noisy[::6], clean[::6])
     return [
         Table(
-            "Quality against time",
-            f"Grey, σ = 25, on {data.label('BSD68')}. The peers' weights were tuned on training"
-            " images; the weight 0.07 is always run, as the unit of time.",
-            [["method", "dB", "ms per image", "time / TV's"], *rows],
-            scores,
-        )
+            "Beside plain TV",
+            f"Grey, σ = 25, on {data.label('BSD68')}.",
+            [header, *_rows(fast, peers.CHAMBOLLE)],
+        ),
+        Table(
+            "Beside all peers",
+            f"Grey, σ = 25, on every sixth image of {data.label('BSD68')}. Some peers take"
+            " seconds per image. Their weights were tuned on training images.",
+            [header, *_rows(every, peers.CHAMBOLLE)],
+            every,
+        ),
     ]
 
 
 def color(data: Data) -> list[Table]:
-    clean = data.images("CBSD68", 3)[:6]
+    clean = data.images("CBSD68", 3)[:2]
     methods = {
         name: functools.partial(m, sigma=SIGMA)
         for name, m in _models("color-small", "color").items()
@@ -56,11 +70,8 @@ def color(data: Data) -> list[Table]:
     if peers.HAS_BM3D:
         methods["CBM3D"] = functools.partial(peers.bm3d, sigma=SIGMA)
     scores = contest(methods, add_noise(clean, SIGMA), clean)
-    rows = [
-        [name, f"{db:.2f}", f"{ms:.0f}", f"{ms / scores['color'][0]:.2f}"]
-        for name, (ms, db) in scores.items()
-    ]
-    method = f"σ = 25, on only {len(clean)} of {data.label('CBSD68')}, since CBM3D is slow."
+    rows = _rows(scores, "color")
+    method = f"σ = 25, on the first {len(clean)} of {data.label('CBSD68')}, since CBM3D is slow."
     return [
         Table("Time in colour", method, [["method", "dB", "ms per image", "time / color's"], *rows])
     ]
@@ -87,13 +98,14 @@ def levels(data: Data) -> list[Table]:
 
 
 def elsewhere(data: Data) -> list[Table]:
+    middles = [center_crop(photo, [256]) for photo in photos(3)]
     tables = []
     for model, source, clean in (
         ("gray", data.label("Set12"), data.images("Set12")),
-        ("color", "scikit-image's photographs", photos(3)[: data.limit]),
+        ("color", "the middle 256² of scikit-image's photographs", middles[: data.limit]),
     ):
         layer = VTVSplitBregman.from_pretrained(model)
-        methods = [layer, peers.bm3d][: 1 + peers.HAS_BM3D]
+        methods: list[Callable[..., Tensor]] = [layer, peers.bm3d] if peers.HAS_BM3D else [layer]
         pairs = zip(add_noise(clean, SIGMA), clean, strict=True)
         scores = [[psnr(method(f, SIGMA), image) for method in methods] for f, image in pairs]
         scores.append([sum(column) / len(clean) for column in zip(*scores, strict=True)])

@@ -44,7 +44,7 @@ def bm3d(f: Tensor, sigma: float) -> Tensor:
 def tuned(clean: list[Tensor], sigma: float) -> dict[str, Callable[[Tensor], Tensor]]:
     """The grey peers, each with the weight that does best on ``clean``."""
     noisy = add_noise(clean, sigma)
-    methods: dict[str, Callable[[Tensor], Tensor]] = {CHAMBOLLE: lambda f: chambolle(f, 0.07)}
+    methods: dict[str, Callable[[Tensor], Tensor]] = {}
     candidates: dict[str, Callable[..., Tensor]] = {
         "scikit-image TV": chambolle,
         "scikit-image non-local means": functools.partial(nl_means, sigma=sigma),

@@ -58,7 +58,7 @@ def train_step(module: nn.Module, image: Tensor) -> None:
 
 def gradients(data: Data) -> list[Table]:
     rows = [["input", "eager `conv2d`, ms", "periodic", "open"]]
-    for shape, rounds in (((8, 1, 64, 64), 15), ((32, 64, 16, 16), 3), ((1, 1, 32, 32), 60)):
+    for shape, rounds in (((8, 1, 64, 64), 15), ((32, 64, 16, 16), 2), ((1, 1, 32, 32), 60)):
         image = torch.rand(shape)
         layers = (
             *eager.pair(8, image, learnable=True),

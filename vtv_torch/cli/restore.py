@@ -52,7 +52,8 @@ def _plan(args: Namespace) -> list[tuple[Path, list[Path]]]:
 
     plan = []
     inputs = [*sources, args.mask, getattr(args, "kernel", None)]
-    read, written = {path.resolve(): path for path in inputs if path is not None}, {}
+    read = {path.resolve() for path in inputs if path is not None}
+    written: dict[Path, Path] = {}
     for source, target in zip(sources, targets, strict=True):
         outputs = [target, *[target.with_name(f"{target.stem}.compare.png")] * args.compare]
         for path in outputs:

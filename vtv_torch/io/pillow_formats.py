@@ -12,7 +12,7 @@ from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin, WebPImag
 from .picture import Picture, cast, check_size, space_of
 
 # Opening through these classes skips Pillow's global size limit, which ours replaces.
-_OPENERS = {
+_OPENERS: dict[str, Any] = {
     "PNG": PngImagePlugin.PngImageFile,
     "JPEG": JpegImagePlugin.JpegImageFile,
     "WEBP": WebPImagePlugin.WebPImageFile,
@@ -75,7 +75,7 @@ def _fit(picture: Picture, kind: str, losses: list[str]) -> tuple[np.ndarray, st
     if pixels.shape[-1] > colors + alpha:
         losses.append(f"{kind} cannot hold {'more than one' if alpha else 'this'} alpha channel")
         pixels = pixels[..., : colors + alpha]
-    dtype = np.dtype(np.uint16 if kind == "PNG" and pixels.dtype != np.uint8 else np.uint8)
+    dtype: Any = np.dtype(np.uint16 if kind == "PNG" and pixels.dtype != np.uint8 else np.uint8)
     if pixels.dtype != dtype:
         (black, span), white = picture.value_range(), np.iinfo(dtype).max
         losses.append(

@@ -30,7 +30,7 @@ class ExportWeights(Callback):
     """End a run with the weights that validated best, as a file for `from_pretrained`."""
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not trainer.is_global_zero or trainer.fast_dev_run:
+        if not trainer.is_global_zero or getattr(trainer, "fast_dev_run", False):
             return
         state = pl_module.state_dict()
         if best := getattr(trainer.checkpoint_callback, "best_model_path", ""):

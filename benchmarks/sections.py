@@ -1,0 +1,25 @@
+"""The parts of the benchmark, in the order of its page."""
+
+import torch
+
+from . import denoising, inverse, memory, report, speed
+from .common import Data, Table
+
+ALL = {
+    section.__name__: section
+    for section in (
+        denoising.gray, denoising.color, denoising.levels, denoising.elsewhere,
+        inverse.deblurring, inverse.inpainting, inverse.tiling,
+        speed.iteration, speed.gradients, speed.threads, speed.importing,
+        memory.memory, memory.large_files,
+    )
+}  # fmt: skip
+UNTIMED = ("levels", "elsewhere", "inpainting", "tiling", "memory")  # these may share the machine
+
+
+def measure(data: Data, name: str) -> list[Table]:
+    torch.set_num_threads(1)
+    with torch.no_grad():
+        tables = ALL[name](data)
+    print(*map(report.markdown, tables), sep="\n", flush=True)
+    return tables
