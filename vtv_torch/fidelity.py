@@ -17,29 +17,31 @@ class Fidelity:
     def __init__(self, f: Tensor, kernel: Tensor | None, observed: Tensor | None) -> None:
         self.f, self.observed = f, observed
         self.size = (f.shape[-2], f.shape[-1])
-        self.blur = self.blur_adjoint = None
+        self.blur = self.blur_adjoint = self.target = None
         self.gain = f.new_ones(())
         if kernel is not None:
             self.blur = transfer(kernel, self.size)
             self.blur_adjoint, self.gain = self.blur.conj().resolve_conj(), power(self.blur)
-        self.target = self._back_project(f) if observed is None else None
+            if observed is None:
+                self.target = torch.fft.rfft2(f) * self.blur_adjoint
         self.c: Tensor | float = 0.0
 
-    def _back_project(self, y: Tensor) -> Tensor:
-        spectrum = torch.fft.rfft2(y)
-        return spectrum if self.blur_adjoint is None else spectrum * self.blur_adjoint
-
-    def terms(self, u: Tensor, spectrum: Tensor | None, mu: Tensor) -> tuple[Tensor, Tensor]:
-        """What the term adds to the numerator and denominator of (13). Advances the split."""
-        if self.target is not None:
-            return self.target, self.gain
-        assert self.observed is not None
-        if self.blur is not None:
-            spectrum = torch.fft.rfft2(u) if spectrum is None else spectrum
-            u = torch.fft.irfft2(spectrum * self.blur, s=self.size)
-        p = u + self.c
-        self.c = (p - self.f) * (self.observed / (1 + mu))  # and y = p - c
-        return self._back_project(mu * (p - 2 * self.c)), mu * self.gain
+    def terms(
+        self, pull: Tensor, u: Tensor, spectrum: Tensor | None, mu: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The numerator of (13), and this term's part of its denominator. Advances the split."""
+        y, gain = self.f, self.gain
+        if self.observed is not None:
+            if self.blur is not None:
+                spectrum = torch.fft.rfft2(u) if spectrum is None else spectrum
+                u = torch.fft.irfft2(spectrum * self.blur, s=self.size)
+            p = u + self.c
+            self.c = (p - self.f) * (self.observed / (1 + mu))  # and y = p - c
+            y, gain = mu * (p - 2 * self.c), mu * gain
+        if self.blur_adjoint is None:
+            return torch.fft.rfft2(pull.add_(y)), gain
+        target = torch.fft.rfft2(y) * self.blur_adjoint if self.target is None else self.target
+        return torch.fft.rfft2(pull).add_(target), gain
 
 
 def fill_holes(f: Tensor, observed: Tensor) -> Tensor:

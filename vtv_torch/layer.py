@@ -36,8 +36,8 @@ class VTVSplitBregman(nn.Module):
             ``(iterations, filters)`` or ``(iterations, channels, filters)``. The default is the
             paper's 8/255 for the low-pass band and 4/255 for the others.
         gamma: The penalties γ, shaped likewise. They set the speed of convergence. The default is
-            0.45, or, if ``iterations`` is left out too, a table tuned to get close in five.
-        iterations: How many to run; with ``tol``, the most. By default 5 with that table and
+            0.45, or, if ``iterations`` is left out too, a table tuned to get close in four.
+        iterations: How many to run; with ``tol``, the most. By default 4 with that table and
             otherwise 10, but 40 with a mask, 60 with a kernel and 300 with ``tol``.
         tol: Stop each sample once ``‖u_new - u‖ / ‖u‖ ≤ tol``.
         learnable: Learn λ and γ for each iteration, and how they follow σ. They stay positive.

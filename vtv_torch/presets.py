@@ -8,14 +8,13 @@ GAMMA = 0.45
 ITERATIONS = 10  # with that constant γ
 MOST_ITERATIONS = 300  # with a stopping rule
 # γ for each iteration and each of the paper's filters. It was tuned on training images, at σ from 3
-# to 40, to restore as well in five iterations as a constant does in twelve. It overshoots on the
+# to 40, to restore as well in four iterations as a constant does in twelve. It overshoots on the
 # way, so it is used whole or not at all.
 FAST_GAMMA = (
-    (3.50, 0.94, 0.53, 0.94, 0.71, 0.39, 0.53, 0.39, 0.22),
-    (0.03, 0.64, 0.46, 0.64, 0.53, 0.35, 0.46, 0.35, 0.21),
-    (1.97, 0.56, 0.40, 0.56, 0.51, 0.35, 0.40, 0.35, 0.21),
-    (1.42, 0.45, 0.35, 0.45, 0.50, 0.36, 0.35, 0.36, 0.21),
-    (0.97, 0.37, 0.27, 0.37, 0.46, 0.34, 0.27, 0.34, 0.21),
+    (2.93, 0.81, 0.48, 0.81, 0.62, 0.37, 0.48, 0.37, 0.20),
+    (0.06, 0.58, 0.40, 0.58, 0.50, 0.32, 0.40, 0.32, 0.18),
+    (1.17, 0.47, 0.34, 0.47, 0.49, 0.33, 0.34, 0.33, 0.18),
+    (0.76, 0.35, 0.25, 0.35, 0.45, 0.31, 0.25, 0.31, 0.17),
 )
 ROF_LAM = 16 / 255  # for a bank of one filter
 

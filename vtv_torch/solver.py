@@ -53,10 +53,10 @@ def split_bregman(
     b = spectrum = None
     for k in range(iterations):
         pull, b = step(u, b, schedule.stage(k))  # (14) and (12)
-        target, gain = data.terms(u, spectrum, _row(schedule.mu, k))
+        numerator, gain = data.terms(pull, u, spectrum, _row(schedule.mu, k))
         if k < max(left.shape[0], schedule.mu.shape[0]):
             inverse = torch.addcmul(gain, curvature, _row(left, k) @ right).reciprocal()
-        spectrum = torch.fft.rfft2(pull).add_(target).mul_(inverse)  # (13)
+        spectrum = numerator.mul_(inverse)  # (13)
         u = torch.fft.irfft2(spectrum, s=data.size)
         if monitor is not None and monitor.converged(u):
             break
