@@ -178,6 +178,7 @@ def test_random_kernels(kind):
         ("--data.clean={tmp}/corrupt", "bad.png"),
         ("--data.degraded={tmp}/corrupt", "0.bmp: has 0 partners"),
         ("--config={tmp}/typo.yaml", "pach_size"),
+        ("--config={tmp}/wide.yaml", "wide.yaml: a config must be saved as UTF-8"),
         ("--config={tmp}/missing.yaml", "missing.yaml"),
         ("--model.layer.iteratons=3", "iteratons"),
         ("--model.layer.color=true", "data.channels must be 3"),
@@ -188,6 +189,7 @@ def test_random_kernels(kind):
 def test_bad_input_is_named_before_any_work(fault, named, folder, tmp_path, capsys):
     (tmp_path / "corrupt").mkdir()
     (tmp_path / "corrupt" / "bad.png").write_bytes((folder / "1.PNG").read_bytes()[:200])
+    (tmp_path / "wide.yaml").write_text("data: {}", "utf-16")
     (tmp_path / "typo.yaml").write_text("data:\n  pach_size: 8\n")
     assert main(tiny(folder, tmp_path / "run", fault.format(tmp=tmp_path))) == 1
     assert named in capsys.readouterr().err.splitlines()[-1]

@@ -1,5 +1,6 @@
 """A training run from a config file, through LightningCLI."""
 
+import argparse
 import warnings
 from pathlib import Path
 from typing import Any
@@ -32,10 +33,22 @@ class _Run(LightningCLI):
         return super().instantiate_trainer(**kwargs)
 
 
+def _check_encodings(args: list[str]) -> None:
+    """The parser's own message for a config in another encoding does not name the file."""
+    finder = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    finder.add_argument("-c", "--config", type=Path, action="append", default=[])
+    for path in filter(Path.is_file, finder.parse_known_args(args)[0].config):
+        try:
+            path.read_text("utf-8")
+        except UnicodeDecodeError:
+            raise ValueError(f"{path}: a config must be saved as UTF-8") from None
+
+
 def main(args: list[str]) -> None:
     """Train as the command line says. The run's folder is ``trainer.default_root_dir``."""
     warnings.filterwarnings("ignore", ".*(does not have many workers|exists and is not empty).*")
     warnings.filterwarnings("ignore", ".*(args parameter is intended|LeafSpec).*")
+    _check_encodings(args)
     run = _Run(
         RestorationModule,
         RestorationData,
