@@ -64,7 +64,8 @@ def test_masked_values_are_never_read(layer):
 def test_a_large_hole_is_filled_from_its_rim():
     image, mask = torch.full((128, 128), 0.2), torch.ones(128, 128, dtype=torch.bool)
     image[:, 80:], mask[30:90, 10:70] = 0.9, False
-    close(FIXED(image, 0, mask=mask), image, 0.03)
+    close(FIXED(image, 0, mask=mask), image, 0.05)  # 40 iterations leave its middle unsettled
+    close(VTVSplitBregman(iterations=300)(image, 0, mask=mask), image, 0.03)
 
 
 def test_no_noise_returns_the_input(layer):
