@@ -26,9 +26,9 @@ def random_step(n, c, m, h, w, height, width, units, radius, per_pixel, dtype=to
         else (None, None)
     )
     threshold = rand(n, c, m, *((height, width) if per_pixel else (1, 1))).abs() / 2 + 0.2
-    stage = Stage(
-        rand(c, m, h, w) / 4, threshold, rand(n, c, m).abs(), *gate, radius if units else 0
-    )
+    level = rand(n, c, height, width).abs() + 0.5 if (height + width) % 2 == 0 else None
+    weights = rand(c, m, h, w) / 4, threshold, rand(n, c, m).abs()
+    stage = Stage(*weights, *gate, level, radius if units else 0)
     return rand(n, c, height, width), stage
 
 
@@ -52,7 +52,7 @@ def up_to(most, least=1):
 def test_steps_and_their_gradients_agree(case):
     torch.manual_seed(0)
     u, stage = random_step(*case)
-    leaves = [x.requires_grad_() for x in (u, *stage[:5]) if x is not None]
+    leaves = [x.requires_grad_() for x in (u, *stage[:6]) if x is not None]
     seed, outputs = torch.randn_like(u), []
     for step in (reference.step, fused.step):
         pull = three_steps(step, u, stage)
@@ -137,7 +137,7 @@ def test_opcheck(units):
     pull, b = torch.ops.vtv.step(u, None, *stage)
     torch.library.opcheck(torch.ops.vtv.step_, (u, b, *stage))
     torch.library.opcheck(torch.ops.vtv.step_backward, (pull, b, u, b, *stage, True))
-    for x in (u, b, *stage[:5]):
+    for x in (u, b, *stage[:6]):
         if x is not None:
             x.requires_grad_()
     torch.library.opcheck(torch.ops.vtv.step, (u, b, *stage))

@@ -1,13 +1,15 @@
 """Vector total variation as a differentiable PyTorch layer."""
 
-from . import functional, kernels
-from .filters import filter_bank
+from . import _released, functional, kernels
+from .model.filters import filter_bank
 from .layer import VTVSplitBregman
 from .loss import VTVLoss
 from .noise import estimate_sigma
-from .problem import Result
-from .tiling import restore_tiled
-from .weights import pretrained_names
+from .solver import Result
+from .pictures.tiles import restore_tiled
+from .model.weights import pretrained_names
+
+_released.install()
 
 __version__ = "0.1.0"
 __all__ = [

@@ -5,12 +5,14 @@ from typing import Any
 import torch.nn.functional as F
 from torch import Tensor
 
-from . import presets, tuning
 from .backends import reference
-from .boundary import BOUNDARIES, Frame
-from .filters import filter_bank
-from .inputs import Batch, as_real, check_choice, check_count, check_sign
-from .problem import Options, full_precision, restore
+from .common.checks import as_real, check_choice, check_count, check_sign
+from .model import presets
+from .model.filters import filter_bank
+from .model.schedule import Tables, make_schedule, task_of
+from .solver import Options, Problem, full_precision, restore
+from .solver.batch import Batch
+from .solver.boundary import BOUNDARIES, Frame
 
 __all__ = ["feature_images", "split_bregman", "vtv_loss"]
 
@@ -65,19 +67,17 @@ def split_bregman(
         >>> lam.grad.shape
         torch.Size([2, 1, 16, 16])
     """
-    batch, options = Batch(image), Options(tol, update, boundary, backend)
-    kernel, mask = batch.kernel(kernel), batch.mask(mask)
-    task, bank = tuning.task_of(kernel, mask), filter_bank(filters).to(batch.image)
+    batch, options = Batch(image, split_complex=True), Options(tol, update, boundary, backend)
+    problem = Problem(batch.image, batch.kernel(kernel), batch.mask(mask))
+    task, bank = task_of(problem), filter_bank(filters).to(batch.image)
     if iterations is None:
         iterations = presets.MOST_ITERATIONS if tol else max(task.iterations, presets.ITERATIONS)
     check_count(iterations, "iterations")
     lam = _per_band(lam, "lam", batch, len(bank), maps=True)[None]
     gamma = _per_band(gamma, "gamma", batch, len(bank), maps=False)[None, ..., 0, 0]
     with full_precision(image.device):
-        schedule = tuning.make_schedule(bank[None, None], lam, gamma, task)
-        return batch.restore(
-            restore(batch, batch.image, kernel, mask, schedule, iterations, options)[0]
-        )
+        schedule = make_schedule(Tables(iterations, bank[None, None], lam, gamma), task)
+        return batch.restore(restore(problem, schedule, options)[0])
 
 
 def _features(batch: Batch, bank: Tensor, boundary: str) -> Tensor:

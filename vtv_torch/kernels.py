@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .fourier import transfer
-from .inputs import check_number
+from .common.checks import check_number
+from .solver.fourier import transfer
 
 __all__ = ["blur", "defocus_kernel", "gaussian_kernel", "motion_kernel", "path_kernel", "trim"]
 

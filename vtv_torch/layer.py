@@ -1,8 +1,6 @@
 """`VTVSplitBregman`: owns the parameters, checks the input, and calls the solver."""
 
-import copy
 import dataclasses
-import inspect
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,18 +9,23 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from . import arguments, presets, tuning, weights
-from .coefficients import Filters, Positive, learned_level, table
-from .filters import filter_bank
-from .gate import Gate
-from .inputs import Batch, check_choice
-from .noise import noise_level
-from .problem import Options, Result, full_precision, restore
-from .solver import Schedule
-from .stopping import Monitor
+from . import noise
+from .common.checks import check_choice, check_number
+from .model import advice, presets, weights
+from .model.coefficients import Filters, Positive, conditions, table
+from .model.filters import filter_bank
+from .model.gate import Gate
+from .model.meter import TRAITS, Meter
+from .model.scales import restore_scales
+from .model.schedule import Level, Tables, Task, default_tables, make_schedule, task_of
+from .model.settings import Settings, brief, plain, rows_of
+from .model.survey import Survey
+from .solver import Options, Problem, Result, Schedule, full_precision, restore
+from .solver.batch import Batch
+from .solver.stopping import Monitor
 
 Values = float | Sequence[Any] | Tensor
-Sigma = float | Sequence[float] | Tensor | Literal["auto"] | None
+Sigma = float | Sequence[float] | Tensor | Survey | Literal["auto"] | None
 
 
 class VTVSplitBregman(nn.Module):
@@ -58,6 +61,9 @@ class VTVSplitBregman(nn.Module):
             the data term, and takes a missing kernel as no blur. ``"any"`` follows the call.
         start: Begin from the ``"input"``, or from ``"zero"`` as the paper does.
         isotropic: Shrink each gradient's length, not its components. It has no fused path.
+        meter: The number of hidden units of a learned meter, or 0 for none. With one, the layer
+            finds the noise itself: at each scale, in each channel and at each brightness.
+        scales: Denoise at this many sizes, each half the last, coarsest first. It needs a meter.
 
     Example:
         >>> noisy = torch.rand(2, 1, 32, 48)
@@ -87,39 +93,62 @@ class VTVSplitBregman(nn.Module):
         task: str = "any",
         start: str = "input",
         isotropic: bool = False,
+        meter: int = 0,
+        scales: int = 1,
     ) -> None:
-        given = locals()
         super().__init__()
-        self._config = {name: arguments.plain(given[name]) for name in _defaults()}
-        self.options = Options(tol, update, boundary, backend, start, isotropic, color)
-        arguments.check(self._config)
-        self.nominal_sigma, self.task = nominal_sigma, task
-        self.channels = 3 if color else channels
+        self.settings = settings = Settings(
+            lam=plain(lam),
+            gamma=plain(gamma),
+            iterations=iterations,
+            tol=tol,
+            learnable=learnable,
+            update=update,
+            boundary=boundary,
+            filters=plain(filters),
+            backend=backend,
+            channels=channels,
+            color=color,
+            learn_filters=learn_filters,
+            filter_size=filter_size,
+            gate=gate,
+            gate_window=gate_window,
+            nominal_sigma=nominal_sigma,
+            task=task,
+            start=start,
+            isotropic=isotropic,
+            meter=meter,
+            scales=scales,
+        )
+        self.options, self.nominal_sigma, self.task = settings.options(), nominal_sigma, task
+        self.channels, group = (3, 3) if color else (channels, 1)
 
         bank = filter_bank(filters, filter_size).detach().cpu()
-        lam = presets.default_lam(len(bank)) if lam is None else lam
-        rows = (
-            iterations
-            or arguments.rows_of(lam)
-            or arguments.rows_of(gamma)
-            or (tol and presets.MOST_ITERATIONS)
-        )
-        self._follows_task = rows is None
-        tuned = (self._config["filters"], update, start) == ("linear", "exact", "input")
-        if gamma is None and rows is None and tuned:
-            gamma = presets.FAST_GAMMA
-        gamma = presets.GAMMA if gamma is None else gamma
-        self.iterations = int(rows or arguments.rows_of(gamma) or presets.ITERATIONS)
+        lam, gamma = presets.default_lam(len(bank)) if lam is None else lam, settings.initial_gamma()
+        self._follows_task = settings.stated_iterations() is None
+        self.iterations = settings.stated_iterations() or rows_of(gamma) or presets.ITERATIONS
+        rows, traits = self.iterations * scales, TRAITS if meter else 0
 
-        shape = (self.iterations, self.channels or 1, len(bank))
-        learned, group = (*shape, 2) if learnable else None, 3 if color else 1
-        self.weight = Positive(table(lam, "lam", *shape, zero=not (learnable or gate)), learned)
-        self.penalty = Positive(table(gamma, "gamma", *shape, zero=False), learned)
-        self.bank = Filters(bank, (self.iterations, group, *bank.shape) if learn_filters else None)
-        self.gate = Gate(self.iterations, group * len(bank), gate, gate_window) if gate else None
+        def positive(value: Any, name: str, zero: bool) -> Positive:
+            shape = (self.channels or 1, len(bank))
+            given = table(value, name, self.iterations, *shape, zero=zero)
+            given = given.repeat(scales if len(given) > 1 else 1, 1, 1)
+            return Positive(given, (rows, *shape, 2 + traits) if learnable else None)
+
+        self.weight = positive(lam, "lam", zero=not (learnable or gate))
+        self.penalty = positive(gamma, "gamma", zero=False)
+        self.bank = Filters(bank, (rows, group, *bank.shape) if learn_filters else None)
+        self.gate = Gate(rows, group * len(bank), gate, gate_window, traits) if gate else None
+        self.meter = Meter(group, scales, meter) if meter else None
         self.split = None
         if learnable and task == "deblur" and boundary == "open":
-            self.split = Positive(bank.new_ones(1, 1, 1), (self.iterations, 1, 1, 2))
+            self.split = Positive(bank.new_ones(1, 1, 1), (rows, 1, 1, 2))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_config" in state:  # pickled in format 1
+            state = {**state, "settings": Settings(**state["_config"]), "meter": None}
+            del state["_config"]
+        super().__setstate__(state)
 
     @classmethod
     def from_paper(
@@ -160,7 +189,7 @@ class VTVSplitBregman(nn.Module):
     @property
     def config(self) -> dict[str, Any]:
         """The arguments that build this layer again, as plain data."""
-        return copy.deepcopy(self._config)
+        return self.settings.as_dict()
 
     @property
     def backend(self) -> str:
@@ -170,7 +199,7 @@ class VTVSplitBregman(nn.Module):
     @backend.setter
     def backend(self, backend: str) -> None:
         self.options = dataclasses.replace(self.options, backend=backend)
-        self._config["backend"] = backend
+        self.settings = dataclasses.replace(self.settings, backend=backend)
 
     @property
     def lam(self) -> Tensor:
@@ -183,7 +212,9 @@ class VTVSplitBregman(nn.Module):
         return self._at_nominal(self.penalty)
 
     def _at_nominal(self, coefficient: Positive) -> Tensor:
-        value = coefficient(coefficient.given.new_zeros(1, 1))[:, 0]
+        level = coefficient.given.new_ones(1, 1)
+        traits = None if self.meter is None else level.new_zeros(1, 1, TRAITS)
+        value = coefficient(conditions(level, traits))[: self.iterations, 0]
         value = value.expand(self.iterations, self.channels or 1, -1)
         return value if self.channels else value[:, 0]
 
@@ -193,10 +224,9 @@ class VTVSplitBregman(nn.Module):
             child.reset_parameters()  # type: ignore[operator]
 
     def extra_repr(self) -> str:
-        shown = {k: v for k, v in self._config.items() if v != _defaults()[k]}
-        shown = {"iterations": None, "filters": self._config["filters"]} | shown
+        shown = {"iterations": None, "filters": self.settings.filters} | self.settings.changed()
         shown["iterations"] = self.iterations
-        return ", ".join(f"{name}={arguments.brief(value)}" for name, value in shown.items())
+        return ", ".join(f"{name}={brief(value)}" for name, value in shown.items())
 
     def forward(
         self,
@@ -204,22 +234,28 @@ class VTVSplitBregman(nn.Module):
         sigma: Sigma = None,
         kernel: Tensor | None = None,
         mask: Tensor | None = None,
+        *,
+        data_range: float | None = None,
     ) -> Tensor:
         """Restore ``image``.
 
         Args:
-            image: Floating point, ``(..., H, W)``, on [0, 1] by convention. Nothing is clipped.
-            sigma: The noise's standard deviation in the image's units: a number, one per sample, a
-                map, or ``"auto"``. λ and γ follow it. With ``None`` they stand as they are.
+            image: Floating point, ``(..., H, W)``. Nothing is clipped. A complex image is restored
+                as its real and imaginary parts, and ``sigma`` is that of each.
+            sigma: The standard deviation of white noise, in the image's units: a number, one per
+                sample, a map, or ``"auto"``. λ and γ follow it. With ``None`` they stand as they
+                are, unless the layer has a meter, which then finds the noise, as for ``"auto"``.
             kernel: The blur, ``(h, w)`` or one per sample: a true convolution with its origin at
-                ``[h // 2, w // 2]``.
+                ``[h // 2, w // 2]``. If it sums to ``c`` and the layer was given no ``lam``, the
+                result is that for ``kernel / c``, divided by ``c``.
             mask: True where a pixel was observed. Other pixels are never read.
+            data_range: The value of white, if it is not 1. ``lam`` refers to the image over this.
 
         Returns:
             The restored image, with the input's shape, type and device.
         """
-        batch = Batch(image)
-        return batch.restore(self._restore(batch, sigma, kernel, mask, record=False)[0])
+        batch = Batch(image, split_complex=True)
+        return batch.restore(self._call(batch, (sigma, kernel, mask), data_range, False)[0])
 
     def solve(
         self,
@@ -227,75 +263,97 @@ class VTVSplitBregman(nn.Module):
         sigma: Sigma = None,
         kernel: Tensor | None = None,
         mask: Tensor | None = None,
+        *,
+        data_range: float | None = None,
     ) -> Result:
         """As `forward`, and also report each sample's iterations and residuals."""
-        batch = Batch(image)
-        u, monitor = self._restore(batch, sigma, kernel, mask, record=True)
+        batch = Batch(image, split_complex=True)
+        u, monitor = self._call(batch, (sigma, kernel, mask), data_range, True)
         assert monitor is not None
-        return Result(batch.restore(u), *monitor.report(image.shape[:-3]))
+        iterations, residuals = batch.report(monitor.iterations), batch.report(monitor.history())
+        return Result(batch.restore(u), iterations, residuals)
+
+    def _call(
+        self, batch: Batch, given: tuple[Any, Any, Any], data_range: float | None, record: bool
+    ) -> tuple[Tensor, Monitor | None]:
+        """Check the arguments, and bring the picture to [0, 1] and the kernel to a sum of 1."""
+        sigma, kernel, mask = given
+        advice.check_layout(batch.shape, self.channels)
+        if data_range is None:
+            advice.check_range(sigma, self)
+        else:
+            check_number(data_range, "data_range")
+        white, f = float(data_range or 1), batch.image
+        kernel, mask = batch.kernel(kernel), batch.mask(mask)
+        found = noise.resolve(sigma, batch, mask, self, white)
+        if found is None:
+            found = f.new_full((1, 1, 1, 1), self.nominal_sigma)
+        total = None
+        if kernel is not None and self.settings.lam is None:
+            total = kernel.sum((-2, -1), keepdim=True)
+            kernel = kernel / total
+        with full_precision(f.device):
+            problem = Problem(f if white == 1 else f / white, kernel, mask)
+            u, monitor = self._restore(problem, found, record)
+        u = u if white == 1 else u * white
+        if kernel is None:  # what was observed without noise is known
+            known = (found.level * found.gain if isinstance(found, Survey) else found) == 0
+            u = torch.where(known if mask is None else mask & known, f, u)
+        return u if total is None else u / total, monitor
 
     def _restore(
-        self, batch: Batch, sigma: Any, kernel: Any, mask: Any, record: bool
+        self, problem: Problem, found: Tensor | Survey, record: bool
     ) -> tuple[Tensor, Monitor | None]:
-        if self.channels not in (None, batch.channels):
-            raise ValueError(
-                f"image must have shape (..., {self.channels}, H, W) for this layer;"
-                f" got {tuple(batch.shape)}"
-            )
-        f, kernel, mask = batch.image, batch.kernel(kernel), batch.mask(mask)
-        with full_precision(f.device):
-            if sigma is None:
-                sigma = f.new_full((1, 1, 1, 1), self.nominal_sigma)
-            elif isinstance(sigma, str) and sigma == "auto":
-                sigma = noise_level(f, mask)[:, None, None, None]
-            else:
-                sigma = batch.sigma(sigma)
-            blurred = kernel is not None
+        if self.meter is not None:
+            return self._restore_metered(self.meter, problem, found, record)
+        assert isinstance(found, Tensor)
+        if self.task == "denoise":
+            problem = _without_blur_or_holes(problem, found, self.options)
+        elif self.task == "deblur" and problem.kernel is None:
+            problem = problem._replace(kernel=problem.image.new_ones(1, 1, 1, 1))
+        return restore(problem, self._schedule(found, task_of(problem)), self.options, record)
 
-            if self.task == "denoise" and (blurred or mask is not None):
-                undone = _restore_fixed(batch, sigma, kernel, mask, self.options)
-                f = undone if blurred else torch.where(mask, f, undone)
-                kernel = mask = None
-            elif self.task == "deblur" and not blurred:
-                kernel = f.new_ones(1, 1, 1, 1)
+    def _restore_metered(
+        self, meter: Meter, problem: Problem, found: Tensor | Survey, record: bool
+    ) -> tuple[Tensor, Monitor | None]:
+        color = self.options.color
+        if isinstance(found, Tensor):
+            planes = found.mean(1, keepdim=True) if color else found
+            planes = planes.expand(-1, 1 if color else problem.image.shape[1], -1, -1)
+            found = Survey.of_white_noise(planes, 3 if color else 1)
+        reading = meter(found)
+        sigma = reading.sigma * found.gain
+        problem = _without_blur_or_holes(problem, sigma, self.options)
+        schedule = self._schedule(sigma, task_of(problem), reading.traits)
+        reading = reading._replace(sigma=sigma.mean((-2, -1), keepdim=True))
+        return restore_scales(problem.image, schedule, reading, self.options, record)
 
-            task = tuning.task_of(kernel, mask)
-            iterations = max(self.iterations, task.iterations if self._follows_task else 0)
-            schedule = self._schedule(sigma, task)
-            u, monitor = restore(batch, f, kernel, mask, schedule, iterations, self.options, record)
-            if not blurred:  # what was observed without noise is known
-                u = torch.where(sigma == 0 if mask is None else mask & (sigma == 0), f, u)
-        return u, monitor
-
-    def _schedule(self, sigma: Tensor, task: tuning.Task) -> Schedule:
+    def _schedule(self, sigma: Tensor, task: Task, traits: Tensor | None = None) -> Schedule:
         if self.options.color:  # each opponent channel mixes the noise of all three
             sigma = sigma.mean(1, keepdim=True)
-        level, spatial = tuning.split_level(sigma / self.nominal_sigma, task)
-        log_level = learned_level(level)
-        lam = self.weight(log_level) * (task.strength if self._config["lam"] is None else 1.0)
-        lam, gamma = tuning.follow(lam, self.penalty(log_level), level, task)
-        schedule = tuning.make_schedule(self.bank(level), lam, gamma, task)._replace(level=spatial)
-        if self.split is not None:
-            schedule = schedule._replace(mu=schedule.mu * self.split(log_level)[..., 0])
-        if self.gate is not None:
-            first, second = self.gate(log_level)
-            schedule = schedule._replace(first=first, second=second, radius=self.gate.radius)
-        return schedule
+        level = Level.of(sigma / self.nominal_sigma, task)
+        at = conditions(level.mean, traits)
+        lam = self.weight(at) * (task.strength if self.settings.lam is None else 1.0)
+        tables = Tables(
+            iterations=max(self.iterations, task.iterations if self._follows_task else 0),
+            bank=self.bank(at),
+            lam=lam[..., None, None],
+            gamma=self.penalty(at),
+            split=None if self.split is None else self.split(at)[..., 0],
+            gate=None if self.gate is None else self.gate(at),
+            radius=0 if self.gate is None else self.gate.radius,
+        )
+        return make_schedule(tables, task, level)
 
 
-def _restore_fixed(
-    batch: Batch, sigma: Tensor, kernel: Tensor | None, mask: Tensor | None, options: Options
-) -> Tensor:
-    """What the default layer gives, on the boundary and back end of ``options``."""
-    task, bank = tuning.task_of(kernel, mask), filter_bank().to(sigma)
-    level, spatial = tuning.split_level(sigma / presets.NOMINAL_SIGMA, task)
-    lam = sigma.new_tensor([[[presets.default_lam(len(bank))]]]) * task.strength
-    lam, gamma = tuning.follow(lam, torch.full_like(lam, presets.GAMMA), level, task)
-    schedule = tuning.make_schedule(bank[None, None], lam, gamma, task)._replace(level=spatial)
-    options = Options(boundary=options.boundary, backend=options.backend)
-    return restore(batch, batch.image, kernel, mask, schedule, task.iterations, options)[0]
-
-
-def _defaults() -> dict[str, Any]:
-    parameters = inspect.signature(VTVSplitBregman.__init__).parameters
-    return {name: parameter.default for name, parameter in list(parameters.items())[1:]}
+def _without_blur_or_holes(problem: Problem, sigma: Tensor, options: Options) -> Problem:
+    """Let the fixed solver undo them, on the boundary and back end of ``options``."""
+    if problem.kernel is None and problem.mask is None:
+        return problem
+    task = task_of(problem)
+    level = Level.of(sigma / presets.NOMINAL_SIGMA, task)
+    schedule = make_schedule(default_tables(task, sigma), task, level)
+    u, _ = restore(problem, schedule, Options(boundary=options.boundary, backend=options.backend))
+    if problem.kernel is None and problem.mask is not None:
+        u = torch.where(problem.mask, problem.image, u)
+    return Problem(u)

@@ -2,11 +2,11 @@
 
 from torch import Tensor, nn
 
-from . import presets
-from .boundary import BOUNDARIES
-from .filters import filter_bank
+from .model import presets
+from .solver.boundary import BOUNDARIES
+from .model.filters import filter_bank
 from .functional import REDUCTIONS, vtv_loss
-from .inputs import as_real, check_choice, check_sign
+from .common.checks import as_real, check_choice, check_sign
 
 
 class VTVLoss(nn.Module):

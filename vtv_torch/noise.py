@@ -1,75 +1,17 @@
-"""Estimate the level of white noise from the noisy image alone."""
+"""Find the noise from the noisy image alone."""
 
-import math
+from typing import Any
 
-import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from .inputs import Batch
-from .problem import full_precision
+from .model.survey import Survey, survey
+from .model.white_noise import white_level
+from .solver import full_precision
+from .solver.batch import Batch
 
-_BLOCK = 8
-_SELECTIVITY = 3.0  # how strongly the flattest blocks are preferred
+__all__ = ["estimate_sigma"]
 
-
-def _cosines(size: int, like: Tensor) -> Tensor:
-    """The orthonormal DCT-II matrix."""
-    n = torch.arange(size, dtype=like.dtype, device=like.device)
-    return F.normalize(torch.cos(n[:, None] * (n + 0.5) * (math.pi / size)), dim=1)
-
-
-def _blocks(x: Tensor, h: int, w: int) -> Tensor:
-    """``(samples, blocks, h, w)``, from all channels."""
-    rows, columns = x.shape[2] // h, x.shape[3] // w
-    x = x[..., : rows * h, : columns * w].reshape(x.shape[0], x.shape[1] * rows, h, columns, w)
-    return x.transpose(2, 3).flatten(1, 2)
-
-
-def _variance(image: Tensor, observed: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Each sample's noise variance from its whole blocks, and the share of blocks that are whole.
-
-    Under white noise a block's DCT coefficients are independent. So the low frequencies can pick
-    out the flat blocks without biasing what the high frequencies measure there.
-    """
-    h, w = min(size, image.shape[2]), min(size, image.shape[3])
-    blocks, whole = _blocks(image, h, w), _blocks(observed, h, w).flatten(2).all(2)
-    energy = (_cosines(h, image) @ (blocks - blocks[..., :1, :1]) @ _cosines(w, image).mT).square()
-    order = torch.arange(h, device=image.device)[:, None] + torch.arange(w, device=image.device)
-    high = order > (h + w - 2) // 2
-    low, fine = (
-        (energy * x).sum((2, 3)) / x.sum().clamp_min(1) for x in (~high & (order > 0), high)
-    )
-
-    # Clipped and constant areas have lost their noise. They count only if there is little else.
-    pixels = blocks.flatten(2)
-    ends = (pixels == pixels.amin((1, 2), keepdim=True)) | (
-        pixels == pixels.amax((1, 2), keepdim=True)
-    )
-    intact = whole & (ends.sum(2) < 2) & (low + fine > 0)
-    usable = torch.where(
-        4 * intact.sum(1, keepdim=True) > whole.sum(1, keepdim=True), intact, whole
-    )
-
-    weights = usable / usable.sum(1, keepdim=True).clamp_min(1)
-    variance = (weights * fine).sum(1, keepdim=True)
-    for _ in range(6):
-        score = -_SELECTIVITY * low / (variance + 1e-6 * low + 1e-20)
-        weights = torch.where(usable, score, -1e9).softmax(1) * usable
-        variance = (weights * fine).sum(1, keepdim=True)
-    return variance[:, 0], whole.to(image.dtype).mean(1)
-
-
-def noise_level(image: Tensor, mask: Tensor | None) -> Tensor:
-    """`estimate_sigma` for checked input ``(samples, channels, H, W)``."""
-    if image.numel() == 0:
-        return image.new_zeros(image.shape[0])
-    observed = image.isfinite() if mask is None else image.isfinite() & mask
-    image = torch.where(observed, image, 0)
-    variance, share = _variance(image, observed, _BLOCK)
-    if mask is not None:  # scattered holes leave no large block whole
-        variance = torch.where(share > 0.05, variance, _variance(image, observed, 2)[0])
-    return torch.where(variance > 0, variance.clamp_min(1e-30).sqrt(), 0)
+Noise = Tensor | Survey | None
 
 
 def estimate_sigma(image: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -83,10 +25,31 @@ def estimate_sigma(image: Tensor, mask: Tensor | None = None) -> Tensor:
         One level per sample: ``(B,)`` for an image ``(B, C, H, W)``.
 
     Example:
+        >>> import torch
         >>> noisy = torch.linspace(0, 1, 256) + 0.1 * torch.randn(256, 256)
         >>> round(estimate_sigma(noisy).item(), 2)
         0.1
     """
-    batch = Batch(image)
+    batch = Batch(image, split_complex=True)
     with full_precision(image.device):
-        return noise_level(batch.image, batch.mask(mask)).reshape(image.shape[:-3])
+        return batch.report(white_level(batch.image, batch.mask(mask)))
+
+
+def resolve(sigma: Any, batch: Batch, mask: Tensor | None, layer: Any, white: float = 1.0) -> Noise:
+    """Check a call's ``sigma``, and measure the noise if that is what it asks of this layer.
+
+    A level comes back as ``(samples or 1, channels or 1, H or 1, W or 1)``, in units of ``white``.
+    ``None`` stays for a layer that then takes its nominal level.
+    """
+    metered = getattr(layer, "meter", None) is not None
+    if isinstance(sigma, Survey):
+        if not metered:
+            raise TypeError("sigma is a survey of the noise, and this layer has no meter to read it")
+        return sigma
+    if not ((isinstance(sigma, str) and sigma == "auto") or (sigma is None and metered)):
+        return None if sigma is None else batch.sigma(sigma) / white
+    image = batch.image if white == 1 else batch.image / white
+    with full_precision(image.device):
+        if metered:
+            return survey(image, mask, layer.options.color)
+        return white_level(image, mask)[:, None, None, None]

@@ -6,29 +6,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..common.tracing import is_transformed
 from . import fused, reference
 from .stage import Stage
 
-__all__ = ["BACKENDS", "Stage", "Step", "is_traced", "is_transformed", "select"]
+__all__ = ["BACKENDS", "Stage", "Step", "select"]
 
 BACKENDS = ("auto", "torch", "fused")
 Step = Callable[[Tensor, Tensor | None, Stage], tuple[Tensor, Tensor]]
-
-
-def is_transformed() -> bool:
-    """Whether a `torch.func` transform or forward-mode differentiation is running."""
-    return (
-        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
-    )
-
-
-def is_traced() -> bool:
-    """Whether Python must not branch on the values of tensors."""
-    return (
-        torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
-        or torch._C._are_functorch_transforms_active()
-    )
 
 
 def _obstacle(device: torch.device, isotropic: bool) -> str | None:

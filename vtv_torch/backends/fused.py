@@ -12,13 +12,16 @@ from torch import Tensor
 from . import reference
 from .stage import Stage, state_shape
 
-_STAGE = "Tensor bank, Tensor threshold, Tensor gamma, Tensor? first, Tensor? second, int radius"
+_STAGE = (
+    "Tensor bank, Tensor threshold, Tensor gamma, Tensor? first, Tensor? second, Tensor? level,"
+    " int radius"
+)
 torch.library.define("vtv::step", f"(Tensor u, Tensor? b, {_STAGE}) -> (Tensor, Tensor)")
 torch.library.define("vtv::step_", f"(Tensor u, Tensor(a!) b, {_STAGE}) -> Tensor")
 torch.library.define(
     "vtv::step_backward",
     f"(Tensor grad_pull, Tensor? grad_b, Tensor u, Tensor? b, {_STAGE}, bool wants_bank)"
-    " -> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
+    f" -> ({', '.join(['Tensor'] * 8)})",
 )
 
 
@@ -55,7 +58,7 @@ def _step_backward(
 ) -> tuple[Tensor, ...]:
     from .cpu import launch
 
-    return launch.step_backward(grad_pull, grad_b, u, b, Stage(*rest[:-1]), rest[-1])
+    return launch.step_backward((grad_pull, grad_b), u, b, Stage(*rest[:-1]), rest[-1])
 
 
 @torch.library.register_fake("vtv::step")
@@ -72,7 +75,7 @@ def _step_in_place_shape(u: Tensor, *rest: Any) -> Tensor:
 def _step_backward_shapes(
     grad_pull: Tensor, grad_b: Tensor | None, u: Tensor, b: Tensor | None, *rest: Any
 ) -> tuple[Tensor, ...]:
-    weights = [(u.shape[0], 0, 0) if x is None else x.shape for x in rest[:5]]
+    weights = [(u.shape[0], 0, 0) if x is None else x.shape for x in rest[:6]]
     return tuple(u.new_empty(shape) for shape in (u.shape, state_shape(u, rest[0]), *weights))
 
 

@@ -67,7 +67,7 @@ def step(
     v = gradient(analyse(u, stage.bank))
     if b is not None:
         v = v + b
-    limit = stage.threshold
+    limit = stage.threshold if stage.level is None else stage.threshold * stage.level[:, :, None]
     if stage.first is not None and stage.second is not None:
         limit = limit * gate_factor(v, limit, stage.first, stage.second, stage.radius)
     limit = limit.unsqueeze(-3)

@@ -19,6 +19,7 @@ class Stage(NamedTuple):
     gamma: Tensor  # (N, C, m)
     first: Tensor | None = None  # the gate's hidden layer, (N, units, 2·C·m + 1), bias last
     second: Tensor | None = None  # its output layer, (N, C·m, units + 1)
+    level: Tensor | None = None  # a factor on the thresholds of all bands: (N, C, H, W)
     radius: int = 0  # of the square that the gate averages over
 
 

@@ -9,7 +9,7 @@ import torch
 from skimage.metrics import structural_similarity
 from torch import Tensor
 
-from ..atomic import atomic_path
+from ..common.atomic import atomic_path
 from ..io import list_images, read_image
 from ..io.files import naming
 from ..kernels import blur, trim

@@ -7,8 +7,8 @@ from typing import NoReturn
 
 from .. import __version__
 from ..io import MAX_MEGAPIXELS
-from ..tiling import TILE
-from ..weights import pretrained_names
+from ..pictures.tiles import TILE
+from ..model.weights import pretrained_names
 
 
 class _Parser(ArgumentParser):

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..io.picture import Picture, cast
 from ..layer import VTVSplitBregman
 from ..noise import estimate_sigma
-from ..tiling import default_overlap, tiles
+from ..pictures.tiles import default_overlap, tiles
 from .options import default_model
 
 _NOISE_SAMPLE = 4_000_000  # values that the noise estimate reads, at most

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from ..atomic import atomic_path
+from ..common.atomic import atomic_path
 from ..paper import figures
 from ..paper.experiments import OTHER_COPY, TASKS, Outcome, load_images, printed, run_experiment
 from .terminal import check_free, progress_bar, say, show_table

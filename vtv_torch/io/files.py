@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..atomic import atomic_path
+from ..common.atomic import atomic_path
 from . import npy, pillow_formats, tiff
 from .picture import Picture
 

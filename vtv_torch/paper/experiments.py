@@ -10,8 +10,8 @@ from ..io import example_path, read_image
 from ..kernels import blur, motion_kernel
 from ..layer import VTVSplitBregman
 from ..metrics import psnr
-from ..presets import PAPER_SIGMA
-from ..problem import Result
+from ..model.presets import PAPER_SIGMA
+from ..solver import Result
 
 OTHER_COPY = "cameraman*"  # the paper used another copy of this picture
 _SET12 = {OTHER_COPY: "01.png", "house": "02.png", "couple": "12.png", "boat": "10.png"}

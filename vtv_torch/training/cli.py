@@ -73,9 +73,7 @@ def main(args: list[str]) -> None:
         raise FileExistsError(
             f"{folder}: holds a run already; pass --resume, or another --trainer.default_root_dir"
         )
-    if run.model.layer.channels not in (None, run.datamodule.channels):
-        raise ValueError(f"data.channels must be {run.model.layer.channels} for this layer")
-    run.datamodule.setup()  # a bad file is reported before any process is started
+    run.datamodule.prepare_for(run.model.layer)  # a bad file is named before any process starts
     trainer.fit(
         run.model,
         run.datamodule,

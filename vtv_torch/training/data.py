@@ -1,18 +1,23 @@
 """`RestorationData`: folders of pictures as training and validation batches."""
 
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
 import torch
 from lightning.pytorch import LightningDataModule, Trainer
-from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import ConcatDataset, DataLoader, Dataset, DistributedSampler, Subset
 
-from ..inputs import check_choice, check_count
-from ..io import EXAMPLES, example_path, list_images, read_image
+from ..common.checks import check_choice, check_count, check_number
+from ..io import EXAMPLES, example_path, list_images
+from ..layer import VTVSplitBregman
+from ..pictures.ranges import Range
 from .degradations import BLURS
-from .samples import Degradation, Patches, Sample, WholeImages
+from .mixture import KINDS, Mixture
+from .samples import Cropping, Degradation, Patches, Sample, WholeImages
+from .store import Cache, Folder, Item, Pictures, paired_files, scan
+
+_CONTEXT = 192  # the side of the picture on which a meter finds a patch's noise
+_SIMULATED_VALIDATION = 48  # samples of a mixture
 
 
 class _FreshIndices(DistributedSampler[int]):
@@ -34,13 +39,14 @@ class _FreshIndices(DistributedSampler[int]):
 class RestorationData(LightningDataModule):
     """Degrade clean pictures on the fly, or take pairs of degraded and clean ones.
 
-    All pictures are read, checked and kept in memory when training starts.
+    Files are checked from their headers when training starts, and read as they are needed. Each
+    plane of a stack, and each band of a file, is a picture.
 
     Args:
         clean: A folder of clean pictures, or several. ``None`` takes scikit-image's examples.
         degraded: A folder with a degraded picture of the same name and size for each clean one.
             The noise and blur settings are then unused.
-        channels: Pictures are converted to 1 (grey) or 3 (RGB).
+        channels: Pictures are converted to 1 (grey) or 3 (RGB). By default, as the layer needs.
         sigma: The range of noise levels, on 0-255.
         clipped: The share of samples whose noise is clipped and rounded to 8 bits.
         blurs: Kinds of kernel to draw from: shake, line, gaussian, defocus, paper.
@@ -54,13 +60,20 @@ class RestorationData(LightningDataModule):
         validation: The share of each folder's pictures that is held out, at least one.
         workers: `DataLoader` worker processes.
         seed: Fixes the split, the patches and the noise.
+        noisy_targets: ``clean`` holds second noisy shots of the scenes in ``degraded``.
+        noise: In place of white noise alone, the share of each kind: ``camera``, ``raw`` and
+            ``photons`` from the simulator, ``white``, ``none`` for clean photographs, ``graphics``
+            for clean drawings, and ``pairs``.
+        pairs: The real pairs of that mixture: folders that each hold ``clean`` and ``noisy``.
+        validation_pairs: More such folders, only to validate on.
+        cache_megabytes: How much of the decoded files each process keeps.
     """
 
     def __init__(
         self,
         clean: str | Path | list[str] | None = None,
         degraded: str | Path | None = None,
-        channels: int = 1,
+        channels: int | None = None,
         sigma: tuple[float, float] = (5.0, 55.0),
         clipped: float = 0.0,
         blurs: list[str] | None = None,
@@ -74,9 +87,19 @@ class RestorationData(LightningDataModule):
         validation: float = 0.05,
         workers: int = 0,
         seed: int = 0,
+        noisy_targets: bool = False,
+        noise: dict[str, float] | None = None,
+        pairs: list[str] | None = None,
+        validation_pairs: list[str] | None = None,
+        cache_megabytes: float = 500,
     ) -> None:
         super().__init__()
-        check_choice(channels, (1, 3), "channels")
+        if channels is not None:
+            check_choice(channels, (1, 3), "channels")
+        check_number(cache_megabytes, "cache_megabytes")
+        for kind, share in (noise or {}).items():
+            check_choice(kind, KINDS, "each kind of noise")
+            check_number(share, f"the share of {kind}")
         counts = {
             "patch_size": patch_size,
             "batch_size": batch_size,
@@ -95,6 +118,9 @@ class RestorationData(LightningDataModule):
             (not blurs or kernel_size <= patch_size, "kernel_size must be at most patch_size"),
             (degraded is None or isinstance(clean, str | Path), "degraded needs one clean folder"),
             (degraded is None or not (blurs or recolor), "degraded rules out blurs and recolor"),
+            (degraded is not None or not noisy_targets, "noisy_targets needs degraded"),
+            (not noise or not (blurs or degraded), "noise rules out blurs and degraded"),
+            (bool(pairs) == ("pairs" in (noise or ())), "pairs and noise.pairs need each other"),
         ):
             if not holds:
                 raise ValueError(rule)
@@ -104,58 +130,99 @@ class RestorationData(LightningDataModule):
         self.degradation = Degradation(levels, blurs or (), kernel_size, periodic, clipped)
         self.patch_size, self.min_scale, self.recolor = patch_size, min_scale, recolor
         self.batch_size, self.steps_per_epoch = batch_size, steps_per_epoch
-        self.workers, self.seed = workers, seed
-        self.train_images: list[Tensor] = []
-        self.validation_images: list[Tensor] = []
+        self.workers, self.seed, self.noisy_targets = workers, seed, noisy_targets
+        self.noise, self.pairs, self.validation_pairs = noise, pairs or [], validation_pairs or []
+        self.cache, self.metered = Cache(cache_megabytes), False
+        self.range: Range | None = None  # by which the pictures in `degraded` are scaled
+        self.train_images = self.validation_images = self._pictures([])
+        self.mixed_pairs = self.held_pairs = self._pictures([])
 
     def setup(self, stage: str | None = None) -> None:
-        if self.train_images:
-            return
-        examples = [example_path(name) for name in EXAMPLES]
-        groups = [list_images(folder) for folder in self.folders] if self.folders else [examples]
-        partners = {} if self.degraded is None else _match(groups[0], list_images(self.degraded))
-        train, held = [], []
-        for paths in groups:
-            images = [self._read(path, partners.get(path)) for path in paths]
-            if len(paths) < 2:
-                raise ValueError(f"{paths[0].parent}: needs two pictures, to hold one out")
-            order = torch.randperm(len(paths), generator=torch.Generator().manual_seed(self.seed))
-            count = min(max(1, round(self.validation * len(paths))), len(paths) - 1)
-            held += [images[i] for i in order[:count]]
-            train += [images[i] for i in order[count:]]
-        self.train_images, self.validation_images = train, held
+        module = None if self.trainer is None else self.trainer.lightning_module
+        self.prepare_for(getattr(module, "layer", None))
 
-    def _read(self, path: Path, partner: Path | None) -> Tensor:
-        images = [read_image(file, self.channels) for file in (path, partner) if file is not None]
-        (height, width), least = images[0].shape[1:], self.patch_size + self.degradation.margin
-        if images[-1].shape != images[0].shape:
-            raise ValueError(f"{partner}: its size is not the {width}×{height} of {path}")
-        if min(height, width) < least:
-            raise ValueError(
-                f"{path}: {width}×{height} is smaller than the {least}² that a patch needs"
-            )
-        return torch.stack(images)
+    def prepare_for(self, layer: VTVSplitBregman | None) -> None:
+        """Check the files, and split them. Only the first call does anything."""
+        needed = None if layer is None else layer.channels
+        if needed not in (None, self.channels or needed) or needed not in (None, 1, 3):
+            raise ValueError(f"data.channels must be {needed} for this layer, and can be 1 or 3")
+        self.metered = self.metered or (layer is not None and layer.meter is not None)
+        if self.train_images and self.train_images.channels == (needed or self.channels):
+            return
+        follows, self.channels = self.channels is None, self.channels or needed or 1
+        train: list[Item] = []
+        held: list[Item] = []
+        for files in self._files():
+            folder = self._scan(files)
+            if follows and needed == 3 and self.folders and not _has_color(folder):
+                raise ValueError(f"{files[0][-1].parent}: holds grey pictures, and the layer takes RGB")
+            if len(files) < 2 and len(folder.files[0]) < 2:
+                raise ValueError(f"{files[0][0].parent}: needs two pictures, to hold one out")
+            # Planes of one file are alike, so whole files are held out where there are several.
+            groups = folder.files if len(files) > 1 else [[item] for item in folder.files[0]]
+            order = torch.randperm(len(groups), generator=torch.Generator().manual_seed(self.seed))
+            count = min(max(1, round(self.validation * len(groups))), len(groups) - 1)
+            held += [item for i in order[:count] for item in groups[i]]
+            train += [item for i in order[count:] for item in groups[i]]
+            self.range = folder.range
+        self.mixed_pairs, self.held_pairs = map(self._pairs, (self.pairs, self.validation_pairs))
+        self.train_images, self.validation_images = self._pictures(train), self._pictures(held)
+
+    def _files(self) -> list[list[tuple[Path, ...]]]:
+        if not self.folders:
+            return [[(example_path(name),) for name in EXAMPLES]]
+        if self.degraded is not None:
+            return [paired_files(self.folders[0], self.degraded)]
+        return [[(path,) for path in list_images(folder)] for folder in self.folders]
+
+    def _scan(self, files: list[tuple[Path, ...]]) -> Folder:
+        folder = scan(files, self.channels or 1, self.cache)
+        least = self.patch_size + self.degradation.margin
+        for item in (item for items in folder.files for item in items):
+            if min(item.header.size) < least:
+                raise ValueError(
+                    f"{item.paths[0]}: {item.header.width}×{item.header.height} is smaller than"
+                    f" the {least}² that a patch needs"
+                )
+        return folder
+
+    def _pairs(self, roots: list[str]) -> Pictures:
+        folders = (self._scan(paired_files(Path(r, "clean"), Path(r, "noisy"))) for r in roots)
+        return self._pictures([item for one in folders for items in one.files for item in items])
+
+    def _pictures(self, items: list[Item]) -> Pictures:
+        return Pictures(items, self.channels or 1, self.cache)
+
+    def _context(self) -> int:
+        """As much of `_CONTEXT` as every real pair has, since those cannot be enlarged."""
+        pairs = self.mixed_pairs if self.noise else self.train_images
+        return max(self.patch_size, min([_CONTEXT, *(min(x.header.size) for x in pairs.items)]))
+
+    def _mixture(self, photos: Pictures, shares: dict[str, float], patch_size: int) -> Mixture:
+        levels = self.degradation.sigma
+        return Mixture(photos, self.mixed_pairs, shares, levels, patch_size, self._context(), self.seed)
 
     def train_dataloader(self) -> DataLoader[Sample]:
-        patches = Patches(
-            self.train_images, self.degradation, self.patch_size,
-            self.min_scale, self.recolor, self.seed,
-        )  # fmt: skip
+        context = self._context() if self.metered and not self.degradation.blurs else 0
+        cropping = Cropping(self.patch_size, self.min_scale, self.recolor, context, self.noisy_targets)
+        patches: Dataset[Sample] = Patches(self.train_images, self.degradation, cropping, self.seed)
+        if self.noise:
+            patches = self._mixture(self.train_images, self.noise, self.patch_size)
         indices = _FreshIndices(self.batch_size, self.steps_per_epoch, self.trainer)
         return DataLoader(patches, self.batch_size, sampler=indices, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[Sample]:
-        return DataLoader(WholeImages(self.validation_images, self.degradation, self.seed))
+        held: Dataset[Sample] = WholeImages(self.validation_images, self.degradation, self.seed)
+        simulated = {kind: share for kind, share in (self.noise or {}).items() if kind != "pairs"}
+        if simulated:
+            mixture = self._mixture(self.validation_images, simulated, self._context())
+            held = Subset(mixture, range(-_SIMULATED_VALIDATION, 0))
+        if self.held_pairs:
+            held = ConcatDataset([held, WholeImages(self.held_pairs, self.degradation, self.seed)])
+        return DataLoader(held)
 
 
-def _match(clean: list[Path], degraded: list[Path]) -> dict[Path, Path]:
-    """Pair files by their names, less the suffix."""
-    for paths, others in ((clean, degraded), (degraded, clean)):
-        stems = Counter(path.stem for path in others)
-        for path in paths:
-            if stems[path.stem] != 1:
-                raise ValueError(
-                    f"{path}: has {stems[path.stem]} partners in {others[0].parent}, not 1"
-                )
-    by_stem = {path.stem: path for path in degraded}
-    return {path: by_stem[path.stem] for path in clean}
+def _has_color(folder: Folder) -> bool:
+    """Clean pictures may have a few grey ones among them, and pairs may not."""
+    colors = [item.header.color for items in folder.files for item in items]
+    return any(colors) if folder.range is None else all(colors)

@@ -8,12 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..kernels import defocus_kernel, gaussian_kernel, motion_kernel, path_kernel
+from .chance import uniform
 
 BLURS = ("shake", "line", "gaussian", "defocus", "paper")
-
-
-def _uniform(low: float, high: float) -> float:
-    return low + (high - low) * torch.rand(()).item()
 
 
 def _shake(size: int) -> Tensor:
@@ -21,11 +18,11 @@ def _shake(size: int) -> Tensor:
     steps = 256
     pushes = torch.randn(steps, 2) * (1 + 8 * (torch.rand(steps, 1) < 0.015))
     lag = torch.arange(steps)[:, None] - torch.arange(steps)
-    memory = torch.exp(-lag.clamp_min(0) / _uniform(15, 120)) * (lag >= 0)
-    path = (memory @ pushes + torch.randn(2) * _uniform(0, 8)).cumsum(0)
+    memory = torch.exp(-lag.clamp_min(0) / uniform(15, 120)) * (lag >= 0)
+    path = (memory @ pushes + torch.randn(2) * uniform(0, 8)).cumsum(0)
     path = path - path.mean(0)
-    path = path * _uniform(0.2, 1) * max(size // 2 - 1, 0) / path.abs().max()
-    lens = gaussian_kernel(_uniform(0.2, 0.7))[None, None]
+    path = path * uniform(0.2, 1) * max(size // 2 - 1, 0) / path.abs().max()
+    lens = gaussian_kernel(uniform(0.2, 0.7))[None, None]
     return F.conv2d(path_kernel(*path.T)[None, None], lens, padding=lens.shape[-1] - 1)[0, 0]
 
 
@@ -35,11 +32,11 @@ def random_kernel(kinds: Sequence[str], size: int) -> Tensor:
     if kind == "shake":
         kernel = _shake(size)
     elif kind == "line":
-        kernel = motion_kernel(_uniform(1, size * 0.8), _uniform(0, 180))
+        kernel = motion_kernel(uniform(1, size * 0.8), uniform(0, 180))
     elif kind == "gaussian":
-        kernel = gaussian_kernel(_uniform(0.2, size / 10))
+        kernel = gaussian_kernel(uniform(0.2, size / 10))
     elif kind == "defocus":
-        kernel = defocus_kernel(_uniform(0.5, size / 4.5))
+        kernel = defocus_kernel(uniform(0.5, size / 4.5))
     else:
         kernel = motion_kernel(9)
     rows, columns = ((size - side) // 2 for side in kernel.shape)
@@ -49,4 +46,4 @@ def random_kernel(kinds: Sequence[str], size: int) -> Tensor:
 
 def random_sigma(low: float, high: float) -> float:
     """A level with a uniform square root: low ones come often, but crowd out no others."""
-    return _uniform(math.sqrt(low), math.sqrt(high)) ** 2
+    return uniform(math.sqrt(low), math.sqrt(high)) ** 2

@@ -1,8 +1,7 @@
 """Data sets of degraded and clean images. A sample depends on the seed and its index alone."""
 
-import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,16 +10,25 @@ from torch.utils.data import Dataset
 from torchvision.transforms import v2
 
 from ..kernels import blur, trim
+from .chance import chance, integer, seeded
 from .degradations import random_kernel, random_sigma
+from .store import Pictures
 
+# "clean" and "degraded"; and where they apply, "sigma", "kernel", and the wider "context" to survey
+# the noise on. A mixture adds "white_sigma", which is 0 for other noise, and "tolerance", the error
+# below which the sample earns little more.
 Sample = dict[str, Tensor]
 
 
-@contextlib.contextmanager
-def _seeded(seed: int, index: int) -> Iterator[None]:
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed((seed * 2_654_435_761 + index) % 2**32)
-        yield
+def random_window(images: Tensor, side: int) -> Tensor:
+    top, left = (integer(0, size - side) for size in images.shape[-2:])
+    return images[..., top : top + side, left : left + side]
+
+
+def with_context(pair: Tensor, side: int) -> Sample:
+    """A patch of a clean and a degraded picture, with all of the degraded one."""
+    clean, degraded = random_window(pair, side)
+    return {"clean": clean, "degraded": degraded, "context": pair[1]}
 
 
 @dataclass(frozen=True)
@@ -53,35 +61,51 @@ class Degradation:
         return sample | {"clean": clean, "degraded": degraded}
 
 
+@dataclass(frozen=True)
+class Cropping:
+    """How patches are cut and varied."""
+
+    size: int
+    min_scale: float = 1.0
+    recolor: bool = False
+    context: int = 0  # the side of the picture around a patch of a pair, if that is wanted
+    exchange: bool = False  # whether either picture of a pair may be the target
+
+
 class Patches(Dataset[Sample]):
     """Random augmented patches, for any index at all. Large images are drawn more often."""
 
     def __init__(
-        self, images: list[Tensor], degradation: Degradation, size: int,
-        min_scale: float, recolor: bool, seed: int,
-    ) -> None:  # fmt: skip
-        self.images, self.degradation, self.seed = images, degradation, seed
-        self.size, self.min_scale = size + degradation.margin, min_scale
-        self.areas = torch.tensor([float(image[0, 0].numel()) for image in images])
+        self, images: Pictures, degradation: Degradation, cropping: Cropping, seed: int
+    ) -> None:
+        self.images, self.degradation, self.cropping, self.seed = images, degradation, cropping, seed
+        self.size, self.areas = cropping.context or cropping.size + degradation.margin, images.areas()
         steps = [
-            v2.ToDtype(torch.float32, scale=True),
             v2.Resize((self.size, self.size), v2.InterpolationMode.BICUBIC, antialias=True),
             v2.RandomHorizontalFlip(),
             v2.RandomVerticalFlip(),
-            v2.RandomApply([v2.Lambda(_transpose)]),
         ]
-        if recolor:
+        if len(images.items[0].paths) == 1:  # a real sensor's rows are not like its columns
+            steps += [v2.RandomApply([v2.Lambda(_transpose)])]
+        if cropping.recolor:
             jitter = v2.ColorJitter(brightness=0.25, contrast=0.25, saturation=0.5)
             steps += [v2.RandomApply([v2.RandomChannelPermutation()]), v2.RandomApply([jitter])]
         self.augment = v2.Compose(steps)
 
     def __getitem__(self, index: int) -> Sample:
-        with _seeded(self.seed, index):
+        with seeded(self.seed, index):
             image = self.images[int(torch.multinomial(self.areas, 1))]
             # Half of the patches keep their scale, since resampling softens the finest detail.
-            scale = self.min_scale ** max(0.0, 2 * torch.rand(()).item() - 1)
+            scale = self.cropping.min_scale ** max(0.0, 2 * torch.rand(()).item() - 1)
             side = min(round(self.size / scale), *image.shape[-2:])
-            return self.degradation(self.augment(v2.RandomCrop(side)(image)))
+            part = self.augment(v2.RandomCrop(side)(image))
+            if self.cropping.exchange and chance(0.5):
+                part = part.flip(0)
+            sample = self.degradation(part)
+            if self.cropping.context:
+                pair = torch.stack([sample["clean"], sample["degraded"]])
+                sample |= with_context(pair, self.cropping.size)
+            return sample
 
 
 def _transpose(image: Tensor) -> Tensor:
@@ -91,15 +115,16 @@ def _transpose(image: Tensor) -> Tensor:
 class WholeImages(Dataset[Sample]):
     """The middle of each image, up to 512 pixels each way, always degraded in the same way.
 
-    A few images are used several times, the noise levels are evenly spread, and nothing is
+    A few clean images are used several times, the noise levels are evenly spread, and nothing is
     clipped: otherwise one chance draw would decide which checkpoint is best.
     """
 
-    def __init__(self, images: list[Tensor], degradation: Degradation, seed: int) -> None:
+    def __init__(self, images: Pictures, degradation: Degradation, seed: int) -> None:
         self.images, self.degradation, self.seed = images, degradation, seed
 
     def __len__(self) -> int:
-        return len(self.images) * math.ceil(8 / len(self.images))
+        paired = len(self.images.items[0].paths) == 2
+        return len(self.images) * (1 if paired else math.ceil(8 / len(self.images)))
 
     def __getitem__(self, index: int) -> Sample:
         image = self.images[index % len(self.images)]
@@ -107,5 +132,5 @@ class WholeImages(Dataset[Sample]):
         sigma = low + (high - low) * (index + 0.5) / len(self)
         degrade = replace(self.degradation, sigma=(sigma, sigma), clipped=0.0)
         image = v2.functional.center_crop(image, [min(side, 512) for side in image.shape[-2:]])
-        with _seeded(self.seed, -1 - index):
-            return degrade(v2.functional.to_dtype(image, torch.float32, scale=True))
+        with seeded(self.seed, -1 - index):
+            return degrade(image)

@@ -13,10 +13,11 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from ..stage import LANES, Stage, state_shape
-from .backward import backward
-from .forward import forward
+from .backward import Gradients, Inputs, backward
+from .forward import Outputs, Strips, forward
 from .framelet import Bank, add_spills
 from .linear import is_linear
+from .weights import WeightGradients, Weights
 
 _PIXELS_PER_THREAD = 8192  # below this, waking a thread costs more than it saves
 _ROWS_PER_STRIP = 16
@@ -65,9 +66,8 @@ def _state(b: Tensor | None, shape: tuple[int, ...], like: Array) -> Array:
     return np.zeros((shape[0], 1, *shape[2:]), like.dtype) if b is None else _array(b)
 
 
-def _weights(stage: Stage, shape: tuple[int, ...], width: int) -> tuple[Any, ...]:
-    """The bank, the thresholds as rows, γ and the gate's two matrices."""
-    bank, threshold, gamma, first, second, _ = stage
+def _weights(stage: Stage, shape: tuple[int, ...], width: int) -> Weights:
+    bank, threshold, gamma, first, second, level, radius = stage
     filters = _array(bank)
     channels, count, rows, _ = filters.shape
     taps = filters[..., ::-1, ::-1].copy().reshape(channels, count, -1)
@@ -77,12 +77,17 @@ def _weights(stage: Stage, shape: tuple[int, ...], width: int) -> tuple[Any, ...
     tau = np.ones((samples, height, channels, count, columns), filters.dtype)
     tau[..., :width] = threshold.numpy(force=True).transpose(0, 3, 1, 2, 4)
     none = np.empty((samples, 0, 0), filters.dtype)
-    return (
+    factor = np.ones((samples, 0 if level is None else shape[1], channels, shape[3]), tau.dtype)
+    if level is not None:
+        factor[..., :width] = level.numpy(force=True).swapaxes(1, 2)
+    return Weights(
         Bank(taps, adjoint, is_linear(filters)),
         tau.reshape(samples, height, bands, columns),
+        factor,
         _array(gamma).reshape(samples, bands),
         none if first is None else _array(first),
         none if second is None else _array(second),
+        radius,
     )
 
 
@@ -111,38 +116,50 @@ def step(u: Tensor, b: Tensor | None, stage: Stage, b_new: Tensor) -> Tensor:
     weights = _weights(stage, shape, width)
     pull = u.new_empty(u.shape)
     spills = np.empty((samples, strips, channels, bank.shape[2], width), image.dtype)
-    outputs = pull.numpy(), spills, b_new.numpy(force=True)
-    _share(forward, samples * strips, threads, edges, image, old, halos, *weights, radius, *outputs)
+    cuts, outputs = Strips(edges, halos, spills), Outputs(pull.numpy(), b_new.numpy(force=True))
+    _share(forward, samples * strips, threads, image, old, weights, cuts, outputs)
     add_spills(spills, edges, pull.numpy())
     return pull
 
 
 def step_backward(
-    grad_pull: Tensor, grad_b_new: Tensor | None, u: Tensor, b: Tensor | None, stage: Stage,
-    wants_bank: bool,
-) -> tuple[Tensor, ...]:  # fmt: skip
-    """The gradients of `step`'s seven tensors. That of ``bank`` is zero unless it is wanted."""
-    bank, threshold, gamma, _, _, radius = stage
+    seeds: tuple[Tensor, Tensor | None], u: Tensor, b: Tensor | None, stage: Stage, wants_bank: bool
+) -> tuple[Tensor, ...]:
+    """The gradients of `step`'s eight tensors, from those of its two results.
+
+    That of the bank is zero unless it is wanted.
+    """
+    bank, threshold = stage.bank, stage.threshold
     image, shape = _array(u), state_shape(u, bank)
     samples, channels, height, width = image.shape
     weights = _weights(stage, shape, width)
-    (taps, _, _), tau, penalties, *gate = weights
-    transposed = [np.ascontiguousarray(matrix[..., :-1].swapaxes(1, 2)) for matrix in gate]
+    gate = weights.first, weights.second
+    given = Inputs(
+        image,
+        _state(b, shape, image),
+        _array(seeds[0]),
+        _state(seeds[1], shape, image),
+        *(np.ascontiguousarray(matrix[..., :-1].swapaxes(1, 2)) for matrix in gate),
+    )
+    sums = WeightGradients(
+        _lane_sums((samples if wants_bank else 0, *weights.bank.taps.shape), image),
+        np.zeros((*weights.tau.shape[:3], shape[3]), image.dtype),
+        np.zeros_like(weights.level),
+        *(_lane_sums(x.shape, image) for x in (weights.gamma[..., None], *gate)),
+    )
     grad_u, grad_b = u.new_empty(u.shape), new_state(u, bank)
-    grad_tau = np.zeros((*tau.shape[:3], shape[3]), tau.dtype)
     spills = np.empty((samples, 1, channels, bank.shape[2], width), image.dtype)
-    grad_taps = _lane_sums((samples if wants_bank else 0, *taps.shape), image)
-    sums = [_lane_sums(x.shape, image) for x in (penalties[..., None], *gate)]
-    _share(
-        backward, samples, _threads(u), _array(grad_pull), _state(grad_b_new, shape, image),
-        image, _state(b, shape, image), *weights, radius, *transposed, wants_bank,
-        grad_u.numpy(), spills, grad_b.numpy(), grad_taps, grad_tau, *sums,
-    )  # fmt: skip
+    out = Gradients(grad_u.numpy(), spills, grad_b.numpy(), sums)
+    _share(backward, samples, _threads(u), given, weights, out)
     add_spills(spills, np.array([0, height]), grad_u.numpy())
-    grad_bank = _total(grad_taps.sum(0))[..., ::-1].reshape(bank.shape)
-    grad_tau = grad_tau[..., :width].swapaxes(1, 2)
-    if threshold.shape[4] == 1:
-        grad_tau = grad_tau.sum(-1)
-    grad_gamma, *grad_gate = map(_total, sums)
-    small = grad_bank, grad_tau.reshape(threshold.shape), grad_gamma.reshape(gamma.shape)
-    return grad_u, grad_b, *(torch.from_numpy(grad.copy()) for grad in (*small, *grad_gate))
+
+    grad_tau, grad_level = (x[..., :width].swapaxes(1, 2) for x in (sums.tau, sums.level))
+    small = (
+        _total(sums.taps.sum(0))[..., ::-1].reshape(bank.shape),
+        (grad_tau.sum(-1) if threshold.shape[4] == 1 else grad_tau).reshape(threshold.shape),
+        _total(sums.gamma).reshape(stage.gamma.shape),
+        _total(sums.first),
+        _total(sums.second),
+        np.empty((samples, 0, 0), image.dtype) if stage.level is None else grad_level,
+    )
+    return grad_u, grad_b, *(torch.from_numpy(grad.copy()) for grad in small)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .backends import is_traced
+from ..common.tracing import is_traced
 
 
 class Monitor:
@@ -29,7 +29,6 @@ class Monitor:
         self.running = self.running & (residual > self.tol)
         return not (is_traced() or u.is_meta or self.running.any())
 
-    def report(self, shape: torch.Size) -> tuple[Tensor, Tensor]:
-        """The iterations and the residuals, with the samples in the given shape."""
-        rows = self.residuals or [self.image.new_zeros(self.samples)]
-        return self.iterations.reshape(shape), torch.stack(rows).reshape(len(rows), *shape)
+    def history(self) -> Tensor:
+        """The residuals, ``(iterations, samples)``."""
+        return torch.stack(self.residuals or [self.image.new_zeros(self.samples)])

@@ -1,71 +1,33 @@
 """Check what callers pass, and bring it to the shape ``(samples, channels, ...)``."""
 
 import math
-from collections.abc import Collection
-from numbers import Integral, Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .backends import is_traced, is_transformed
+from ..common.checks import as_real, check_sign, require
+from ..common.tracing import is_transformed
 
-
-def require(condition: Tensor, message: str) -> None:
-    """Check values, except where that would wait for a device or break a trace."""
-    readable = not is_traced() and condition.is_cpu and type(condition) is Tensor
-    if readable and not condition.all():
-        raise ValueError(message)
-
-
-def check_choice(value: Any, choices: Collection[Any], name: str) -> None:
-    if not isinstance(value, str | Integral) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
-
-
-def check_count(value: Any, name: str, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be an integer of at least {least}; got {value!r}")
-
-
-def check_number(value: Any, name: str) -> None:
-    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise ValueError(f"{name} must be a finite number above 0; got {value!r}")
-
-
-def check_sign(value: Tensor, name: str, *, zero: bool) -> None:
-    """Require finite values above zero, or also at ``zero``."""
-    inside = (value >= 0 if zero else value > 0) & (value < math.inf)
-    require(inside, f"{name} must be finite and {'at least' if zero else 'above'} 0")
-
-
-def as_real(value: Any, name: str, like: Tensor | None = None) -> Tensor:
-    """A real tensor with the type and device of ``like``, or else float64 on the CPU."""
-    if isinstance(value, Tensor) and value.is_complex():
-        raise TypeError(f"{name} must be real; got {value.dtype}")
-    dtype, device = (torch.float64, "cpu") if like is None else (like.dtype, like.device)
-    if isinstance(value, Tensor):
-        return value.to(dtype=dtype, device=value.device if like is None else device)
-    if isinstance(value, float):  # a compiled graph keeps this one symbolic
-        return torch.ones((), dtype=dtype, device=device) * value
-    try:
-        return torch.tensor(
-            value.tolist() if hasattr(value, "tolist") else value, dtype=dtype, device=device
-        )
-    except (TypeError, ValueError, RuntimeError):
-        raise TypeError(f"{name} must be a number or a tensor; got {value!r:.60}") from None
+_DOOR = "vtv_torch.denoise takes arrays and tensors of any type, range and order of axes"
 
 
 class Batch:
-    """An image ``(..., H, W)`` seen as ``(samples, channels, H, W)``, in float32 or float64."""
+    """An image ``(..., H, W)`` seen as ``(samples, channels, H, W)``, in float32 or float64.
 
-    def __init__(self, image: Tensor) -> None:
+    With ``split_complex``, the real and imaginary parts of a sample become two neighbouring ones.
+    """
+
+    def __init__(self, image: Tensor, split_complex: bool = False) -> None:
         if not isinstance(image, Tensor):
-            raise TypeError(f"image must be a floating-point tensor; got {type(image).__name__}")
-        if not image.is_floating_point():
+            raise TypeError(
+                f"image must be a floating-point tensor; got {type(image).__name__}. {_DOOR}."
+            )
+        self.parts = 2 if split_complex and image.is_complex() else 1
+        if not image.is_floating_point() and self.parts == 1:
             raise TypeError(
                 f"image must be a floating-point tensor; got {image.dtype}."
-                " For 8-bit data, pass image / 255."
+                f" For 8-bit data, pass image / 255. {_DOOR}."
             )
         if image.ndim < 2:
             raise ValueError(f"image must have shape (..., H, W); got {tuple(image.shape)}")
@@ -76,13 +38,22 @@ class Batch:
         )
         self.samples = math.prod(image.shape[:-3])
         self.channels = image.shape[-3] if image.ndim > 2 else 1
-        self.image = image.reshape(self.samples, self.channels, *image.shape[-2:]).to(
-            torch.float64 if image.dtype == torch.float64 else torch.float32
-        )
+        image = image.reshape(self.samples, self.channels, *image.shape[-2:])
+        if self.parts == 2:
+            image = torch.stack([image.real, image.imag], dim=1).flatten(0, 1)
+        self.image = image.to(torch.float64 if image.dtype == torch.float64 else torch.float32)
 
     def restore(self, image: Tensor) -> Tensor:
         """Back to the caller's shape, type and layout."""
+        if self.parts == 2:
+            image = torch.complex(image[0::2], image[1::2])
         return image.to(self.dtype).reshape(self.shape).contiguous(memory_format=self.layout)
+
+    def report(self, figures: Tensor) -> Tensor:
+        """``(..., samples)`` with the caller's axes of samples; the larger of two parts counts."""
+        if self.parts == 2:
+            figures = torch.maximum(figures[..., 0::2], figures[..., 1::2])
+        return figures.reshape((*figures.shape[:-1], *self.shape[:-3]))
 
     def align(self, x: Tensor, trailing: int, name: str, accepted: str) -> Tensor:
         """Match all but the ``trailing`` axes of ``x`` with the image's first axes."""
@@ -95,7 +66,8 @@ class Batch:
         if all(n == 1 for n in samples):
             return x.reshape(1, channels, *tail)
         x = x.reshape(*samples, channels, *tail).expand(*self.shape[:-3], channels, *tail)
-        return x.reshape(self.samples, channels, *tail)
+        x = x.reshape(self.samples, channels, *tail)
+        return x if self.parts == 1 else x.repeat_interleave(2, dim=0)
 
     def mismatch(self, x: Tensor, name: str, accepted: str) -> ValueError:
         return ValueError(

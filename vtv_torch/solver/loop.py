@@ -1,49 +1,64 @@
 """Algorithm 1: split Bregman for ``Σ λᵢ ‖∇Fᵢu‖₁ + ½ ‖Au - f‖²``."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .backends import Stage, Step
+from ..backends import Stage, Step
 from .fidelity import Fidelity
 from .fourier import bank_response, laplacian
 from .stopping import Monitor
 
 
 class Schedule(NamedTuple):
-    """The fields of `Stage`, each with a first axis of iterations whose last row repeats."""
+    """The fields of `Stage`. The tables have a first axis of iterations, whose last row repeats."""
 
+    iterations: int
     bank: Tensor
     threshold: Tensor
     gamma: Tensor
     mu: Tensor  # the penalty of the data term's split
     first: Tensor | None = None
     second: Tensor | None = None
+    level: Tensor | None = None  # one map for all iterations
     radius: int = 0
-    level: Tensor | None = None  # a map that scales every iteration's thresholds
 
     def stage(self, k: int) -> Stage:
-        threshold = _row(self.threshold, k)
-        if self.level is not None:
-            threshold = threshold * self.level
         first, second = (None if x is None else _row(x, k) for x in (self.first, self.second))
-        return Stage(_row(self.bank, k), threshold, _row(self.gamma, k), first, second, self.radius)
+        bank, threshold, gamma = (_row(x, k) for x in (self.bank, self.threshold, self.gamma))
+        return Stage(bank, threshold, gamma, first, second, self.level, self.radius)
+
+    def starting_at(self, k: int) -> "Schedule":
+        """The schedule whose first iteration is row ``k`` of this one."""
+
+        def rows(x: Tensor | None) -> Any:
+            return x if x is None or x.shape[0] == 1 else x[k : k + self.iterations]
+
+        tables = (self.bank, self.threshold, self.gamma, self.mu, self.first, self.second)
+        bank, threshold, gamma, mu, first, second = (rows(x) for x in tables)
+        return self._replace(
+            bank=bank, threshold=threshold, gamma=gamma, mu=mu, first=first, second=second
+        )
+
+
+class Method(NamedTuple):
+    step: Step
+    exact: bool  # the update (13), or else (17)
+    monitor: Monitor | None
 
 
 def _row(rows: Tensor, k: int) -> Tensor:
     return rows[min(k, rows.shape[0] - 1)]
 
 
-def split_bregman(
-    u: Tensor, data: Fidelity, schedule: Schedule, step: Step,
-    iterations: int, exact: bool, monitor: Monitor | None,
-) -> Tensor:  # fmt: skip
+def split_bregman(u: Tensor, data: Fidelity, schedule: Schedule, method: Method) -> Tensor:
     """Iterate from the guess ``u`` ``(N, C, H, W)``.
 
     An iteration shrinks and then solves. From ``u = 0`` the first shrinkage gives ``d = b = 0``,
     which is the paper's start.
     """
+    step, exact, monitor = method
     curvature = laplacian(data.size, u)
     if exact:
         left, right = bank_response(schedule.bank[:, None], schedule.gamma, data.size)
@@ -51,7 +66,7 @@ def split_bregman(
         left, right = schedule.gamma[..., :2][..., -1, None, None], u.new_ones(1, 1)
 
     b = spectrum = None
-    for k in range(iterations):
+    for k in range(schedule.iterations):
         pull, b = step(u, b, schedule.stage(k))  # (14) and (12)
         numerator, gain = data.terms(pull, u, spectrum, _row(schedule.mu, k))
         if k < max(left.shape[0], schedule.mu.shape[0]):

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .inputs import as_real, require
+from ..common.checks import as_real, require
 
 _SPLINE_ORDERS = {"identity": 0, "linear": 2, "quadratic": 3, "cubic": 4}
 

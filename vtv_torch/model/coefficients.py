@@ -6,15 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .inputs import as_real, check_sign
+from ..common.checks import as_real, check_sign
 
 _LEARNED_LEVELS = (math.log(0.03), math.log(3.0))  # what is learned of σ stops changing outside
 _GAIN_LIMIT = 20.0  # on a learned logarithm, which keeps λ and γ positive and finite in float32
 
 
-def learned_level(level: Tensor) -> Tensor:
-    """The input of all that is learned as a function of ``level = σ / nominal σ``."""
-    return level.log().clamp(*_LEARNED_LEVELS)
+def conditions(level: Tensor, traits: Tensor | None = None) -> Tensor:
+    """What the learned values are linear in: ``(samples, channels, 2 + traits)``.
+
+    That is 1, the logarithm of ``level = σ / nominal σ``, and what a meter says of the noise.
+    """
+    known = torch.stack([torch.ones_like(level), level.log().clamp(*_LEARNED_LEVELS)], dim=-1)
+    return known if traits is None else torch.cat([known, traits], dim=-1)
 
 
 def table(
@@ -62,17 +66,15 @@ class Coefficient(nn.Module):
 
 
 class Positive(Coefficient):
-    """``given · exp(a + b log level)``, where ``a`` and ``b`` are the last axis of `learned`."""
+    """``given · exp(learned · conditions)``, with the product over the last axis of `learned`."""
 
-    def forward(self, log_level: Tensor) -> Tensor:
-        """``(iterations, samples, channels, filters)`` at the levels ``(samples, channels)``."""
-        value = self._given(log_level)[:, None]
+    def forward(self, conditions: Tensor) -> Tensor:
+        """``(iterations, samples, channels, filters)``."""
+        value = self._given(conditions)[:, None]
         if self.learned is None:
             return value
-        offset, slope = self.learned.to(log_level)[:, None].unbind(-1)
-        return (
-            value * (offset + slope * log_level[..., None]).clamp(-_GAIN_LIMIT, _GAIN_LIMIT).exp()
-        )
+        gain = (self.learned.to(conditions)[:, None] * conditions[:, :, None]).sum(-1)
+        return value * gain.clamp(-_GAIN_LIMIT, _GAIN_LIMIT).exp()
 
 
 class Filters(Coefficient):

@@ -8,8 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .inputs import Batch, check_count
-from .noise import noise_level
+from .. import noise
+from ..common.checks import check_count
+from ..solver.batch import Batch
 
 TILE = 1008  # with the open boundary's margin, a fast size for the FFT
 _OVERLAP = 32
@@ -91,10 +92,7 @@ def restore_tiled(
         raise ValueError("layer must have boundary='open': a tile is not periodic")
     batch = Batch(image)
     kernel, mask = batch.kernel(kernel), batch.mask(mask)
-    if isinstance(sigma, str) and sigma == "auto":
-        sigma = noise_level(batch.image, mask)[:, None, None, None]
-    elif sigma is not None:
-        sigma = batch.sigma(sigma)
+    sigma = noise.resolve(sigma, batch, mask, layer)
     if overlap is None:
         overlap = default_overlap(kernel, None if mask is None else mask.all(1).all(0))
 

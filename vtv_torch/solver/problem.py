@@ -7,13 +7,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import backends
+from .. import backends
+from ..common.checks import check_choice, check_number
 from .boundary import BOUNDARIES, Frame
 from .color import from_opponent, to_opponent
 from .fidelity import Fidelity, fill_holes
-from .inputs import Batch, check_choice, check_number
-from .solver import Schedule, split_bregman
+from .loop import Method, Schedule, split_bregman
 from .stopping import Monitor
+
+
+class Problem(NamedTuple):
+    """The kernel and the mask have the image's (samples, channels), or 1 for either."""
+
+    image: Tensor  # (samples, channels, H, W)
+    kernel: Tensor | None = None
+    mask: Tensor | None = None  # true where a pixel was observed
 
 
 class Result(NamedTuple):
@@ -59,51 +67,47 @@ def full_precision(device: torch.device) -> Any:
     return torch.autocast(device.type, enabled=False)
 
 
-def _fold(x: Tensor, axis: int, batch: Batch, group: int) -> Tensor:
+def _fold(x: Tensor, axis: int, shape: torch.Size, group: int) -> Tensor:
     """Regroup the axes (samples, channels) at ``axis`` into (planes, ``group``)."""
-    before, (samples, channels), after = (
-        x.shape[:axis],
-        x.shape[axis : axis + 2],
-        x.shape[axis + 2 :],
-    )
+    before, after = x.shape[:axis], x.shape[axis + 2 :]
+    samples, channels = x.shape[axis : axis + 2]
     if group > 1 or (samples == 1 and channels == 1):
         return x.expand(*before, samples, group, *after)
-    return x.expand(*before, batch.samples, batch.channels, *after).reshape(*before, -1, 1, *after)
+    return x.expand(*before, *shape[:2], *after).reshape(*before, -1, 1, *after)
 
 
-def _arrange(schedule: Schedule, batch: Batch, frame: Frame, group: int) -> Schedule:
+def _arrange(schedule: Schedule, shape: torch.Size, frame: Frame, group: int) -> Schedule:
     """Fold a schedule as the image is folded, and extend its maps as the image is extended."""
 
     def fold(x: Tensor, axis: int) -> Tensor:
-        return _fold(x, axis, batch, group)
+        return _fold(x, axis, shape, group)
 
     def extend(x: Tensor) -> Tensor:
-        flat = x.shape[-2:] == (1, 1)
-        return x if flat else frame.mirror(x.expand(*x.shape[:-2], *frame.inner))
+        return frame.mirror(x.expand(*x.shape[:-2], *frame.inner))
 
     first, second = (
         None if x is None else fold(x, 1)[:, :, 0] for x in (schedule.first, schedule.second)
     )
-    return Schedule(
+    threshold = schedule.threshold
+    return schedule._replace(
         bank=schedule.bank.expand(-1, group, -1, -1, -1),
-        threshold=fold(extend(schedule.threshold), 1),
+        threshold=fold(threshold if threshold.shape[-2:] == (1, 1) else extend(threshold), 1),
         gamma=fold(schedule.gamma, 1),
         mu=fold(schedule.mu, 1)[..., None, None],
         first=first,
         second=second,
-        radius=schedule.radius,
-        level=None if schedule.level is None else fold(extend(schedule.level), 0)[:, :, None],
+        level=None if schedule.level is None else fold(extend(schedule.level), 0),
     )
 
 
 def restore(
-    batch: Batch, f: Tensor, kernel: Tensor | None, mask: Tensor | None,
-    schedule: Schedule, iterations: int, options: Options, record: bool = False,
-) -> tuple[Tensor, Monitor | None]:  # fmt: skip
-    """Restore ``f``. Each tensor has the (samples, channels) of ``batch``, or 1 for either."""
-    step = backends.select(options.backend, f.device, options.isotropic)
+    problem: Problem, schedule: Schedule, options: Options, record: bool = False
+) -> tuple[Tensor, Monitor | None]:
+    """The restored image, and its monitor if there is a stopping rule or ``record`` asks."""
+    f, kernel, mask = problem
+    shape, step = f.shape, backends.select(options.backend, f.device, options.isotropic)
     if f.numel() == 0:
-        return f + 0 * schedule.threshold.sum(), Monitor(f, batch.samples, None)
+        return f + 0 * schedule.threshold.sum(), Monitor(f, shape[0], None)
     if mask is not None:
         mask = mask.all(1, keepdim=True) if options.color else mask
         f = torch.where(mask, f, 0)
@@ -113,14 +117,14 @@ def restore(
         f = to_opponent(f)
 
     group, frame = 3 if options.color else 1, Frame.around(f, options.boundary, kernel)
-    f = frame.mirror(_fold(f, 0, batch, group))
+    f = frame.mirror(_fold(f, 0, shape, group))
     observed = None
     if mask is not None:
-        observed = frame.mirror(_fold(mask.to(f.dtype), 0, batch, group))
+        observed = frame.mirror(_fold(mask.to(f.dtype), 0, shape, group))
         f = fill_holes(f, observed)
     guess = f
     if kernel is not None:
-        kernel = _fold(kernel, 0, batch, group)
+        kernel = _fold(kernel, 0, shape, group)
         guess = f / kernel.sum((-2, -1), keepdim=True)
         if options.boundary == "open":  # mirrored data would have a mirrored blur: leave it out
             inside = frame.pad(f.new_ones(frame.inner))
@@ -128,15 +132,12 @@ def restore(
 
     monitor = None
     if record or options.tol is not None:
-        monitor = Monitor(guess, batch.samples, options.tol)
+        monitor = Monitor(guess, shape[0], options.tol)
     u = split_bregman(
         guess if options.start == "input" else torch.zeros_like(guess),
         Fidelity(f, kernel, observed),
-        _arrange(schedule, batch, frame, group),
-        step,
-        iterations,
-        options.update == "exact",
-        monitor,
+        _arrange(schedule, shape, frame, group),
+        Method(step, options.update == "exact", monitor),
     )
-    u = frame.crop(u).reshape(batch.image.shape)
+    u = frame.crop(u).reshape(shape)
     return from_opponent(u) if options.color else u, monitor

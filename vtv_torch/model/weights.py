@@ -7,10 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
-from .atomic import atomic_path
+from ..common.atomic import atomic_path
+from .settings import ADDED_IN_FORMAT_2
 
-FORMAT, VERSION = "vtv-torch", 1
-_SHIPPED = Path(__file__).parent / "pretrained"
+FORMAT, VERSION = "vtv-torch", 2
+_SHIPPED = Path(__file__).parent.parent / "pretrained"
 
 
 def pretrained_names() -> list[str]:
@@ -30,7 +31,8 @@ def locate(name: str | os.PathLike[str]) -> Path:
 def save(path: Path, config: dict[str, Any], state: dict[str, Tensor], overwrite: bool) -> None:
     import safetensors.torch
 
-    metadata = {"format": FORMAT, "format_version": str(VERSION), "config": json.dumps(config)}
+    version = 2 if config.keys() & set(ADDED_IN_FORMAT_2) else 1  # so that older releases open it
+    metadata = {"format": FORMAT, "format_version": str(version), "config": json.dumps(config)}
     tensors = {key: tensor.detach().cpu().contiguous() for key, tensor in state.items()}
     with atomic_path(path, overwrite) as scratch:
         scratch.write_bytes(safetensors.torch.save(tensors, metadata))

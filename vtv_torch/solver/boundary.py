@@ -17,6 +17,7 @@ class Frame(NamedTuple):
 
     inner: Size
     outer: Size
+    anchored: bool = False  # not centred, but at one offset for all sizes, as a pyramid needs
 
     @classmethod
     def around(cls, image: Tensor, boundary: str, kernel: Tensor | None = None) -> "Frame":
@@ -28,7 +29,8 @@ class Frame(NamedTuple):
         return cls((height, width), (fast_size(height + rows), fast_size(width + columns)))
 
     def _before(self, axis: int) -> int:
-        return (self.outer[axis] - self.inner[axis]) // 2
+        spare = self.outer[axis] - self.inner[axis]
+        return _MARGIN if self.anchored and spare else spare // 2
 
     def mirror(self, x: Tensor) -> Tensor:
         """Extend by reflection, as often as it takes."""

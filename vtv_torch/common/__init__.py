@@ -1,0 +1,1 @@
+"""What every other folder may use: argument checks and atomic writes."""

@@ -1,0 +1,56 @@
+"""Checks of arguments. Each error names the argument and says what is accepted."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .tracing import is_traced
+
+
+def require(condition: Tensor, message: str) -> None:
+    """Check values, except where that would wait for a device or break a trace."""
+    readable = not is_traced() and condition.is_cpu and type(condition) is Tensor
+    if readable and not condition.all():
+        raise ValueError(message)
+
+
+def check_choice(value: Any, choices: Collection[Any], name: str) -> None:
+    if not isinstance(value, str | Integral) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def check_count(value: Any, name: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}; got {value!r}")
+
+
+def check_number(value: Any, name: str) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number above 0; got {value!r}")
+
+
+def check_sign(value: Tensor, name: str, *, zero: bool) -> None:
+    """Require finite values above zero, or also at ``zero``."""
+    inside = (value >= 0 if zero else value > 0) & (value < math.inf)
+    require(inside, f"{name} must be finite and {'at least' if zero else 'above'} 0")
+
+
+def as_real(value: Any, name: str, like: Tensor | None = None) -> Tensor:
+    """A real tensor with the type and device of ``like``, or else float64 on the CPU."""
+    if isinstance(value, Tensor) and value.is_complex():
+        raise TypeError(f"{name} must be real; got {value.dtype}")
+    dtype, device = (torch.float64, "cpu") if like is None else (like.dtype, like.device)
+    if isinstance(value, Tensor):
+        return value.to(dtype=dtype, device=value.device if like is None else device)
+    if isinstance(value, float):  # a compiled graph keeps this one symbolic
+        return torch.ones((), dtype=dtype, device=device) * value
+    try:
+        return torch.tensor(
+            value.tolist() if hasattr(value, "tolist") else value, dtype=dtype, device=device
+        )
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"{name} must be a number or a tensor; got {value!r:.60}") from None

@@ -1,0 +1,1 @@
+"""What a layer holds, and how that and the noise become a schedule for the solver."""

@@ -1,0 +1,42 @@
+"""Warnings for calls that are allowed, but most likely give a wrong picture."""
+
+import warnings
+import weakref
+from numbers import Real
+from typing import Any
+
+import torch
+
+from ..common.tracing import is_traced
+
+_MUCH_LONGER = 16
+_told_of_range: "weakref.WeakSet[Any]" = weakref.WeakSet()
+
+
+def check_layout(shape: torch.Size, channels: int | None) -> None:
+    """Refuse the wrong number of channels, and warn of ``(..., H, W, 3)``."""
+    last = not is_traced() and len(shape) > 2 and shape[-1] in (3, 4)
+    hint = (
+        " It looks channels-last: pass image.movedim(-1, -3), or use vtv_torch.denoise."
+        if last and min(shape[-3:-1]) >= _MUCH_LONGER
+        else ""
+    )
+    if channels is not None and channels != (shape[-3] if len(shape) > 2 else 1):
+        raise ValueError(
+            f"image must have shape (..., {channels}, H, W) for this layer;"
+            f" got {tuple(shape)}.{hint}"
+        )
+    if hint:
+        warnings.warn(f"image {tuple(shape)} is read as (..., H, W).{hint}", stacklevel=3)
+
+
+def check_range(sigma: Any, layer: Any) -> None:
+    """Warn, once for each layer, of a noise level that no picture on [0, 1] has."""
+    if not is_traced() and isinstance(sigma, Real) and float(sigma) > 1:
+        if layer not in _told_of_range:
+            warnings.warn(
+                f"sigma={sigma} suggests an image that is not on [0, 1], which the layer assumes."
+                " Pass the value of white as data_range, such as data_range=255.",
+                stacklevel=3,
+            )
+        _told_of_range.add(layer)

@@ -1,0 +1,112 @@
+"""The layer's arguments as one frozen object of plain data, which checks itself."""
+
+import copy
+import dataclasses
+from typing import Any
+
+import torch
+
+from ..common.checks import check_choice, check_count, check_number
+from ..solver import Options
+from . import presets
+
+ADDED_IN_FORMAT_2 = ("meter", "scales")  # stored only where they differ from their defaults
+MOST_SCALES = 4
+
+Table = float | list[Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """`VTVSplitBregman` describes each field. λ, γ and the filters are checked as they are built."""
+
+    lam: Table | None = None
+    gamma: Table | None = None
+    iterations: int | None = None
+    tol: float | None = None
+    learnable: bool = False
+    update: str = "exact"
+    boundary: str = "open"
+    filters: str | list[Any] = "linear"
+    backend: str = "auto"
+    channels: int | None = None
+    color: bool = False
+    learn_filters: bool = False
+    filter_size: int | None = None
+    gate: int = 0
+    gate_window: int = 5
+    nominal_sigma: float = presets.NOMINAL_SIGMA
+    task: str = "any"
+    start: str = "input"
+    isotropic: bool = False
+    meter: int = 0
+    scales: int = 1
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, plain(getattr(self, field.name)))
+        self.options()
+        for name in ("iterations", "channels", "filter_size"):
+            if getattr(self, name) is not None:
+                check_count(getattr(self, name), name)
+        for name in ("learnable", "color", "learn_filters", "isotropic"):
+            check_choice(getattr(self, name), (False, True), name)
+        check_count(self.gate, "gate", least=0)
+        check_count(self.gate_window, "gate_window")
+        check_count(self.meter, "meter", least=0)
+        check_choice(self.scales, range(1, MOST_SCALES + 1), "scales")
+        check_number(self.nominal_sigma, "nominal_sigma")
+        check_choice(self.task, ("any", "denoise", "deblur"), "task")
+        if self.gate_window % 2 == 0:
+            raise ValueError(f"gate_window must be odd; got {self.gate_window}")
+        if self.color and self.channels not in (None, 3):
+            raise ValueError(f"channels must be 3 or None with color=True; got {self.channels}")
+        if self.scales > 1 and not self.meter:
+            raise ValueError("scales above 1 need a meter, which finds the noise at each")
+        if self.meter and not (self.learnable and self.task == "denoise"):
+            raise ValueError("a meter needs learnable=True and task='denoise'")
+
+    def options(self) -> Options:
+        """The part that the solver reads."""
+        names = (field.name for field in dataclasses.fields(Options))
+        return Options(**{name: getattr(self, name) for name in names})
+
+    def stated_iterations(self) -> int | None:
+        """How many the arguments ask for, outright or by a table's rows or a stopping rule."""
+        stated = self.iterations or rows_of(self.lam) or rows_of(self.gamma)
+        return stated or (presets.MOST_ITERATIONS if self.tol else None)
+
+    def initial_gamma(self) -> Any:
+        if self.gamma is not None:
+            return self.gamma
+        tuned = (self.filters, self.update, self.start) == ("linear", "exact", "input")
+        return presets.FAST_GAMMA if tuned and not self.stated_iterations() else presets.GAMMA
+
+    def changed(self) -> dict[str, Any]:
+        """The fields that differ from their defaults."""
+        values = {field: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {field.name: value for field, value in values.items() if value != field.default}
+
+    def as_dict(self) -> dict[str, Any]:
+        unused = set(ADDED_IN_FORMAT_2) - set(self.changed())
+        return copy.deepcopy({k: v for k, v in vars(self).items() if k not in unused})
+
+
+def plain(value: Any) -> Any:
+    """Tensors, arrays and tuples as the lists and numbers that JSON holds."""
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def rows_of(value: Any) -> int | None:
+    """How many iterations a table of λ or γ speaks of, if it has such an axis."""
+    value = plain(value)
+    nested = isinstance(value, list) and len(value) > 1 and isinstance(value[0], list)
+    return len(value) if nested else None
+
+
+def brief(value: Any) -> str:
+    if isinstance(value, list):
+        return f"<{'×'.join(map(str, torch.tensor(value).shape))} values>"
+    return f"{value:.4g}" if isinstance(value, float) else repr(value)

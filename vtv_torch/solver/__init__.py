@@ -1,0 +1,6 @@
+"""Algorithm 1: the loop, the data term, Fourier multipliers, the boundary and stopping."""
+
+from .loop import Schedule
+from .problem import Options, Problem, Result, full_precision, restore
+
+__all__ = ["Options", "Problem", "Result", "Schedule", "full_precision", "restore"]

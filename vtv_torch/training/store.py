@@ -1,0 +1,143 @@
+"""Folders of pictures, or of pairs, read as they are needed and kept in a bounded cache."""
+
+from collections import Counter, OrderedDict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..io import list_images
+from ..io.planes import LUMA, Header, read_headers, read_planes
+from ..pictures.ranges import Range, nominal_range, value_range
+
+_SAMPLED = 12  # files of a folder whose values decide its range
+_SAME_UNITS = 8.0  # the most by which the brightness of a pair may differ in the same units
+
+
+class Cache:
+    """The files that were used last, in their own sample type. Each process has its own."""
+
+    def __init__(self, megabytes: float) -> None:
+        self.room, self.used = megabytes * 1e6, 0
+        self.files: OrderedDict[Path, list[np.ndarray]] = OrderedDict()
+
+    def __reduce__(self) -> Any:
+        return Cache, (self.room / 1e6,)
+
+    def __getitem__(self, path: Path) -> list[np.ndarray]:
+        if path not in self.files:
+            self.files[path] = read_planes(path)
+            self.used += sum(plane.nbytes for plane in self.files[path])
+        self.files.move_to_end(path)
+        while self.used > self.room and len(self.files) > 1:
+            self.used -= sum(plane.nbytes for plane in self.files.popitem(last=False)[1])
+        return self.files[path]
+
+
+class Item(NamedTuple):
+    """One picture to train on: a plane of a file, and of its degraded partner if there is one."""
+
+    paths: tuple[Path, ...]
+    ranges: tuple[Range | None, ...]  # None: that of the picture's own type and values
+    plane: int
+    channel: int | None  # None: all, as grey or RGB
+    header: Header
+
+
+class Pictures(Sequence[Tensor]):
+    """Each item as float32 ``(1, C, H, W)``, or for pairs ``(2, C, H, W)`` with the clean first."""
+
+    def __init__(self, items: list[Item], channels: int, cache: Cache) -> None:
+        self.items, self.channels, self.cache = items, channels, cache
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, index: Any) -> Any:
+        item = self.items[index]
+        sides = zip(item.paths, item.ranges, strict=True)
+        return torch.stack([self._read(path, scale, item) for path, scale in sides])
+
+    def areas(self) -> Tensor:
+        return torch.tensor([float(item.header.height * item.header.width) for item in self.items])
+
+    def _read(self, path: Path, scale: Range | None, item: Item) -> Tensor:
+        planes = self.cache[path]
+        if item.plane >= len(planes) or planes[item.plane].shape[1:] != item.header.size:
+            raise ValueError(f"{path}: has changed since training started")
+        plane = planes[item.plane]
+        plane = plane if item.channel is None else plane[min(item.channel, len(plane) - 1)][None]
+        black, span = scale or nominal_range(plane)
+        image = torch.from_numpy(np.array(plane, np.result_type(plane, np.float32), order="C"))
+        image = image.sub_(black).div_(span).float()
+        if self.channels == 1 and len(image) == 3:
+            image = (image * torch.tensor(LUMA)[:, None, None]).sum(0, keepdim=True)
+        return image.expand(self.channels, -1, -1)
+
+
+class Folder(NamedTuple):
+    files: list[list[Item]]
+    range: Range | None  # of the degraded pictures of pairs
+
+
+def scan(files: list[tuple[Path, ...]], channels: int, cache: Cache) -> Folder:
+    """Check clean files, or (clean, degraded) ones, from their headers."""
+    headers = [[read_headers(path) for path in paths] for paths in files]
+    for paths, (clean, *others) in zip(files, headers, strict=True):
+        for degraded in others:
+            if [one.size for one in degraded] != [one.size for one in clean]:
+                raise ValueError(
+                    f"{paths[1]}: its size, {_describe(degraded)}, is not the"
+                    f" {_describe(clean)} of {paths[0]}"
+                )
+    paired = len(files[0]) == 2
+    ranges = _shared_ranges(files, cache) if paired else (None,)
+
+    def items(paths: tuple[Path, ...], planes: list[Header]) -> list[Item]:
+        return [
+            Item(paths, ranges, index, channel, header)
+            for index, header in enumerate(planes)
+            # A grey layer meets the channels of a real picture one by one.
+            for channel in (range(3) if paired and channels == 1 and header.color else [None])
+        ]
+
+    found = [items(paths, sides[-1]) for paths, sides in zip(files, headers, strict=True)]
+    return Folder(found, ranges[-1])
+
+
+def _describe(headers: list[Header]) -> str:
+    return f"{headers[0].width}×{headers[0].height}" + f"×{len(headers)}" * (len(headers) > 1)
+
+
+def _shared_ranges(files: list[tuple[Path, ...]], cache: Cache) -> tuple[Range, Range]:
+    """One scaling for all pairs, unless the two folders plainly count in different units."""
+
+    def values(path: Path) -> np.ndarray:
+        planes = cache[path]
+        some = planes[:: -(-len(planes) // 8)]
+        return np.concatenate([plane.ravel()[:: plane.size // 20_000 + 1] for plane in some])
+
+    sampled = files[:: -(-len(files) // _SAMPLED)]
+    clean, degraded = (np.concatenate([values(paths[i]) for paths in sampled]) for i in (0, 1))
+    sizes = [float(np.abs(x.astype(np.float64)).mean()) for x in (clean, degraded)]
+    if clean.dtype != degraded.dtype and max(sizes) > _SAME_UNITS * min(sizes):
+        return nominal_range(clean), nominal_range(degraded)
+    scale = value_range(degraded)
+    return scale, scale
+
+
+def paired_files(clean: str | Path, degraded: str | Path) -> list[tuple[Path, ...]]:
+    """Pair the files of two folders by their names, less the suffix."""
+    targets, inputs = list_images(clean), list_images(degraded)
+    for paths, others in ((targets, inputs), (inputs, targets)):
+        stems = Counter(path.stem for path in others)
+        for path in paths:
+            if stems[path.stem] != 1:
+                raise ValueError(
+                    f"{path}: has {stems[path.stem]} partners in {others[0].parent}, not 1"
+                )
+    by_stem = {path.stem: path for path in inputs}
+    return [(path, by_stem[path.stem]) for path in targets]
