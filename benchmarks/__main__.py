@@ -3,8 +3,6 @@
 import argparse
 import functools
 import multiprocessing
-import shlex
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -38,9 +36,7 @@ def main() -> None:
             results = dict(zip(untimed, pool.map(measure, untimed), strict=True))
         tables = [table for name in args.only for table in results.get(name) or measure(name)]
         if args.output:
-            report.write(
-                tables, f"{parser.prog} {shlex.join(sys.argv[1:])}", args.output, args.overwrite
-            )
+            report.write(tables, args.output, args.overwrite)
     except (OSError, ValueError) as error:
         parser.exit(1, f"{error}\n")
 

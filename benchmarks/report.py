@@ -8,12 +8,20 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from vtv_torch.atomic import atomic_path
+from vtv_torch.common.atomic import atomic_path
 
 from .common import Table
 
 PAGE, CHART = "benchmarks.md", "images/psnr-time.png"
-_PACKAGES = ("vtv-torch", "torch", "numba", "scikit-image", "deepinv", "bm3d")
+_PACKAGES = (
+    "vtv-torch",
+    "torch",
+    "numba",
+    "scikit-image",
+    "opencv-python-headless",
+    "deepinv",
+    "bm3d",
+)
 _OURS = ("fixed", "gray-small", "gray")
 
 
@@ -51,12 +59,21 @@ def _chart(table: Table) -> Figure:
     return figure
 
 
-def write(tables: list[Table], command: str, folder: Path, overwrite: bool) -> None:
+def _merged(tables: list[Table], page: Path) -> list[str]:
+    """The new sections in the places of the page's old ones, and first where it has none."""
+    old = re.split(r"(?m)^(?=## )", page.read_text("utf-8"))[1:] if page.exists() else []
+    sections = {text[3:].partition("\n")[0]: text.rstrip() + "\n" for text in old}
+    new = {table.title: markdown(table) for table in tables}
+    return [*({k: v for k, v in new.items() if k not in sections} | sections | new).values()]
+
+
+def write(tables: list[Table], folder: Path, overwrite: bool) -> None:
     intro = (
-        f"# Benchmarks\n\nThis page is written by `{command}`.\n\n"
+        "# Benchmarks\n\nThis page is written by `python -m benchmarks --data data -o docs"
+        " --overwrite`. With `--only`, that renews the named sections and keeps the others.\n\n"
         f"Machine: {_machine()}. Times are on one thread unless stated, and no GPU was used."
-        " Compare times only within a table. Noise is Gaussian and unclipped, with σ on 0–255;"
-        " results are clipped to [0, 1], and PSNR is averaged over whole images."
+        " Compare times only within a table. Added noise is Gaussian and unclipped unless stated,"
+        " with σ on 0–255; results are clipped to [0, 1], and PSNR is averaged over whole images."
         " `fixed` is `VTVSplitBregman()`."
         " Figures marked as published are their authors', and were not run here.\n"
     )
@@ -65,4 +82,4 @@ def write(tables: list[Table], command: str, folder: Path, overwrite: bool) -> N
             with atomic_path(folder / CHART, overwrite) as scratch:
                 _chart(table).savefig(scratch, dpi=110)
     with atomic_path(folder / PAGE, overwrite) as scratch:
-        scratch.write_text("\n".join([intro, *map(markdown, tables)]), encoding="utf-8")
+        scratch.write_text("\n".join([intro, *_merged(tables, folder / PAGE)]), encoding="utf-8")

@@ -2,19 +2,32 @@
 
 import torch
 
-from . import denoising, inverse, memory, report, speed
+from . import denoising, inverse, memory, real, report, speed
 from .common import Data, Table
 
 ALL = {
     section.__name__: section
     for section in (
-        denoising.gray, denoising.color, denoising.levels, denoising.elsewhere,
-        inverse.deblurring, inverse.inpainting, inverse.tiling,
-        speed.iteration, speed.gradients, speed.threads, speed.importing,
-        memory.memory, memory.large_files,
+        real.real_noise,
+        real.no_harm,
+        real.real_time,
+        denoising.gray,
+        denoising.color,
+        denoising.levels,
+        denoising.elsewhere,
+        inverse.deblurring,
+        inverse.inpainting,
+        inverse.tiling,
+        speed.iteration,
+        speed.gradients,
+        speed.threads,
+        speed.importing,
+        memory.memory,
+        memory.large_files,
     )
-}  # fmt: skip
-UNTIMED = ("levels", "elsewhere", "inpainting", "tiling", "memory")  # these may share the machine
+}
+# These may share the machine.
+UNTIMED = ("real_noise", "no_harm", "levels", "elsewhere", "inpainting", "tiling", "memory")
 
 
 def measure(data: Data, name: str) -> list[Table]:

@@ -1,12 +1,14 @@
 import os
+import subprocess
+import sys
 
 import pytest
 import torch
 from hypothesis import settings
 
-from vtv_torch import VTVSplitBregman, pretrained_names
+from vtv_torch import pretrained_names
 
-from .helpers import perturbed
+from .helpers import make_layer
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -14,6 +16,20 @@ settings.load_profile("quick")
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+
+def pytest_sessionstart(session):
+    """Compile the kernels once, a type on each core, where each worker would compile them all."""
+    if (
+        getattr(session.config.option, "numprocesses", None)
+        and "PYTEST_XDIST_WORKER" not in os.environ
+    ):
+        code = "import torch, vtv_torch; x = torch.rand(4, 4, dtype=torch.{}, requires_grad=True);"
+        code += " vtv_torch.VTVSplitBregman()(x).sum().backward()"
+        jobs = [
+            subprocess.Popen([sys.executable, "-c", code.format(t)]) for t in ("float", "double")
+        ]
+        assert [job.wait() for job in jobs] == [0, 0]
 
 
 @pytest.fixture(autouse=True)
@@ -32,8 +48,4 @@ def threads():
 @pytest.fixture(params=["fixed", "learnable", *pretrained_names()])
 def layer(request):
     """Each kind of layer. All of them take three channels."""
-    if request.param == "fixed":
-        return VTVSplitBregman(iterations=3)
-    if request.param == "learnable":
-        return perturbed(VTVSplitBregman(iterations=3, learnable=True))
-    return VTVSplitBregman.from_pretrained(request.param)
+    return make_layer(request.param)

@@ -36,6 +36,7 @@ def test_examples(page, tmp_path, monkeypatch):
             assert main(shlex.split(line, comments=True)) == 0, line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
@@ -50,8 +51,9 @@ def test_notebooks(path, tmp_path):
     assert kinds & {"image/png", "image/jpeg"}
 
 
+@pytest.mark.slow
 def test_the_benchmark_writes_its_page_without_data(tmp_path):
-    sections = ["--only", "deblurring", "importing", "--limit", "1", "-o", tmp_path]
+    sections = ["--only", "deblurring", "importing", "real_noise", "--limit", "1", "-o", tmp_path]
     subprocess.run([sys.executable, "-m", "benchmarks", *sections], cwd=ROOT, check=True)
     page = (tmp_path / "benchmarks.md").read_text("utf-8")
     assert "## Deblurring" in page and "example pictures" in page and "numba" in page

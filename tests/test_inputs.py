@@ -1,5 +1,7 @@
 """Bad input gets an error that names the argument and says what is accepted."""
 
+import warnings
+
 import pytest
 import torch
 
@@ -34,6 +36,9 @@ NAN, INF = float("nan"), float("inf")
         ({"color": True, "channels": 4}, "channels must be 3"),
         ({"learnable": "no"}, "learnable must be one of"),
         ({"task": "upscale"}, "task must be one of"),
+        ({"scales": 2}, "scales above 1 need a meter"),
+        ({"meter": 8}, "a meter needs learnable=True"),
+        ({"trained_range": (3, 1)}, r"trained_range must be \(black, white\)"),
     ],
 )
 def test_arguments(arguments, message):
@@ -44,8 +49,9 @@ def test_arguments(arguments, message):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"image": torch.ones(8, 8, dtype=torch.uint8)}, "image must be a floating-point.*uint8"),
-        ({"image": torch.ones(8, 8).numpy()}, "image must be a floating-point tensor"),
+        ({"image": torch.ones(8, 8, dtype=torch.uint8)}, "floating-point.*uint8.*denoise"),
+        ({"image": torch.ones(8, 8).numpy()}, "floating-point tensor.*denoise"),
+        ({"data_range": 0}, "data_range must be a finite number above 0"),
         ({"image": torch.ones(8)}, r"image must have shape \(..., H, W\)"),
         ({"sigma": -0.1}, "sigma must be finite and at least 0"),
         ({"sigma": torch.tensor([0.1, NAN])}, "sigma must be finite"),
@@ -64,6 +70,15 @@ def test_arguments(arguments, message):
 def test_calls(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         VTVSplitBregman()(**{"image": torch.rand(2, 1, 8, 9)} | arguments)
+
+
+def test_channels_last_is_warned_of():
+    with pytest.warns(UserWarning, match="looks channels-last"):
+        VTVSplitBregman()(torch.rand(20, 30, 3))
+    with pytest.raises(ValueError, match="looks channels-last"):
+        VTVSplitBregman(color=True)(torch.rand(20, 30, 3))
+    with warnings.catch_warnings(action="error"):
+        VTVSplitBregman()(torch.rand(2, 64, 4, 4))
 
 
 def test_other_entry_points():

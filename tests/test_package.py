@@ -6,6 +6,7 @@ import sys
 import tarfile
 import zipfile
 
+import pytest
 from PIL import Image
 
 from vtv_torch import pretrained_names
@@ -14,6 +15,7 @@ from vtv_torch.io import example_path
 from .helpers import ROOT
 
 
+@pytest.mark.slow
 def test_the_built_package_holds_the_weights_and_runs_without_extras(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "build", "--no-isolation", "-o", tmp_path, ROOT], check=True

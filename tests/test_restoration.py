@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from vtv_torch import VTVSplitBregman, estimate_sigma, restore_tiled
 from vtv_torch.kernels import blur, motion_kernel, trim
-from vtv_torch.tiling import tiles
+from vtv_torch.pictures.tiles import tiles
 
 from .helpers import close, noisy, photo, psnr, uneven_kernel
 
@@ -64,8 +64,66 @@ def test_masked_values_are_never_read(layer):
 def test_a_large_hole_is_filled_from_its_rim():
     image, mask = torch.full((128, 128), 0.2), torch.ones(128, 128, dtype=torch.bool)
     image[:, 80:], mask[30:90, 10:70] = 0.9, False
-    close(FIXED(image, 0, mask=mask), image, 0.05)  # 40 iterations leave its middle unsettled
+    close(FIXED(image, 0, mask=mask), image, 0.03)
     close(VTVSplitBregman(iterations=300)(image, 0, mask=mask), image, 0.03)
+
+
+@pytest.mark.parametrize("round_hole", [False, True])
+def test_a_large_hole_in_a_smooth_surface(round_hole):
+    y, x = torch.meshgrid(*[torch.linspace(0, 1, 256)] * 2, indexing="ij")
+    surface = (0.2 + 0.25 * x + 0.3 * y**2)[None]
+    distance = (
+        torch.hypot(x - 0.5, y - 0.5)
+        if round_hole
+        else torch.maximum((x - 0.5).abs(), (y - 0.5).abs())
+    )
+    assert psnr(FIXED(surface, 0, mask=distance > 0.25), surface) > 50
+
+
+@pytest.mark.parametrize("blurred", [False, True])
+def test_data_range_gives_the_same_picture_at_any_scale(layer, blurred):
+    scene, kernel = photo(3, 40, 48), motion_kernel(5, 20) if blurred else None
+    f = noisy(scene if kernel is None else blur(scene, kernel), 0.02)
+    with torch.no_grad():
+        for sigma in (0.02, "auto", None):
+            expected = layer(f, sigma, kernel)
+            for white in (1e-3, 255, 65535):
+                scaled = sigma * white if isinstance(sigma, float) else sigma
+                close(layer(f * white, scaled, kernel, data_range=white) / white, expected, 1e-3)
+
+
+def test_a_sigma_above_1_warns_once_of_data_range():
+    layer, image = VTVSplitBregman(), 255 * torch.rand(8, 8)
+    with pytest.warns(UserWarning, match="data_range") as caught:
+        layer(image, 25), layer(image, 25.0)
+        VTVSplitBregman()(image, 25, data_range=255)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("name", ["fixed", "deblur", "gray"])
+def test_a_kernel_may_have_any_sum(name):
+    f, kernel = photo(1, 24, 28), uneven_kernel(3, 5)
+    for total in (255, 0.01):
+        close(model(name)(f, 0.01, total * kernel) * total, model(name)(f, 0.01, kernel), 1e-3)
+
+
+def test_complex_is_its_two_parts(layer):
+    image, sigma = torch.rand(2, 3, 9, 10, dtype=torch.complex64), torch.tensor([0.03, 0.1])
+    image.requires_grad_()
+    result = layer(image, sigma)
+    close(result, torch.complex(layer(image.real, sigma), layer(image.imag, sigma)), 1e-4)
+    assert torch.autograd.grad(result.abs().sum(), image)[0].imag.any()
+    assert layer.solve(image).iterations.shape == (2,)
+
+
+def test_the_default_type_does_not_matter(layer):
+    image = noisy(photo(3, 32, 32), 0.05)
+    expected = layer(image, "auto")
+    torch.set_default_dtype(torch.float64)
+    try:
+        close(layer(image, "auto"), expected, 1e-4)
+    finally:
+        torch.set_default_dtype(torch.float32)
 
 
 def test_no_noise_returns_the_input(layer):
@@ -86,7 +144,8 @@ def test_the_noise_estimate(sigma):
 
 def test_a_clean_picture_comes_back_nearly_unchanged(layer):
     clean = photo(3, 160, 160)
-    assert psnr(layer(clean, "auto"), clean) > 42
+    # A meter's model is allowed more, since it takes a film's grain for noise, which it is.
+    assert psnr(layer(clean, "auto"), clean) > (42 if layer.meter is None else 36)
     drawing = torch.zeros(3, 64, 64)
     drawing[:, 20:45, 13:30] = 1
     close(layer(drawing, "auto"), drawing, 1e-3)

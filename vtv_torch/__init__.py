@@ -1,13 +1,13 @@
 """Vector total variation as a differentiable PyTorch layer."""
 
 from . import _released, functional, kernels
-from .model.filters import filter_bank
 from .layer import VTVSplitBregman
 from .loss import VTVLoss
-from .noise import estimate_sigma
-from .solver import Result
-from .pictures.tiles import restore_tiled
+from .model.filters import filter_bank
 from .model.weights import pretrained_names
+from .noise import estimate_sigma
+from .pictures import deblur, denoise, inpaint, restore_tiled
+from .solver import Result
 
 _released.install()
 
@@ -16,9 +16,12 @@ __all__ = [
     "Result",
     "VTVLoss",
     "VTVSplitBregman",
+    "deblur",
+    "denoise",
     "estimate_sigma",
     "filter_bank",
     "functional",
+    "inpaint",
     "kernels",
     "pretrained_names",
     "restore_tiled",

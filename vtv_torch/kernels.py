@@ -68,5 +68,5 @@ def blur(image: Tensor, kernel: Tensor, periodic: bool = False) -> Tensor:
 
 def trim(image: Tensor, kernel: Tensor) -> Tensor:
     """Cut the kernel's reach off every side."""
-    rows, columns = (side // 2 for side in kernel.shape)
+    rows, columns = (side // 2 for side in kernel.shape[-2:])
     return image[..., rows : image.shape[-2] - rows, columns : image.shape[-1] - columns]

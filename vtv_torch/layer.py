@@ -64,6 +64,10 @@ class VTVSplitBregman(nn.Module):
         meter: The number of hidden units of a learned meter, or 0 for none. With one, the layer
             finds the noise itself: at each scale, in each channel and at each brightness.
         scales: Denoise at this many sizes, each half the last, coarsest first. It needs a meter.
+        trained_sigma: For a layer that was trained on pairs, and so was never told their noise:
+            the one level that it ran at, which ``None`` and ``"auto"`` then stand for.
+        trained_range: The values of black and white in the files that it was trained on. The
+            command and the array functions scale by these; the layer itself takes [0, 1].
 
     Example:
         >>> noisy = torch.rand(2, 1, 32, 48)
@@ -95,6 +99,8 @@ class VTVSplitBregman(nn.Module):
         isotropic: bool = False,
         meter: int = 0,
         scales: int = 1,
+        trained_sigma: float | None = None,
+        trained_range: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         self.settings = settings = Settings(
@@ -119,12 +125,17 @@ class VTVSplitBregman(nn.Module):
             isotropic=isotropic,
             meter=meter,
             scales=scales,
+            trained_sigma=trained_sigma,
+            trained_range=plain(trained_range),
         )
         self.options, self.nominal_sigma, self.task = settings.options(), nominal_sigma, task
         self.channels, group = (3, 3) if color else (channels, 1)
 
         bank = filter_bank(filters, filter_size).detach().cpu()
-        lam, gamma = presets.default_lam(len(bank)) if lam is None else lam, settings.initial_gamma()
+        lam, gamma = (
+            presets.default_lam(len(bank)) if lam is None else lam,
+            settings.initial_gamma(),
+        )
         self._follows_task = settings.stated_iterations() is None
         self.iterations = settings.stated_iterations() or rows_of(gamma) or presets.ITERATIONS
         rows, traits = self.iterations * scales, TRAITS if meter else 0

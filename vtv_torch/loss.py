@@ -2,11 +2,11 @@
 
 from torch import Tensor, nn
 
-from .model import presets
-from .solver.boundary import BOUNDARIES
-from .model.filters import filter_bank
-from .functional import REDUCTIONS, vtv_loss
 from .common.checks import as_real, check_choice, check_sign
+from .functional import REDUCTIONS, vtv_loss
+from .model import presets
+from .model.filters import filter_bank
+from .solver.boundary import BOUNDARIES
 
 
 class VTVLoss(nn.Module):

@@ -44,10 +44,17 @@ def resolve(sigma: Any, batch: Batch, mask: Tensor | None, layer: Any, white: fl
     metered = getattr(layer, "meter", None) is not None
     if isinstance(sigma, Survey):
         if not metered:
-            raise TypeError("sigma is a survey of the noise, and this layer has no meter to read it")
+            raise TypeError(
+                "sigma is a survey of the noise, and this layer has no meter to read it"
+            )
         return sigma
-    if not ((isinstance(sigma, str) and sigma == "auto") or (sigma is None and metered)):
-        return None if sigma is None else batch.sigma(sigma) / white
+    auto = isinstance(sigma, str) and sigma == "auto"
+    if sigma is not None and not auto:
+        return batch.sigma(sigma) / white
+    if trained := getattr(getattr(layer, "settings", None), "trained_sigma", None):
+        return batch.image.new_full((1, 1, 1, 1), trained)
+    if not (auto or metered):
+        return None
     image = batch.image if white == 1 else batch.image / white
     with full_precision(image.device):
         if metered:

@@ -8,7 +8,7 @@ from argparse import ArgumentError
 from collections.abc import Sequence
 
 from .parser import build_parser
-from .terminal import complain
+from .terminal import complain, tolerate_encoding
 
 # The module of each command, and the extra that installs what it needs.
 _COMMANDS = {
@@ -25,6 +25,7 @@ INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    tolerate_encoding()
     argv = list(sys.argv[1:] if argv is None else argv)
     # LightningCLI parses the arguments of `train`, --help included.
     args = build_parser().parse_args(argv[:1] if argv[:1] == ["train"] else argv)

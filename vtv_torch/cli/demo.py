@@ -8,7 +8,7 @@ from ..io import Picture, example_path, read_picture, write_picture
 from ..io.picture import cast
 from . import restore
 from .parser import build_parser
-from .terminal import check_free, say
+from .terminal import check_free
 
 
 def run(args: Namespace) -> int:
@@ -19,8 +19,8 @@ def run(args: Namespace) -> int:
     noise = np.random.default_rng(0).normal(0, 25, pixels.shape)
     write_picture(noisy, [Picture(cast(pixels + noise, pixels.dtype), "rgb")], args.overwrite)
     command = ["denoise", str(noisy), "-o", str(restored), "--compare"]
-    say(f"vtv {' '.join(command)}")
+    print(f"vtv {' '.join(command)}")
     status = restore.run(build_parser().parse_args([*command, "--overwrite"]))
     if status == 0:
-        say(f"before and after: {comparison}")
+        print(f"before and after: {comparison}")
     return status

@@ -1,8 +1,10 @@
-"""``vtv evaluate``: PSNR, SSIM and time of a model on a folder of clean pictures."""
+"""``vtv evaluate``: PSNR, SSIM and time of a model on clean pictures, or on pairs."""
 
 import csv
 import time
 from argparse import Namespace
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,57 +12,126 @@ from skimage.metrics import structural_similarity
 from torch import Tensor
 
 from ..common.atomic import atomic_path
-from ..io import list_images, read_image
+from ..io import Picture, list_images, read_image, read_picture
+from ..io.convert import as_shown
 from ..io.files import naming
+from ..io.pairs import paired_files, shared_ranges
 from ..kernels import blur, trim
 from ..metrics import psnr
-from .options import load_kernel, load_model
-from .terminal import check_free, progress_bar, show_table
+from ..pictures.job import Job, Observer, load_model
+from .options import load_kernel
+from .pipeline import restore_picture
+from .terminal import Narrator, check_free, progress_bar, show_table
 
 _HEADER = ("image", "input_psnr", "psnr", "ssim", "ms")
 _DIGITS = (2, 3, 4, 1)
 _SSIM_WINDOW = 11
 
 
+class _Trial(NamedTuple):
+    """Each picture is ``(C, H, W)``, with white at 1."""
+
+    clean: Tensor
+    degraded: Tensor
+    restored: Tensor
+    seconds: float
+
+    def scores(self) -> tuple[float, ...]:
+        before, after = (psnr(x, self.clean).item() for x in (self.degraded, self.restored))
+        return before, after, _ssim(self.restored, self.clean), 1000 * self.seconds
+
+
 def _ssim(image: Tensor, reference: Tensor) -> float:
     """As Wang et al. (2004) define it, averaged over channels."""
     if min(image.shape[1:]) < _SSIM_WINDOW:
         return float("nan")
-    return structural_similarity(
-        image.numpy(), reference.numpy(), data_range=1.0, channel_axis=0,
-        gaussian_weights=True, use_sample_covariance=False,
-    )  # fmt: skip
+    window = {"gaussian_weights": True, "use_sample_covariance": False}
+    pair = image.numpy(), reference.numpy()
+    return structural_similarity(*pair, data_range=1.0, channel_axis=0, **window)
+
+
+def _simulate(path: Path, job: Job, blind: bool, noise: torch.Generator) -> _Trial:
+    """Blur a clean picture, add white noise, and restore that with the layer itself."""
+    model, kernel = job.model, job.kernel
+    assert model is not None and isinstance(job.sigma, float)
+    sigma, periodic = job.sigma / 255, model.options.boundary == "periodic"
+    degraded = clean = read_image(path).expand(model.channels or -1, -1, -1)
+    if kernel is not None:
+        degraded = blur(clean, kernel, periodic)
+        clean = clean if periodic else trim(clean, kernel)
+    degraded = degraded + sigma * torch.randn(degraded.shape, generator=noise)
+    start = time.perf_counter()
+    restored = model(degraded, "auto" if blind else sigma, kernel).clamp(0, 1)
+    return _Trial(clean, degraded, restored, time.perf_counter() - start)
+
+
+def _planes(pages: list[Picture]) -> np.ndarray:
+    """All that is restored of a file, as ``(planes and channels, H, W)``."""
+    planes = []
+    for page in (as_shown(page, []) for page in pages):
+        data = [c for c in range(page.pixels.shape[-1]) if c not in page.alphas]
+        values = np.moveaxis(page.upright(page.pixels)[..., data], -1, 1)
+        planes.append(values.reshape(-1, *values.shape[2:]))
+    return np.concatenate(planes)
+
+
+def _restore_pair(target: Path, source: Path, job: Job) -> _Trial:
+    """Restore a file as `vtv denoise` does, or `vtv deblur`."""
+    pages, clean = read_picture(source), _planes(read_picture(target))
+    degraded = _planes(pages)
+    if degraded.shape != clean.shape:
+        raise ValueError(f"its shape {degraded.shape} is not the {clean.shape} of {target}")
+    start = time.perf_counter()
+    restored = [restore_picture(page, job, None, Observer()) for page in pages]
+    seconds = time.perf_counter() - start
+    own, shared = shared_ranges(clean, degraded)
+    scaled = zip((clean, degraded, _planes(restored)), (own, shared, shared), strict=True)
+    a, b, c = (
+        torch.from_numpy((x.astype(np.float64) - black) / span) for x, (black, span) in scaled
+    )
+    return _Trial(a, b, c, seconds)
 
 
 def run(args: Namespace) -> int:
     check_free([args.csv] if args.csv else [], args.overwrite)
-    model, kernel, paths = load_model(args.model), load_kernel(args), list_images(args.data)
-    images = [read_image(path) for path in paths]
-    periodic, sigma = model.options.boundary == "periodic", args.sigma / 255
-    noise = torch.Generator().manual_seed(args.seed)
-    model(torch.zeros(model.channels or 1, 16, 16))  # loads the kernels, which is not to be timed
+    paired, narrator = args.degraded is not None, Narrator()
+    if not paired and (args.model is None or not isinstance(args.sigma, float)):
+        raise ValueError(
+            "--model and a number for --sigma are required, unless --degraded is given"
+        )
+    kernel = load_kernel(args, narrator)
+    narrator.tell(args.kernel)
+    sigma = "auto" if paired and args.blind else args.sigma
+    job = Job(
+        "denoise" if kernel is None else "deblur",
+        sigma,
+        1,
+        load_model(args.model),
+        kernel,
+        bayer=None if kernel is None else False,
+    )
+    files = (
+        paired_files(args.data, args.degraded) if paired else [(x,) for x in list_images(args.data)]
+    )
+    noise, warm = torch.Generator().manual_seed(args.seed), job.layer(color=False)
+    warm(torch.zeros(warm.channels or 1, 16, 16))  # loads the kernels, which is not to be timed
 
     scores = []
     with progress_bar() as bar:
-        for path, clean in zip(paths, bar.track(images, description="evaluate"), strict=True):
-            with naming(path):
-                degraded = clean = clean.expand(model.channels or -1, -1, -1)
-                if kernel is not None:
-                    degraded = blur(clean, kernel, periodic)
-                    clean = clean if periodic else trim(clean, kernel)
-                degraded = degraded + sigma * torch.randn(degraded.shape, generator=noise)
-                start = time.perf_counter()
-                restored = model(degraded, "auto" if args.blind else sigma, kernel).clamp(0, 1)
-                ms = 1000 * (time.perf_counter() - start)
-            before, after = psnr(degraded, clean).item(), psnr(restored, clean).item()
-            scores.append((before, after, _ssim(restored, clean), ms))
+        for paths in bar.track(files, description="evaluate"):
+            with naming(paths[-1]):
+                if paired:
+                    scores.append(_restore_pair(paths[0], paths[1], job).scores())
+                else:
+                    scores.append(_simulate(paths[0], job, args.blind, noise).scores())
 
-    names = [*(path.name for path in paths), "mean"]
+    names = [*(paths[0].name for paths in files), "mean"]
     rows = [
         [name, *(f"{value:.{digits}f}" for value, digits in zip(row, _DIGITS, strict=True))]
         for name, row in zip(names, [*scores, np.mean(scores, axis=0)], strict=True)
     ]
-    show_table(f"{args.model}, sigma {args.sigma:g}", _HEADER, rows)
+    noisy = f"on {args.degraded}" if paired else f"sigma {args.sigma:g}"
+    show_table(f"{args.model or 'the default model'}, {noisy}", _HEADER, rows)
     if args.csv:
         with (
             atomic_path(args.csv, args.overwrite) as scratch,

@@ -1,17 +1,32 @@
 """The command's arguments."""
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .. import __version__
 from ..io import MAX_MEGAPIXELS
-from ..pictures.tiles import TILE
 from ..model.weights import pretrained_names
+from ..pictures.tiles import TILE
+
+# A new option must not take an abbreviation away from an older one.
+_NEWER = {
+    "--strength",
+    "--outliers",
+    "--bayer",
+    "--no-bayer",
+    "--axes",
+    "--kernel-as-is",
+    "--degraded",
+}
 
 
 class _Parser(ArgumentParser):
+    def _get_option_tuples(self, option_string: str) -> list[Any]:
+        matches = super()._get_option_tuples(option_string)
+        return [match for match in matches if match[1] not in _NEWER] or matches
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
 
@@ -30,8 +45,8 @@ def _level(text: str) -> float:
     return _number(text, "a finite number of at least 0", 0)
 
 
-def _sigma(text: str) -> float | None:
-    return None if text == "auto" else _level(text)
+def _sigma(text: str) -> float | str:
+    return text if text == "auto" else _level(text)
 
 
 def _length(text: str) -> float:
@@ -52,30 +67,37 @@ def _add_blur(parser: ArgumentParser, required: bool) -> None:
     add("--kernel", type=Path, metavar="FILE", help="the blur: .npy, a picture or text")
     add("--motion", type=_motion, metavar="LENGTH[,ANGLE]", help="pixels, degrees anticlockwise")
     add("--gaussian", type=_length, metavar="S", help="a standard deviation in pixels")
+    unchanged = "neither move a kernel's origin nor remove its background"
+    parser.add_argument("--kernel-as-is", action="store_true", help=unchanged)
 
 
-def _add_model(parser: ArgumentParser, required: bool) -> None:
+def _add_model(parser: ArgumentParser) -> None:
     names = ", ".join(["fixed", *pretrained_names()])
-    parser.add_argument(
-        "--model", required=required, metavar="NAME|PATH", help=f"{names}, or a weights file"
-    )
+    parser.add_argument("--model", metavar="NAME|PATH", help=f"{names}, or a weights file")
 
 
 def _add_restoring(parser: ArgumentParser, command: str) -> None:
     add = parser.add_argument
     add("inputs", nargs="+", type=Path, metavar="IN", help="pictures, or folders of them")
     add("-o", "--output", required=True, metavar="OUT", help="a file, or a folder")
-    add("--sigma", type=_sigma, metavar="S", help="noise in the file's units (default: estimated)")
+    level = "white noise in the file's units, or auto (default: find the noise)"
+    add("--sigma", type=_sigma, metavar="S", help=level)
+    parser.set_defaults(strength=1.0, outliers=False, bayer=False)
+    if command != "inpaint":
+        add("--strength", type=_level, metavar="X", help="a factor on the noise level (1)")
+    if command == "denoise":
+        add("--outliers", action="store_true", help="fill hot, dead and salt-and-pepper pixels")
+        mosaic = "whether it is a raw colour mosaic (default: detected)"
+        add("--bayer", action=BooleanOptionalAction, default=None, help=mosaic)
     if command != "denoise":
         _add_blur(parser, required=command == "deblur")
     add("--mask", type=Path, required=command == "inpaint", metavar="FILE", help="white is filled")
-    _add_model(parser, required=False)
+    _add_model(parser)
     add("--compare", action="store_true", help="also write NAME.compare.png, before and after")
     add("--tile", type=_count, default=TILE, metavar="N", help="a tile's side (%(default)s)")
-    add(
-        "--max-megapixels", type=_level, default=MAX_MEGAPIXELS, metavar="N",
-        help="refuse larger files (%(default)g)",
-    )  # fmt: skip
+    add("--axes", metavar="LETTERS", help="a letter for each axis: Y, X, S, C, Z, T or N")
+    limit = "refuse larger files (%(default)g)"
+    add("--max-megapixels", type=_level, default=MAX_MEGAPIXELS, metavar="N", help=limit)
 
 
 def build_parser() -> ArgumentParser:
@@ -103,11 +125,13 @@ def build_parser() -> ArgumentParser:
     add("-o", "--output", type=Path, default=Path("reproduction"), metavar="DIR")
     add("--draws", type=_count, default=3, metavar="N", help="noise draws (%(default)s)")
 
-    evaluate = command("evaluate", "measure a model on a folder of clean pictures")
-    _add_model(evaluate, required=True)
+    evaluate = command("evaluate", "measure a model on clean pictures, or on pairs")
+    _add_model(evaluate)
     add = evaluate.add_argument
-    add("--data", type=Path, required=True, metavar="DIR")
-    add("--sigma", type=_level, required=True, metavar="S", help="noise to add, on 0-255")
+    add("--data", type=Path, required=True, metavar="DIR", help="the clean pictures")
+    add("--degraded", type=Path, metavar="DIR", help="their noisy partners, of the same names")
+    level = "noise to add, on 0-255; with --degraded, as for denoise"
+    add("--sigma", type=_sigma, metavar="S", help=level)
     _add_blur(evaluate, required=False)
     add("--blind", action="store_true", help="let the model estimate the noise level")
     add("--seed", type=int, default=0, help="of the noise (%(default)s)")

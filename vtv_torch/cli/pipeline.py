@@ -1,116 +1,77 @@
-"""Restore one `Picture` in its own type and range, converting a tile at a time."""
+"""Hand one `Picture` to what the array functions run: its colours, and then its bands."""
 
 import dataclasses
-from collections.abc import Callable
+import itertools
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ..io.picture import Picture, cast
-from ..layer import VTVSplitBregman
-from ..noise import estimate_sigma
-from ..pictures.tiles import default_overlap, tiles
-from .options import default_model
-
-_NOISE_SAMPLE = 4_000_000  # values that the noise estimate reads, at most
+from ..io.picture import COLOR_CHANNELS, Layout, Picture
+from ..pictures.axes import check_axes, describe, reorder
+from ..pictures.job import Job, Note, Observer
+from ..pictures.stack import Planes, restore_stack
 
 
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """What to do to each picture. The kernel and the mask refer to it as a viewer shows it."""
+def with_axes(picture: Picture, axes: str | None, observer: Observer) -> Picture:
+    """The picture as ``--axes`` says, or as it was read, with a note if that was a guess."""
+    shape, own, guessed = picture.stored_layout
+    if axes is not None:
+        layout = Layout(shape, check_axes(axes, shape))
+        return picture if layout.axes == own and not guessed else picture.read_as(layout)
+    if guessed and len(shape) > 2:
+        observer.note(Note(describe(shape, own), flag="--axes"))
+    return picture
 
-    model: VTVSplitBregman | None
-    sigma: float | None  # in the file's units
-    kernel: Tensor | None
-    observed: Tensor | None
-    tile: int
+
+def _groups(picture: Picture) -> list[tuple[slice, str]]:
+    """The runs of channels to restore, each as one colour (S) or as separate channels (C)."""
+    gray_bands = picture.space == "gray" and bool(picture.samples.bands)
+    groups = [] if gray_bands else [(slice(COLOR_CHANNELS[picture.space]), "S")]
+    bands = (0,) * gray_bands + picture.samples.bands
+    for _, members in itertools.groupby(enumerate(bands), lambda pair: pair[1] - pair[0]):
+        run = [channel for _, channel in members]
+        groups.append((slice(run[0], run[-1] + 1), "C"))
+    return groups
+
+
+def count_pixels(picture: Picture) -> int:
+    """How many the observer will be told of."""
+    passes = sum(run.stop - run.start if kind == "C" else 1 for run, kind in _groups(picture))
+    return passes * picture.pixels[..., 0].size
 
 
 def restore_picture(
-    picture: Picture, job: Job, advance: Callable[[float], None]
-) -> tuple[Picture, list[float]]:
-    """The result, and each plane's noise level. ``advance`` is told each share that is done."""
+    picture: Picture, job: Job, holes: np.ndarray | None, observer: Observer
+) -> Picture:
+    """The job's kernel and ``holes``, ``(H, W)``, refer to the picture as a viewer shows it."""
     result = dataclasses.replace(picture, pixels=picture.pixels.copy())
-    sources, targets = picture.upright(picture.colors), result.upright(result.colors)
-    if picture.is_gray():
-        sources = sources[..., :1]
-    color = sources.shape[-1] == 3
-    model = default_model(job.kernel is not None, color) if job.model is None else job.model
-    _check(sources.shape[1:], model, job)
-    scale, levels = _Scale(picture, sharpens=job.kernel is not None), []
-
-    for source, target in zip(sources, targets, strict=True):
-        observed = _observed(source, job.observed)
-        sigma = _estimate(source, observed, scale) if job.sigma is None else job.sigma / scale.span
-        levels.append(sigma * scale.span)
-        height, width = source.shape[:2]
-        tile = job.tile if model.options.boundary == "open" else max(height, width)
-        parts = tiles(height, width, tile, default_overlap(job.kernel, observed))
-        for part in parts:
-            mask = (
-                None if observed is None or observed[part.source].all() else observed[part.source]
-            )
-            before = scale.to_tensor(source[part.source])
-            after = model(before, sigma, job.kernel, mask)
-            if not after.isfinite().all():
-                raise ValueError("its values span too wide a range to restore in float32")
-            kept = (x[:, *part.keep] for x in (before, after))
-            target[part.target] = scale.from_tensor(source[part.target], *kept)
-            advance(1 / len(parts) / len(sources))
-    return result, levels
+    source, target, void = (
+        None if x is None else picture.upright(x)
+        for x in (picture.pixels, result.pixels, picture.void())
+    )
+    assert source is not None
+    if holes is not None:
+        if holes.shape != source.shape[1:3]:
+            sizes = (f"{width}×{height}" for height, width in (holes.shape, source.shape[1:3]))
+            raise ValueError("the mask is {}, not the picture's {}".format(*sizes))
+        holes = np.broadcast_to(holes[:, :, None], source.shape)
+    if isinstance(job.sigma, float):
+        job = dataclasses.replace(job, sigma=job.sigma * unit(picture))
+    stack = picture.stored_layout.stack()
+    for run, kind in _groups(picture):
+        axes = f"{stack.axes}YX{kind}"
+        views: list = [
+            x if x is None else reorder(x.reshape(*stack.shape, *x.shape[1:])[..., run], axes)[0]
+            for x in (source, target, holes, void)
+        ]
+        leading = "".join(axis for axis in axes if axis in "NC")
+        restore_stack(Planes(*views), leading, job, observer)
+    if picture.samples.premultiplied and picture.pixels.dtype.kind != "f":
+        alpha = picture.pixels[..., picture.alphas[:1]]  # which no colour may come to exceed
+        np.minimum(result.colors, np.maximum(alpha, picture.colors), out=result.colors)
+    return result
 
 
-def _check(shape: tuple[int, ...], model: VTVSplitBregman, job: Job) -> None:
-    height, width, channels = shape
-    size = f"the picture's {width}×{height}"
-    if model.channels not in (None, channels):
-        raise ValueError(f"the model takes {model.channels} channels, and this has {channels}")
-    if job.observed is not None and job.observed.shape != (height, width):
-        raise ValueError(f"the mask is {job.observed.shape[1]}×{job.observed.shape[0]}, not {size}")
-    if job.kernel is not None and (job.kernel.shape[0] > height or job.kernel.shape[1] > width):
-        raise ValueError(
-            f"the kernel, {job.kernel.shape[1]}×{job.kernel.shape[0]}, is larger than {size}"
-        )
-
-
-def _observed(plane: np.ndarray, given: Tensor | None) -> Tensor | None:
-    """The given mask, less the pixels that are not finite."""
-    if plane.dtype.kind != "f" or (finite := torch.from_numpy(np.isfinite(plane).all(-1))).all():
-        return given
-    observed = finite if given is None else finite & given
-    if not observed.any():
-        raise ValueError("it has no finite pixel to restore from")
-    return observed
-
-
-class _Scale:
-    """Between a file's values ``(H, W, C)`` and the layer's ``(C, H, W)`` on about [0, 1]."""
-
-    def __init__(self, picture: Picture, sharpens: bool) -> None:
-        self.black, self.span = picture.value_range()
-        colors = picture.colors
-        finite = np.isfinite(colors) if colors.dtype.kind == "f" else True
-        first = colors.flat[np.argmax(finite)]
-        low, high = colors.min(where=finite, initial=first), colors.max(where=finite, initial=first)
-        # Only deblurring has cause to leave the range of the data, and 12 bits stay 12 bits.
-        ceiling = self.span if colors.dtype.kind == "u" and high <= self.span == 4095 else np.inf
-        self.limits = (-np.inf, ceiling) if sharpens else (float(low), float(high))
-
-    def to_tensor(self, values: np.ndarray) -> Tensor:
-        scaled = (np.moveaxis(values, -1, 0).astype(np.float64) - self.black) / self.span
-        return torch.from_numpy(np.ascontiguousarray(scaled)).float()
-
-    def from_tensor(self, values: np.ndarray, before: Tensor, after: Tensor) -> np.ndarray:
-        """``values`` that the layer left alone stay exact, whatever their precision."""
-        restored = after.permute(1, 2, 0).double().numpy() * self.span + self.black
-        unchanged = (before == after).permute(1, 2, 0).numpy()
-        return np.where(unchanged, values, cast(restored.clip(*self.limits), values.dtype))
-
-
-def _estimate(plane: np.ndarray, observed: Tensor | None, scale: _Scale) -> float:
-    """The noise level, from bands of eight rows spread over the plane."""
-    rows = np.arange(len(plane))
-    rows = rows[rows // 8 % -(-plane.size // _NOISE_SAMPLE) == 0]
-    mask = None if observed is None else observed[rows]
-    return estimate_sigma(scale.to_tensor(plane[rows]), mask).item()
+def unit(picture: Picture) -> float:
+    """One step of a TIFF with 2 to 7 bits, in the 8 bits that it is restored in."""
+    bits = picture.samples.bits or 8
+    return 255 / (2**bits - 1) if 1 < bits < 8 and "TIFF" in picture.native else 1.0

@@ -5,7 +5,7 @@ from argparse import Namespace
 from ..common.atomic import atomic_path
 from ..paper import figures
 from ..paper.experiments import OTHER_COPY, TASKS, Outcome, load_images, printed, run_experiment
-from .terminal import check_free, progress_bar, say, show_table
+from .terminal import check_free, progress_bar, show_table
 
 _TITLES = {"denoise": "Table 1: denoising", "deblur": "Table 2: deblurring"}
 _FILES = ("denoise.png", "deblur.png", "features.png", "convergence.png", "tables.md")
@@ -55,7 +55,7 @@ def run(args: Namespace) -> int:
     tables = {_TITLES[task]: _table(task, outcomes) for task, outcomes in tasks.items()}
     for title, (header, *rows) in tables.items():
         show_table(title, header, rows)
-    say("\n".join(notes))
+    print("\n".join(notes))
 
     drawn = [figures.comparison(outcomes) for outcomes in tasks.values()]
     drawn += [figures.features(next(iter(tasks["denoise"].values()))), figures.convergence(tasks)]
@@ -65,5 +65,5 @@ def run(args: Namespace) -> int:
     with atomic_path(paths[-1], args.overwrite) as scratch:
         text = [*(_markdown(title, table) for title, table in tables.items()), " ".join(notes)]
         scratch.write_text("\n".join(text) + "\n", encoding="utf-8")
-    say(f"wrote {', '.join(_FILES)} in {args.output}")
+    print(f"wrote {', '.join(_FILES)} in {args.output}")
     return 0

@@ -1,38 +1,67 @@
 """``vtv denoise``, ``vtv deblur`` and ``vtv inpaint``: which file goes where."""
 
-import functools
 import os
+import tempfile
+import unicodedata
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from ..io import SUFFIXES, Picture, list_images, read_picture, write_picture
+from ..io.convert import as_shown, display_range
 from ..io.files import check_fits, format_of, naming
-from ..io.picture import cast
-from .options import load_kernel, load_mask, load_model
-from .pipeline import Job, restore_picture
-from .terminal import check_free, complain, progress_bar, say
+from ..pictures.job import Job, load_model
+from ..pictures.ranges import cast
+from .options import load_holes, load_kernel
+from .pipeline import count_pixels, restore_picture, unit, with_axes
+from .terminal import Narrator, check_free, complain, progress_bar
 
 _COMPARED_SIDE = 2048  # a larger picture is compared on a crop, where its pixels can be seen
 
 
 def run(args: Namespace) -> int:
-    plan = _plan(args)
-    model = None if args.model is None else load_model(args.model)
-    job = Job(model, args.sigma, load_kernel(args), load_mask(args), args.tile)
-    status = 0
+    plan, about_kernel = _plan(args), Narrator()
+    job = Job(
+        task=args.command,
+        sigma=args.sigma,
+        strength=args.strength,
+        model=load_model(args.model),
+        kernel=load_kernel(args, about_kernel),
+        outliers=args.outliers,
+        bayer=args.bayer,
+        tile=args.tile,
+    )
+    holes, status = load_holes(args), 0
+    about_kernel.tell(getattr(args, "kernel", None))
     with progress_bar() as bar:
         task = bar.add_task(args.command, total=len(plan))
-        for done, (source, outputs) in enumerate(plan, 1):
+        for done, files in enumerate(plan, 1):
             try:
-                _restore_file(source, outputs, job, args, functools.partial(bar.advance, task))
+                _restore_file(files, job, holes, args, Narrator(lambda x: bar.advance(task, x)))
             except (OSError, ValueError) as error:
                 complain(error)
                 status = 1
             bar.update(task, completed=done)
     return status
+
+
+def _folds_case(path: Path) -> bool:
+    """Whether the file system that ``path`` would be on takes ``A`` for ``a``."""
+    folder = next(parent for parent in path.parents if parent.is_dir())
+    with tempfile.NamedTemporaryFile(dir=folder, prefix=".vtv") as probe:
+        return Path(probe.name).with_name(Path(probe.name).name.swapcase()).exists()
+
+
+def _same_file(path: Path, known: dict[str, list[tuple[Path, Path]]]) -> list[Path]:
+    """The owners of the ``known`` places that are ``path``, as its file system sees names."""
+    alike = known.get(_folded(path), [])
+    folds = any(place != path for place, _ in alike) and _folds_case(path)
+    return [owner for place, owner in alike if place == path or folds]
+
+
+def _folded(path: Path) -> str:
+    return unicodedata.normalize("NFC", str(path)).casefold()
 
 
 def _plan(args: Namespace) -> list[tuple[Path, list[Path]]]:
@@ -52,46 +81,55 @@ def _plan(args: Namespace) -> list[tuple[Path, list[Path]]]:
 
     plan = []
     inputs = [*sources, args.mask, getattr(args, "kernel", None)]
-    read = {path.resolve() for path in inputs if path is not None}
-    written: dict[Path, Path] = {}
+    read: dict[str, list[tuple[Path, Path]]] = {}
+    for place in (path.resolve() for path in inputs if path is not None):
+        read.setdefault(_folded(place), []).append((place, place))
+    written: dict[str, list[tuple[Path, Path]]] = {}
     for source, target in zip(sources, targets, strict=True):
         outputs = [target, *[target.with_name(f"{target.stem}.compare.png")] * args.compare]
         for path in outputs:
             place = path.resolve()
-            if place in written:
-                raise ValueError(
-                    f"{path}: would be the output of both {written[place]} and {source}"
-                )
-            if place in read and (place != source.resolve() or path != target):
+            for other in _same_file(place, written):
+                raise ValueError(f"{path}: would be the output of both {other} and {source}")
+            if any(x != source.resolve() or path != target for x in _same_file(place, read)):
                 raise ValueError(f"{path}: the output of {source} would replace another input")
-            written[place] = source
+            written.setdefault(_folded(place), []).append((place, source))
         plan.append((source, outputs))
     return plan
 
 
 def _restore_file(
-    source: Path, outputs: list[Path], job: Job, args: Namespace, advance: Callable[[float], None]
+    files: tuple[Path, list[Path]],
+    job: Job,
+    holes: np.ndarray | None,
+    args: Namespace,
+    narrator: Narrator,
 ) -> None:
+    source, outputs = files
     check_free(outputs, args.overwrite)
     pages = read_picture(source, args.max_megapixels)
-    check_fits(outputs[0], pages)
-    results, levels = [], []
     with naming(source):
-        for page in pages:
-            result, found = restore_picture(page, job, lambda share: advance(share / len(pages)))
-            results.append(result)
-            levels += found
-    for loss in write_picture(outputs[0], results, args.overwrite):
+        pages = [with_axes(page, args.axes, narrator) for page in pages]
+    check_fits(outputs[0], pages)
+    narrator.total = sum(map(count_pixels, pages))
+    with naming(source):
+        results = [restore_picture(page, job, holes, narrator) for page in pages]
+    losses = write_picture(outputs[0], results, args.overwrite)
+    narrator.tell(source)
+    for loss in losses:
         complain(f"{outputs[0]}: {loss}", "note")
     if args.compare:
         write_picture(outputs[1], [_side_by_side(pages[0], results[0])], args.overwrite)
+    levels = [level / unit(pages[0]) for level in narrator.levels or [0.0]]
     shown = " to ".join(dict.fromkeys(f"{level:.4g}" for level in (min(levels), max(levels))))
-    say(f"{source} -> {outputs[0]}: sigma {shown}{' (estimated)' * (job.sigma is None)}")
+    estimated = " (estimated)" * (not isinstance(job.sigma, float))
+    print(f"{source} -> {outputs[0]}: sigma {shown}{estimated}")
 
 
 def _side_by_side(before: Picture, after: Picture) -> Picture:
     """The first plane of each, upright and in 8 bits on one scale."""
-    black, span = before.value_range()
+    before, after = as_shown(before, []), as_shown(after, [])
+    black, span = display_range(before)
     halves = []
     for picture in (before, after):
         plane = picture.upright(picture.colors)[0]

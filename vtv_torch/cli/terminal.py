@@ -1,7 +1,8 @@
 """What the commands print."""
 
+import io
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from rich.box import SIMPLE_HEAD
@@ -9,15 +10,42 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
+from ..pictures.job import Note, Observer
 
-def say(text: str) -> None:
-    """Print, whatever the terminal's encoding makes of a file's name."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding))
+
+def tolerate_encoding() -> None:
+    """Let the console show what its encoding lacks as escapes, where it would raise an error."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def complain(error: object, kind: str = "error") -> None:
     print(f"vtv: {kind}: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
+
+
+class Narrator(Observer):
+    """Keeps what is decided about one file until that is done, and moves a progress bar."""
+
+    def __init__(self, on_share: Callable[[float], None] = lambda share: None) -> None:
+        self.on_share, self.total = on_share, 1
+        self.notes: dict[Note, None] = {}
+        self.levels: list[float] = []
+
+    def note(self, note: Note) -> None:
+        self.notes[note] = None
+
+    def measured(self, sigma: float) -> None:
+        self.levels.append(sigma)
+
+    def advance(self, pixels: int) -> None:
+        self.on_share(pixels / self.total)
+
+    def tell(self, path: Path | None) -> None:
+        for note in self.notes:
+            complain(
+                f"{path}: {note.text}" + f" ({note.flag} overrides this)" * bool(note.flag), "note"
+            )
 
 
 def progress_bar() -> Progress:

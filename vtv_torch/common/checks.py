@@ -8,13 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .tracing import is_traced
+from .tracing import is_readable
 
 
 def require(condition: Tensor, message: str) -> None:
     """Check values, except where that would wait for a device or break a trace."""
-    readable = not is_traced() and condition.is_cpu and type(condition) is Tensor
-    if readable and not condition.all():
+    if is_readable(condition) and not condition.all():
         raise ValueError(message)
 
 

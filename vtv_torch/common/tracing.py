@@ -17,3 +17,8 @@ def is_traced() -> bool:
         or torch.jit.is_tracing()
         or torch._C._are_functorch_transforms_active()
     )
+
+
+def is_readable(x: torch.Tensor) -> bool:
+    """Whether looking at the values would neither wait for a device nor break a trace."""
+    return not is_traced() and x.is_cpu and type(x) is torch.Tensor

@@ -2,7 +2,7 @@
 
 from .examples import EXAMPLES, example_path
 from .files import MAX_MEGAPIXELS, SUFFIXES, list_images, read_image, read_picture, write_picture
-from .kernel_files import read_kernel
+from .kernel_files import read_kernel, read_kernel_values
 from .picture import Picture
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "list_images",
     "read_image",
     "read_kernel",
+    "read_kernel_values",
     "read_picture",
     "write_picture",
 ]

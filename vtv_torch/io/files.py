@@ -3,6 +3,7 @@
 import contextlib
 import os
 import struct
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,8 +12,10 @@ import torch
 from torch import Tensor
 
 from ..common.atomic import atomic_path
+from ..solver.color import LUMA
 from . import npy, pillow_formats, tiff
-from .picture import Picture
+from .convert import as_shown, left_behind, opaque
+from .picture import Picture, Request
 
 MAX_MEGAPIXELS = 500.0
 SUFFIXES = {
@@ -70,7 +73,10 @@ def read_picture(
     path: str | os.PathLike[str], max_megapixels: float = MAX_MEGAPIXELS
 ) -> list[Picture]:
     """The pages of a file. One over ``max_megapixels`` is refused from its header."""
-    path = Path(path)
+    return read_pages(Path(path), max_megapixels, decode=True)
+
+
+def read_pages(path: Path, max_megapixels: float, decode: bool) -> list[Picture]:
     with naming(path):
         with path.open("rb") as file:
             head = file.read(8)
@@ -80,8 +86,10 @@ def read_picture(
             content = f"{found} data" if found else "no picture" if head else "nothing"
             raise ValueError(f"named as {kind}, but holds {content}")
         try:
-            pages = _CODECS.get(kind, pillow_formats).read(path, kind, max_megapixels)
-        except (SyntaxError, RuntimeError, IndexError, EOFError, struct.error) as error:
+            pages = _CODECS.get(kind, pillow_formats).read(
+                path, Request(kind, max_megapixels, decode)
+            )
+        except (SyntaxError, RuntimeError, IndexError, EOFError, struct.error, zlib.error) as error:
             raise ValueError(f"truncated or damaged {kind}: {error}") from error
         for page in pages:
             if page.pixels.dtype.kind not in "uif":
@@ -107,26 +115,28 @@ def write_picture(
     kind = format_of(path)
     with naming(path), atomic_path(path, overwrite) as scratch:
         losses = _CODECS.get(kind, pillow_formats).write(scratch, kind, pages)
-    return list(dict.fromkeys([loss for page in pages for loss in page.losses] + losses))
+    lost = [loss for page in pages for loss in (*page.losses, *left_behind(page, kind))]
+    return list(dict.fromkeys(lost + losses))
 
 
 def read_image(path: str | os.PathLike[str], channels: int | None = None) -> Tensor:
     """A single picture as float32 ``(channels, H, W)`` on [0, 1], upright and without alpha.
 
-    Integers are divided by their type's largest value, and floats are taken as they are.
+    Integers are divided by the largest value of their depth, and floats are taken as they are.
 
     Args:
         path: The file.
         channels: Convert to 1 (grey) or 3 (RGB). By default, whichever the picture is.
     """
     picture, *others = read_picture(path)
-    if others or len(picture.pixels) > 1 or picture.space == "cmyk":
+    banded = picture.space == "gray" and len(picture.samples.bands) > 1
+    if others or len(picture.pixels) > 1 or picture.space == "cmyk" or banded:
         raise ValueError(f"{path}: expected a single grey or RGB picture")
+    picture, white = as_shown(picture, []), opaque(picture)
     colors = picture.upright(picture.colors)[0, ..., : 1 if picture.is_gray() else 3]
-    white = 1 if colors.dtype.kind == "f" else np.iinfo(colors.dtype).max
     image = torch.from_numpy(np.ascontiguousarray(np.moveaxis(colors, -1, 0), np.float32)) / white
     if not image.isfinite().all():
         raise ValueError(f"{path}: holds values that are not finite")
     if channels == 1 and len(image) == 3:
-        image = (image * torch.tensor([0.299, 0.587, 0.114])[:, None, None]).sum(0, keepdim=True)
+        image = (image * torch.tensor(LUMA)[:, None, None]).sum(0, keepdim=True)
     return image.expand(channels or -1, -1, -1)

@@ -6,9 +6,10 @@ import re
 from pathlib import Path
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from ..pictures.psf import check_kernel, normalised
+from .convert import as_shown
 from .files import SUFFIXES, naming, read_picture
 
 _MARKS = {
@@ -69,25 +70,30 @@ def _parse(text: str) -> np.ndarray:
 
 def _values(path: Path) -> np.ndarray:
     if path.suffix.lower() == ".npy":
-        return np.atleast_2d(np.load(path, allow_pickle=False))
-    if path.suffix.lower() in SUFFIXES:
-        picture = read_picture(path)[0]
-        return picture.upright(picture.colors).mean(-1, dtype=np.float64)
-    return _parse(_decode(path.read_bytes()))
+        return np.load(path, allow_pickle=False)
+    if path.suffix.lower() not in SUFFIXES:
+        return _parse(_decode(path.read_bytes()))
+    picture, *others = read_picture(path)
+    if others:
+        raise ValueError("a kernel is one picture, and this file has several")
+    picture = as_shown(picture, [])
+    three_bands = picture.space == "gray" and picture.samples.bands == (1, 2)
+    return picture.upright(picture.pixels if three_bands else picture.colors)
+
+
+def read_kernel_values(path: str | os.PathLike[str]) -> np.ndarray:
+    """The values in a kernel's file as they are: ``(h, w)``, or ``(h, w, 3)`` for R, G and B."""
+    with naming(Path(path)):
+        planes = check_kernel(_values(Path(path)))
+    return planes[0] if len(planes) == 1 else np.moveaxis(planes, 0, -1)
 
 
 def read_kernel(path: str | os.PathLike[str]) -> Tensor:
-    """A kernel ``(h, w)`` from ``.npy``, a picture or text, scaled to sum to 1."""
-    path = Path(path)
-    with naming(path):
-        values = _values(path)
-        if values.ndim > 2:
-            values = np.atleast_2d(values.squeeze())
-        if values.ndim != 2 or values.dtype.kind not in "buif":
-            raise ValueError(f"a kernel is one real 2-D array; got {values.dtype} {values.shape}")
-        values = values.astype(np.float64)
-        if not np.isfinite(values).all():
-            raise ValueError("the kernel holds values that are not finite")
-        if abs(values.sum()) <= 1e-6 * abs(values).sum():
-            raise ValueError("the kernel sums to zero, so it is no blur")
-    return torch.from_numpy(values / values.sum()).float()
+    """A kernel ``(h, w)`` from ``.npy``, a picture or text, scaled to sum to 1.
+
+    Colours are averaged, and nothing else is changed. `vtv_torch.deblur` does more for the array
+    that `read_kernel_values` gives.
+    """
+    values = read_kernel_values(path)
+    with naming(Path(path)):
+        return normalised(np.atleast_3d(values).mean(-1)[None])

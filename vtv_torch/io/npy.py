@@ -1,29 +1,43 @@
-"""NumPy's ``.npy``. A last axis of 1 to 4 is channels; other leading axes are a stack."""
+"""NumPy's ``.npy``. Its axes are read as the array functions read an array's."""
 
 import math
 from pathlib import Path
 
 import numpy as np
 
-from .picture import Picture, check_size, space_of
+from ..pictures.axes import array_axes
+from .convert import as_shown
+from .picture import Layout, Picture, Request, blank
 
 
-def read(path: Path, kind: str, max_megapixels: float) -> list[Picture]:
+def read(path: Path, request: Request) -> list[Picture]:
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     if array.ndim < 2 or array.size == 0:
         raise ValueError(f"an array of shape {array.shape} is no image")
-    shape = array.shape if array.ndim > 2 and array.shape[-1] <= 4 else (*array.shape, 1)
-    check_size(math.prod(shape[:-1]), max_megapixels)
+    layout = Layout(array.shape, array_axes(array.shape), guessed=True)
+    request.check_size(math.prod(array.shape[:-1] if layout.axes[-1] == "S" else array.shape))
     dtype = np.uint8 if array.dtype == bool else array.dtype.newbyteorder("=")
-    pixels = np.array(array, dtype).reshape(-1, *shape[-3:])
-    losses = ["booleans cannot hold the result, which is uint8"] * (array.dtype == bool)
-    pixels = pixels * np.uint8(255) if losses else pixels
-    return [Picture(pixels, space_of(shape[-1]), native={kind: array.shape}, losses=losses)]
+    values = np.array(array, dtype) if request.decode else blank(array.shape, dtype)
+    values = values * np.uint8(255) if array.dtype == bool else values
+    return [Picture(values, "gray", native={request.kind: array.dtype}).read_as(layout, values)]
 
 
 def write(path: Path, kind: str, pages: list[Picture]) -> list[str]:
-    picture = pages[0]
+    losses: list[str] = []
+    picture = as_shown(pages[0], losses)
+    array = picture.stored() if kind in picture.native else picture.pixels.reshape(picture.shape)
+    dtype = picture.native.get(kind, array.dtype)
+    if dtype.kind == "b" and not np.isin(array, (0, 255)).all():
+        losses.append("booleans cannot hold the result, which is uint8")
+        dtype = array.dtype
     with path.open("wb") as file:
-        np.save(file, picture.pixels.reshape(picture.native.get(kind, picture.shape)))
-    kept = {"an ICC profile": picture.icc, "a resolution": picture.dpi, "EXIF data": picture.exif}
-    return [f".npy cannot hold {name}" for name, value in kept.items() if value is not None]
+        np.save(file, array.astype(dtype, copy=False))
+    kept = {
+        "an ICC profile": picture.icc,
+        "a resolution": picture.dpi,
+        "EXIF data or an orientation": picture.exif or picture.orientation != 1,
+        "XMP data": picture.xmp,
+        "IPTC data": picture.iptc,
+        "the difference between CMYK and RGBA": picture.space == "cmyk",
+    }
+    return losses + [f".npy cannot hold {name}" for name, value in kept.items() if value]

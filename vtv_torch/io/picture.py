@@ -1,24 +1,85 @@
 """A picture in memory, with what it takes to write it back in kind."""
 
-from dataclasses import dataclass, field
-from typing import Any
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from ..pictures.ranges import Range, cast, value_range
+from ..pictures.stack import is_gray
+
+__all__ = ["COLOR_CHANNELS", "Layout", "Picture", "Request", "Samples", "cast", "space_of"]
 
 COLOR_CHANNELS = {"gray": 1, "rgb": 3, "cmyk": 4}
 
 
-@dataclass
+class Request(NamedTuple):
+    """How to read a file."""
+
+    kind: str
+    max_megapixels: float
+    decode: bool = True  # otherwise the file is only checked, and its pixels are blank
+
+    def check_size(self, pixels: int) -> None:
+        if pixels > self.max_megapixels * 1e6:
+            raise ValueError(
+                f"{pixels / 1e6:.6g} megapixels is over the limit of {self.max_megapixels:g};"
+                " --max-megapixels raises it"
+            )
+
+
+class Layout(NamedTuple):
+    """An array as its file has it, with a letter for each axis."""
+
+    shape: tuple[int, ...]
+    axes: str
+    guessed: bool = False
+
+    def order(self) -> list[int]:
+        """The axes as `Picture.pixels` has them: those of the stack, Y, X, and any of samples."""
+        rest = [self.axes.index("Y"), self.axes.index("X")]
+        if "S" in self.axes or self.axes[-1] == "C":
+            rest.append(self.axes.index("S" if "S" in self.axes else "C"))
+        return [*(i for i in range(len(self.axes)) if i not in rest), *rest]
+
+    def stack(self) -> "Layout":
+        """The axes that the planes are counted along."""
+        leading = list(itertools.takewhile(lambda i: self.axes[i] != "Y", self.order()))
+        return Layout(tuple(self.shape[i] for i in leading), "".join(self.axes[i] for i in leading))
+
+    def to_pixels(self, array: np.ndarray) -> np.ndarray:
+        ordered = array.reshape(self.shape).transpose(self.order())
+        depth = len(self.stack().axes)
+        return ordered.reshape(-1, *(*ordered.shape[depth:], 1)[:3])
+
+    def from_pixels(self, pixels: np.ndarray) -> np.ndarray:
+        order = self.order()
+        return pixels.reshape([self.shape[i] for i in order]).transpose(np.argsort(order))
+
+
+class Samples(NamedTuple):
+    """What the values mean, where that is not plain."""
+
+    bands: tuple[int, ...] = ()  # the channels after the colours that are data, and not alpha
+    bits: int | None = None  # if fewer than the type has. Under 8, the values are scaled to 8.
+    inverted: bool = False  # zero is white. Unsigned values are turned on reading instead.
+    premultiplied: bool = False
+    no_data: float | None = None
+    shown: Range | None = None  # the range that they were inverted in
+
+
+@dataclasses.dataclass
 class Picture:
     """One page of a file.
 
     Attributes:
         pixels: ``(planes, H, W, channels)``, in the file's own type. Planes are the frames of a
-            stack, each restored by itself. Channels after those of ``space``, such as alpha, are
-            left alone.
+            stack. Channels after those of ``space`` are alpha, unless ``samples`` says otherwise.
         space: ``"gray"``, ``"rgb"`` or ``"cmyk"``.
         native: What only the file's own format knows how to write back, under that format's name.
         losses: What reading could not keep.
+        exclusive: What is lost in any other format.
     """
 
     pixels: np.ndarray
@@ -27,13 +88,23 @@ class Picture:
     dpi: tuple[float, float] | None = None
     exif: bytes | None = None
     orientation: int = 1
-    native: dict[str, Any] = field(default_factory=dict)
-    losses: list[str] = field(default_factory=list)
+    native: dict[str, Any] = dataclasses.field(default_factory=dict)
+    losses: list[str] = dataclasses.field(default_factory=list)
+    xmp: bytes | None = None
+    iptc: bytes | None = None
+    exclusive: list[str] = dataclasses.field(default_factory=list)
+    samples: Samples = dataclasses.field(default_factory=Samples)
+    layout: Layout | None = None
 
     @property
     def colors(self) -> np.ndarray:
-        """A view of the channels that are restored."""
+        """A view of the channels of ``space``."""
         return self.pixels[..., : COLOR_CHANNELS[self.space]]
+
+    @property
+    def alphas(self) -> list[int]:
+        extra = range(COLOR_CHANNELS[self.space], self.pixels.shape[-1])
+        return [channel for channel in extra if channel not in self.samples.bands]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -41,35 +112,46 @@ class Picture:
         planes, height, width, channels = self.pixels.shape
         return (planes,) * (planes > 1) + (height, width) + (channels,) * (channels > 1)
 
+    @property
+    def stored_layout(self) -> Layout:
+        planes, _, _, channels = self.pixels.shape
+        return self.layout or Layout(self.shape, "Q" * (planes > 1) + "YX" + "S" * (channels > 1))
+
+    def stored(self) -> np.ndarray:
+        """The pixels with the axes that the file has."""
+        return self.stored_layout.from_pixels(self.pixels)
+
+    def read_as(self, layout: Layout, array: np.ndarray | None = None) -> "Picture":
+        """The same values with other axes. Only an ``S`` of 3 or 4 is colour."""
+        pixels = layout.to_pixels(self.stored() if array is None else array)
+        channels = pixels.shape[-1]
+        color = "S" in layout.axes and channels in (3, 4)
+        samples = self.samples._replace(bands=() if color else tuple(range(1, channels)))
+        space = "rgb" if color else "gray"
+        return dataclasses.replace(self, pixels=pixels, space=space, samples=samples, layout=layout)
+
+    def void(self) -> np.ndarray | None:
+        """Where `pixels` has the mark of no data. A colour has it only in all of its channels."""
+        mark = self.samples.no_data
+        if mark is None:
+            return None
+        if self.pixels.dtype.kind == "f":
+            mark = cast(np.array(mark), self.pixels.dtype) if np.isfinite(mark) else mark
+        void = np.isnan(self.pixels) if np.isnan(mark) else self.pixels == mark
+        colors = void[..., : COLOR_CHANNELS[self.space]]
+        colors[...] = colors.all(-1, keepdims=True)
+        return void
+
     def is_gray(self) -> bool:
         """Whether it is grey, even if saved as RGB."""
-        if self.space != "rgb":
-            return self.space == "gray"
-        red, green, blue = np.moveaxis(self.colors, -1, 0)
-        floating = self.pixels.dtype.kind == "f"
-        return all(np.array_equal(red, other, equal_nan=floating) for other in (green, blue))
+        return self.space == "gray" or is_gray(self.colors)
 
-    def value_range(self) -> tuple[float, float]:
-        """The value that stands for black, and the distance to white.
-
-        Only 8 bits and floats on about [0, 1] fix these. Otherwise the data decide: 12-bit values
-        in a 16-bit file span 4095, and neither an offset nor a few hot pixels count.
-        """
-        colors = self.colors
-        if colors.dtype == np.uint8:
-            return 0.0, 255.0
-        stride = max(1, int((colors.size / 4e6) ** 0.5))
-        sample = colors[:, ::stride, ::stride].astype(np.float64)
-        sample = sample[np.isfinite(sample)]
-        if sample.size == 0:
-            return 0.0, 1.0
-        low, high = np.quantile(sample, [0.001, 0.999]).tolist()
-        if high == low:
-            low, high = float(sample.min()), float(sample.max())
-        for white in (1.0, 255.0, 4095.0, 65535.0):
-            if -0.5 * white < low and high < 1.5 * white and high - low > 0.4 * white:
-                return 0.0, white
-        return low, (high - low) or 1.0
+    def value_range(self) -> Range:
+        """The value that stands for black, and the distance to white."""
+        void = self.void()
+        return value_range(
+            self.colors, None if void is None else void[..., : self.colors.shape[-1]]
+        )
 
     def upright(self, array: np.ndarray) -> np.ndarray:
         """A view of ``(planes, H, W, channels)`` turned as a viewer shows this picture."""
@@ -84,18 +166,6 @@ def space_of(channels: int) -> str:
     return "gray" if channels < 3 else "rgb"
 
 
-def check_size(pixels: int, max_megapixels: float) -> None:
-    if pixels > max_megapixels * 1e6:
-        raise ValueError(
-            f"{pixels / 1e6:.6g} megapixels is over the limit of {max_megapixels:g};"
-            " --max-megapixels raises it"
-        )
-
-
-def cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Floats as ``dtype``: rounded and clipped where that is an integer type."""
-    if dtype.kind == "f":
-        return values.astype(dtype)
-    info = np.iinfo(dtype)
-    top = float(info.max) if dtype.itemsize < 8 else np.nextafter(float(info.max), 0)
-    return np.clip(np.rint(np.nan_to_num(values)), info.min, top).astype(dtype)
+def blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that takes no memory."""
+    return np.broadcast_to(np.zeros((), dtype), shape)

@@ -6,11 +6,12 @@ from typing import Any
 
 import torch
 
-from ..common.checks import check_choice, check_count, check_number
+from ..common.checks import as_real, check_choice, check_count, check_number
 from ..solver import Options
 from . import presets
 
-ADDED_IN_FORMAT_2 = ("meter", "scales")  # stored only where they differ from their defaults
+# These are stored only where they differ from their defaults.
+ADDED_IN_FORMAT_2 = ("meter", "scales", "trained_sigma", "trained_range")
 MOST_SCALES = 4
 
 Table = float | list[Any]
@@ -18,7 +19,7 @@ Table = float | list[Any]
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """`VTVSplitBregman` describes each field. λ, γ and the filters are checked as they are built."""
+    """`VTVSplitBregman` describes each field. Tables are checked as they are built."""
 
     lam: Table | None = None
     gamma: Table | None = None
@@ -41,6 +42,8 @@ class Settings:
     isotropic: bool = False
     meter: int = 0
     scales: int = 1
+    trained_sigma: float | None = None
+    trained_range: list[float] | None = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -61,6 +64,12 @@ class Settings:
             raise ValueError(f"gate_window must be odd; got {self.gate_window}")
         if self.color and self.channels not in (None, 3):
             raise ValueError(f"channels must be 3 or None with color=True; got {self.channels}")
+        if self.trained_sigma is not None:
+            check_number(self.trained_sigma, "trained_sigma")
+        if self.trained_range is not None:
+            ends = as_real(self.trained_range, "trained_range")
+            if ends.shape != (2,) or not 0 < ends[1] - ends[0] < torch.inf:
+                raise ValueError(f"trained_range must be (black, white); got {self.trained_range}")
         if self.scales > 1 and not self.meter:
             raise ValueError("scales above 1 need a meter, which finds the noise at each")
         if self.meter and not (self.learnable and self.task == "denoise"):

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..solver.color import to_opponent
-from ..solver.fidelity import fill_holes
+from ..solver.holes import fill_holes
 
 BLOCK = 16
 KNOTS = 9  # points of brightness, evenly spaced in its square root, as photon noise asks

@@ -10,7 +10,7 @@ _BLOCK = 8
 _SELECTIVITY = 3.0  # how strongly the flattest blocks are preferred
 
 
-def _cosines(size: int, like: Tensor) -> Tensor:
+def cosines(size: int, like: Tensor) -> Tensor:
     """The orthonormal DCT-II matrix."""
     n = torch.arange(size, dtype=like.dtype, device=like.device)
     return F.normalize(torch.cos(n[:, None] * (n + 0.5) * (math.pi / size)), dim=1)
@@ -31,7 +31,7 @@ def _variance(image: Tensor, observed: Tensor, size: int) -> tuple[Tensor, Tenso
     """
     h, w = min(size, image.shape[2]), min(size, image.shape[3])
     blocks, whole = _blocks(image, h, w), _blocks(observed, h, w).flatten(2).all(2)
-    energy = (_cosines(h, image) @ (blocks - blocks[..., :1, :1]) @ _cosines(w, image).mT).square()
+    energy = (cosines(h, image) @ (blocks - blocks[..., :1, :1]) @ cosines(w, image).mT).square()
     order = torch.arange(h, device=image.device)[:, None] + torch.arange(w, device=image.device)
     high = order > (h + w - 2) // 2
     low, fine = (

@@ -1,0 +1,6 @@
+"""Arrays as people have them: any type, range and order of axes, with mosaics and outliers."""
+
+from .functions import deblur, denoise, inpaint
+from .tiles import restore_tiled
+
+__all__ = ["deblur", "denoise", "inpaint", "restore_tiled"]

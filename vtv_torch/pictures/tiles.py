@@ -1,7 +1,7 @@
 """Restore a large image tile by tile, in bounded memory."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -10,10 +10,13 @@ from torch import Tensor
 
 from .. import noise
 from ..common.checks import check_count
+from ..model.survey import Survey
+from ..solver import Problem
 from ..solver.batch import Batch
 
 TILE = 1008  # with the open boundary's margin, a fast size for the FFT
 _OVERLAP = 32
+_OVERLAP_PER_SCALE = 16
 _CELL = 16  # the grain at which holes are measured
 
 Window = tuple[slice, slice]
@@ -35,17 +38,23 @@ def _hole_radius(observed: Tensor) -> int:
     return radius
 
 
-def default_overlap(kernel: Tensor | None, observed: Tensor | None) -> int:
+def _scales(layer: Any) -> int:
+    return layer.settings.scales if getattr(layer, "meter", None) is not None else 1
+
+
+def default_overlap(kernel: Tensor | None, observed: Tensor | None, layer: Any = None) -> int:
     """How much context a tile needs on each side for its seams not to show."""
     blur = 0 if kernel is None else _OVERLAP + 2 * max(kernel.shape[-2:])
-    return _OVERLAP + blur + (0 if observed is None else 3 * _hole_radius(observed))
+    reach = max(_OVERLAP, _OVERLAP_PER_SCALE * _scales(layer))
+    return reach + blur + (0 if observed is None else 3 * _hole_radius(observed))
 
 
-def _spans(size: int, tile: int, overlap: int) -> list[tuple[slice, slice, slice]]:
-    tile = max(tile, 4 * overlap)
-    count = 1 if size <= tile else -((2 * overlap - size) // (tile - 2 * overlap))
+def _spans(size: int, tile: int, overlap: int, grain: int) -> list[tuple[slice, slice, slice]]:
+    overlap = -(-overlap // grain) * grain
+    tile = max(tile, 4 * overlap, 4 * grain - 3)
+    count = 1 if size <= tile else -((2 * overlap - size) // (tile - grain + 1 - 2 * overlap))
     inner = size - 2 * overlap
-    cuts = [0, *(overlap + inner * i // count for i in range(1, count)), size]
+    cuts = [0, *((overlap + inner * i // count) // grain * grain for i in range(1, count)), size]
     spans = []
     for start, stop in itertools.pairwise(cuts):
         first, last = max(start - overlap, 0), min(stop + overlap, size)
@@ -53,12 +62,39 @@ def _spans(size: int, tile: int, overlap: int) -> list[tuple[slice, slice, slice
     return spans
 
 
-def tiles(height: int, width: int, tile: int, overlap: int) -> list[Tile]:
-    """Even tiles of at most ``tile`` pixels a side, or four overlaps if that is more."""
+def tiles(height: int, width: int, tile: int, overlap: int, grain: int = 1) -> list[Tile]:
+    """Even tiles of at most ``tile`` pixels a side, or four overlaps if that is more.
+
+    Each begins at a multiple of ``grain``.
+    """
     check_count(tile, "tile")
     check_count(overlap, "overlap", least=0)
-    pairs = itertools.product(_spans(height, tile, overlap), _spans(width, tile, overlap))
+    pairs = itertools.product(*(_spans(side, tile, overlap, grain) for side in (height, width)))
     return [Tile(*zip(rows, columns, strict=True)) for rows, columns in pairs]
+
+
+def _is_periodic(layer: Any) -> bool:
+    return getattr(getattr(layer, "options", None), "boundary", "open") != "open"
+
+
+def plan_tiles(layer: Any, size: Sequence[int], tile: int, overlap: int) -> list[Tile]:
+    """Tiles that halve as the whole picture does. A periodic picture is one tile."""
+    tile = max(size) if _is_periodic(layer) else tile
+    return tiles(size[0], size[1], tile, overlap, grain=2 ** (_scales(layer) - 1))
+
+
+def walk(
+    layer: Callable[..., Tensor],
+    parts: list[Tile],
+    read: Callable[[Window], Problem],
+    sigma: Callable[[Window], Any],
+) -> Iterator[tuple[Window, Tensor, Tensor]]:
+    """Restore each tile. Yield where it belongs, and what stands there before and after."""
+    for source, keep, target in parts:
+        image, kernel, mask = read(source)
+        with torch.no_grad():
+            restored = layer(image, sigma(source), kernel, mask)
+        yield target, image[..., *keep], restored[..., *keep]
 
 
 def restore_tiled(
@@ -76,7 +112,7 @@ def restore_tiled(
     Args:
         layer: A `VTVSplitBregman` with an open boundary.
         image: ``(..., H, W)``.
-        sigma: As for the layer. ``"auto"`` is estimated once, from the whole image.
+        sigma: As for the layer. The noise is measured once, on the whole image.
         kernel: As for the layer.
         mask: As for the layer.
         tile: The largest side of a tile, overlap included.
@@ -88,21 +124,25 @@ def restore_tiled(
         >>> restore_tiled(VTVSplitBregman(), torch.rand(300, 200), sigma=0.1, tile=128).shape
         torch.Size([300, 200])
     """
-    if getattr(getattr(layer, "options", None), "boundary", "open") != "open":
+    if _is_periodic(layer):
         raise ValueError("layer must have boundary='open': a tile is not periodic")
-    batch = Batch(image)
-    kernel, mask = batch.kernel(kernel), batch.mask(mask)
-    sigma = noise.resolve(sigma, batch, mask, layer)
-    if overlap is None:
-        overlap = default_overlap(kernel, None if mask is None else mask.all(1).all(0))
-
-    def cut(x: Tensor | None, window: Window) -> Tensor | None:
-        flat = x is None or x.shape[-2:] == (1, 1) != image.shape[-2:]
-        return x if x is None or flat else x.expand(-1, -1, *image.shape[-2:])[..., *window]
-
-    result = torch.empty_like(batch.image)
+    batch = Batch(image, split_complex=True)
+    kernel, mask, size = batch.kernel(kernel), batch.mask(mask), image.shape[-2:]
     with torch.no_grad():
-        for source, keep, target in tiles(image.shape[-2], image.shape[-1], tile, overlap):
-            part = layer(batch.image[..., *source], cut(sigma, source), kernel, cut(mask, source))
-            result[..., *target] = part[..., *keep]
+        found = noise.resolve(sigma, batch, mask, layer)
+    if overlap is None:
+        overlap = default_overlap(kernel, None if mask is None else mask.all(1).all(0), layer)
+
+    def cut(x: Any, window: Window) -> Any:
+        if isinstance(x, Survey):
+            return x._replace(gain=cut(x.gain, window))
+        flat = x is None or x.shape[-2:] == (1, 1) != size
+        return x if flat else x.expand(-1, -1, *size)[..., *window]
+
+    def read(window: Window) -> Problem:
+        return Problem(batch.image[..., *window], kernel, cut(mask, window))
+
+    result, parts = torch.empty_like(batch.image), plan_tiles(layer, size, tile, overlap)
+    for window, _, part in walk(layer, parts, read, lambda window: cut(found, window)):
+        result[..., *window] = part
     return batch.restore(result)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+LUMA = (0.299, 0.587, 0.114)  # how R, G and B make the grey of JPEG, and of Pillow
 _R2, _R3, _R6 = math.sqrt(2), math.sqrt(3), math.sqrt(6)
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .fourier import laplacian, power, transfer
+from .fourier import power, transfer
 
 
 class Fidelity:
@@ -42,18 +42,3 @@ class Fidelity:
             return torch.fft.rfft2(pull.add_(y)), gain
         target = torch.fft.rfft2(y) * self.blur_adjoint if self.target is None else self.target
         return torch.fft.rfft2(pull).add_(target), gain
-
-
-def fill_holes(f: Tensor, observed: Tensor) -> Tensor:
-    """A first guess at missing pixels: a mean of observed ones, from as near as there are any.
-
-    ``f`` is zero where ``observed``, which holds zeros and ones, is.
-    """
-    size = (f.shape[-2], f.shape[-1])
-    curvature, spectra = laplacian(size, f), (torch.fft.rfft2(f), torch.fft.rfft2(observed))
-    guess = f.sum((-2, -1), keepdim=True) / observed.sum((-2, -1), keepdim=True).clamp_min(1)
-    for reach in (32.0, 8.0, 2.0, 0.5):
-        smooth = (1 + reach**2 * curvature).reciprocal()
-        total, weight = (torch.fft.irfft2(spectrum * smooth, s=size) for spectrum in spectra)
-        guess = (total + 1e-3 * guess) / (weight + 1e-3)
-    return f + (1 - observed) * guess

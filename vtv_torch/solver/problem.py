@@ -1,6 +1,7 @@
 """Pose a checked restoration problem to the solver: colour space, boundary and first guess."""
 
 import contextlib
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ from .. import backends
 from ..common.checks import check_choice, check_number
 from .boundary import BOUNDARIES, Frame
 from .color import from_opponent, to_opponent
-from .fidelity import Fidelity, fill_holes
+from .fidelity import Fidelity
+from .holes import fill_holes, fill_large_holes
 from .loop import Method, Schedule, split_bregman
 from .stopping import Monitor
 
@@ -100,6 +102,18 @@ def _arrange(schedule: Schedule, shape: torch.Size, frame: Frame, group: int) ->
     )
 
 
+def _coarse(schedule: Schedule, options: Options, f: Tensor, mask: Tensor) -> Tensor:
+    """Fill the holes of a smaller copy of the picture, which the schedule's maps do not fit.
+
+    The low-pass band is plain total variation, which would flatten a slope into terraces here.
+    """
+    threshold = schedule.threshold.mean((-2, -1), keepdim=True)
+    if threshold.shape[-3] > 1:
+        threshold = torch.cat([threshold[..., :1, :, :] / 4, threshold[..., 1:, :, :]], dim=-3)
+    even = schedule._replace(threshold=threshold, level=None)
+    return restore(Problem(f, None, mask), even, options)[0]
+
+
 def restore(
     problem: Problem, schedule: Schedule, options: Options, record: bool = False
 ) -> tuple[Tensor, Monitor | None]:
@@ -108,9 +122,12 @@ def restore(
     shape, step = f.shape, backends.select(options.backend, f.device, options.isotropic)
     if f.numel() == 0:
         return f + 0 * schedule.threshold.sum(), Monitor(f, shape[0], None)
+    known = mask
     if mask is not None:
-        mask = mask.all(1, keepdim=True) if options.color else mask
+        known = mask = mask.all(1, keepdim=True) if options.color else mask
         f = torch.where(mask, f, 0)
+        if options.start == "input":
+            f, known = fill_large_holes(f, mask, functools.partial(_coarse, schedule, options))
     if options.color:
         if kernel is not None and kernel.shape[1] != 1:
             raise ValueError("kernel must be the same for all channels of a colour model")
@@ -119,9 +136,11 @@ def restore(
     group, frame = 3 if options.color else 1, Frame.around(f, options.boundary, kernel)
     f = frame.mirror(_fold(f, 0, shape, group))
     observed = None
-    if mask is not None:
-        observed = frame.mirror(_fold(mask.to(f.dtype), 0, shape, group))
-        f = fill_holes(f, observed)
+    if mask is not None and known is not None:
+        observed, filled = (
+            frame.mirror(_fold(x.to(f.dtype), 0, shape, group)) for x in (mask, known)
+        )
+        f = fill_holes(f, filled)
     guess = f
     if kernel is not None:
         kernel = _fold(kernel, 0, shape, group)

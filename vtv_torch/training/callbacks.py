@@ -1,5 +1,10 @@
-"""What a run leaves behind besides its checkpoints: sample pictures and a weights file."""
+"""What a run leaves behind besides its checkpoints: sample pictures, and a weights file."""
 
+import copy
+import hashlib
+import itertools
+import shlex
+import statistics
 from pathlib import Path
 from typing import Any
 
@@ -8,35 +13,110 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from ..layer import VTVSplitBregman
+from .module import RestorationModule, restore, score
 
 WEIGHTS = "weights.safetensors"
+_TRIAL = ".trial"  # holds the digest of the weights of a fast_dev_run, which a real run replaces
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def holds_weights(folder: Path) -> bool:
+    """Whether the folder has weights that must be kept."""
+    weights, mark = folder / WEIGHTS, folder / _TRIAL
+    return weights.exists() and not (mark.is_file() and mark.read_text() == _digest(weights))
 
 
 class LogPictures(Callback):
     """Log the first validation images as degraded, restored and clean, side by side."""
 
     def on_validation_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any,
-        batch: Any, batch_idx: int, dataloader_idx: int = 0,
-    ) -> None:  # fmt: skip
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
         if batch_idx < 3 and isinstance(trainer.logger, TensorBoardLogger):
-            row = torch.cat(
-                [batch["degraded"][0].clamp(0, 1), outputs[0], batch["clean"][0]], dim=-1
-            )
-            trainer.logger.experiment.add_image(f"sample/{batch_idx}", row, trainer.global_step)
+            row = torch.cat([batch["degraded"][0], outputs[0], batch["clean"][0]], dim=-1)
+            name, step = f"sample/{batch_idx}", trainer.global_step
+            trainer.logger.experiment.add_image(name, row.clamp(0, 1), step)
 
 
 class ExportWeights(Callback):
-    """End a run with the weights that validated best, as a file for `from_pretrained`."""
+    """End a run with the weights that validate best, as a file for `from_pretrained`.
+
+    Those of the best checkpoint, of the last step and of a trained start are compared.
+    """
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        assert isinstance(pl_module, RestorationModule)
+        self.start, self.trained_start = copy.deepcopy(pl_module.layer), pl_module.trained_start
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not trainer.is_global_zero or getattr(trainer, "fast_dev_run", False):
+        resumed_trial = getattr(trainer, "fast_dev_run", False) and trainer.ckpt_path is not None
+        if not trainer.is_global_zero or resumed_trial:
             return
-        state = pl_module.state_dict()
-        if best := getattr(trainer.checkpoint_callback, "best_model_path", ""):
-            state = torch.load(best, map_location="cpu", weights_only=True)["state_dict"]
-        layer = VTVSplitBregman(**pl_module.get_submodule("layer").config)  # type: ignore[arg-type]
-        layer.load_state_dict({key.removeprefix("layer."): value for key, value in state.items()})
-        path = Path(trainer.default_root_dir) / WEIGHTS
-        layer.save_pretrained(path, overwrite=trainer.ckpt_path is not None)
-        print(f"wrote {path}")
+        layers = [self._layer(trainer, best=True), self._layer(trainer, best=False)]
+        if all(map(torch.equal, *(layer.parameters() for layer in layers))):
+            layers.pop()
+        if trainer.limit_val_batches == 0:
+            self._export(trainer, layers[-1])
+            return
+        before, *scores = (self._validate(trainer, layer) for layer in (self.start, *layers))
+        after, layer = max(zip(scores, layers, strict=True), key=lambda pair: pair[0])
+        if self.trained_start and before > after:
+            print(f"training reached only {after:.2f} dB, so the starting weights are kept")
+            after, layer = before, self.start
+        noisy = " against the other shot" * getattr(trainer.datamodule, "noisy_targets", False)  # type: ignore[attr-defined]
+        print(f"validation PSNR{noisy}: {before:.2f} dB before, {after:.2f} dB after")
+        self._export(trainer, layer)
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        """After a fault, only a checkpoint is trusted. After a signal, the last step is too."""
+        stopped = isinstance(exception, KeyboardInterrupt | SystemExit) and trainer.global_step > 0
+        if trainer.is_global_zero and (stopped or _best_checkpoint(trainer)):
+            layer = self._layer(trainer, best=True)
+            if all(parameter.isfinite().all() for parameter in layer.parameters()):
+                self._export(trainer, layer)
+
+    def _layer(self, trainer: Trainer, best: bool) -> VTVSplitBregman:
+        layer: Any = copy.deepcopy(trainer.lightning_module.layer)
+        if best and (path := _best_checkpoint(trainer)):
+            state = torch.load(path, map_location="cpu", weights_only=True)["state_dict"]
+            layer.load_state_dict({k.removeprefix("layer."): x for k, x in state.items()})
+        return layer.cpu().float()
+
+    def _validate(self, trainer: Trainer, layer: VTVSplitBregman) -> float:
+        """As the command would run the layer: one that expects σ estimates it, if none is known."""
+        told = layer is self.start and self.trained_start and layer.meter is None
+        limit = trainer.limit_val_batches
+        loader = trainer.datamodule.val_dataloader()  # type: ignore[attr-defined]
+        count = limit if isinstance(limit, int) else max(1, int(limit * len(loader)))
+        scores = []
+        with torch.no_grad():
+            for batch in itertools.islice(loader, count):
+                batch = {"sigma": "auto"} | batch if told else batch
+                scores.append(score(restore(layer, batch), batch, clip=True).item())
+        return statistics.mean(scores)
+
+    def _export(self, trainer: Trainer, layer: VTVSplitBregman) -> None:
+        folder = Path(trainer.default_root_dir)
+        path = folder / WEIGHTS
+        layer.save_pretrained(path, overwrite=bool(trainer.ckpt_path) or not holds_weights(folder))
+        (folder / _TRIAL).unlink(missing_ok=True)
+        if getattr(trainer, "fast_dev_run", False):
+            (folder / _TRIAL).write_text(_digest(path))
+        use = "deblur IN -o OUT --kernel FILE" if layer.task == "deblur" else "denoise IN -o OUT"
+        print(f"wrote {path}; use it with\n  vtv {use} --model {shlex.quote(str(path))}")
+
+
+def _best_checkpoint(trainer: Trainer) -> str:
+    path = getattr(trainer.checkpoint_callback, "best_model_path", "")
+    return path if path and Path(path).is_file() else ""

@@ -9,9 +9,9 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from .callbacks import WEIGHTS, ExportWeights, LogPictures
+from .callbacks import ExportWeights, LogPictures, holds_weights
 from .data import RestorationData
-from .module import RestorationModule
+from .module import RestorationModule, check_precision
 
 
 class _Run(LightningCLI):
@@ -69,14 +69,17 @@ def main(args: list[str]) -> None:
     last = folder / "checkpoints" / "last.ckpt"
     if run.config["resume"] and not last.is_file():
         raise FileNotFoundError(f"{last}: no checkpoint to resume from")
-    if not run.config["resume"] and (last.exists() or (folder / WEIGHTS).exists()):
+    if not run.config["resume"] and (last.exists() or holds_weights(folder)):
         raise FileExistsError(
             f"{folder}: holds a run already; pass --resume, or another --trainer.default_root_dir"
         )
+    check_precision(trainer)
     run.datamodule.prepare_for(run.model.layer)  # a bad file is named before any process starts
-    trainer.fit(
-        run.model,
-        run.datamodule,
-        ckpt_path=last if run.config["resume"] else None,
-        weights_only=True,
-    )
+    checkpoint = last if run.config["resume"] else None
+    try:
+        trainer.fit(run.model, run.datamodule, ckpt_path=checkpoint, weights_only=True)
+    except (OSError, ValueError) as error:
+        if "in DataLoader worker process" not in str(error):
+            raise
+        cause = str(error).strip().splitlines()[-1]  # the rest is the worker's traceback
+        raise ValueError(cause.partition(": ")[2]) from error

@@ -9,12 +9,13 @@ from torch.utils.data import ConcatDataset, DataLoader, Dataset, DistributedSamp
 
 from ..common.checks import check_choice, check_count, check_number
 from ..io import EXAMPLES, example_path, list_images
+from ..io.pairs import paired_files
 from ..layer import VTVSplitBregman
 from ..pictures.ranges import Range
 from .degradations import BLURS
 from .mixture import KINDS, Mixture
 from .samples import Cropping, Degradation, Patches, Sample, WholeImages
-from .store import Cache, Folder, Item, Pictures, paired_files, scan
+from .store import Cache, Folder, Item, Pictures, scan
 
 _CONTEXT = 192  # the side of the picture on which a meter finds a patch's noise
 _SIMULATED_VALIDATION = 48  # samples of a mixture
@@ -33,6 +34,7 @@ class _FreshIndices(DistributedSampler[int]):
         start = self.epoch * self.total_size
         if self.trainer is not None:
             start = self.trainer.global_step * self.trainer.accumulate_grad_batches * self.per_step
+            start *= not self.trainer.overfit_batches  # which asks for the same ones again
         return (start + index for index in super().__iter__())
 
 
@@ -155,7 +157,9 @@ class RestorationData(LightningDataModule):
         for files in self._files():
             folder = self._scan(files)
             if follows and needed == 3 and self.folders and not _has_color(folder):
-                raise ValueError(f"{files[0][-1].parent}: holds grey pictures, and the layer takes RGB")
+                raise ValueError(
+                    f"{files[0][-1].parent}: holds grey pictures, and the layer takes RGB"
+                )
             if len(files) < 2 and len(folder.files[0]) < 2:
                 raise ValueError(f"{files[0][0].parent}: needs two pictures, to hold one out")
             # Planes of one file are alike, so whole files are held out where there are several.
@@ -200,16 +204,28 @@ class RestorationData(LightningDataModule):
 
     def _mixture(self, photos: Pictures, shares: dict[str, float], patch_size: int) -> Mixture:
         levels = self.degradation.sigma
-        return Mixture(photos, self.mixed_pairs, shares, levels, patch_size, self._context(), self.seed)
+        return Mixture(
+            photos, self.mixed_pairs, shares, levels, patch_size, self._context(), self.seed
+        )
+
+    def patches(self) -> Dataset[Sample]:
+        """The training samples, for any index at all."""
+        if self.noise:
+            return self._mixture(self.train_images, self.noise, self.patch_size)
+        context = self._context() if self.metered and not self.degradation.blurs else 0
+        cropping = Cropping(
+            self.patch_size, self.min_scale, self.recolor, context, self.noisy_targets
+        )
+        return Patches(self.train_images, self.degradation, cropping, self.seed)
 
     def train_dataloader(self) -> DataLoader[Sample]:
-        context = self._context() if self.metered and not self.degradation.blurs else 0
-        cropping = Cropping(self.patch_size, self.min_scale, self.recolor, context, self.noisy_targets)
-        patches: Dataset[Sample] = Patches(self.train_images, self.degradation, cropping, self.seed)
-        if self.noise:
-            patches = self._mixture(self.train_images, self.noise, self.patch_size)
-        indices = _FreshIndices(self.batch_size, self.steps_per_epoch, self.trainer)
-        return DataLoader(patches, self.batch_size, sampler=indices, num_workers=self.workers)
+        return DataLoader(
+            self.patches(),
+            self.batch_size,
+            sampler=_FreshIndices(self.batch_size, self.steps_per_epoch, self.trainer),
+            num_workers=self.workers,
+            persistent_workers=self.workers > 0,  # so that they keep their caches
+        )
 
     def val_dataloader(self) -> DataLoader[Sample]:
         held: Dataset[Sample] = WholeImages(self.validation_images, self.degradation, self.seed)

@@ -40,7 +40,10 @@ class Mixture(Dataset[Sample]):
             if chance(0.05):
                 sample["context"] = _small_part(sample["context"], sample["degraded"])
             tolerance = _TOLERANCE / (6 if kind == "graphics" else 1)
-            return sample | {"white_sigma": torch.tensor(sigma), "tolerance": torch.tensor(tolerance)}
+            return sample | {
+                "white_sigma": torch.tensor(sigma),
+                "tolerance": torch.tensor(tolerance),
+            }
 
     def _shot(self, kind: str) -> tuple[Shot, float]:
         """The shot, and its σ if the noise is white."""

@@ -1,17 +1,20 @@
 """`RestorationModule`: the layer, its loss and its optimiser."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
 from pytorch_optimizer import SOAP
 from torch import Tensor
+from torch.utils.data import default_collate
 
 from ..common.checks import check_number
 from ..layer import VTVSplitBregman
 from ..metrics import psnr
 from ..model.survey import Survey, survey
+from .data import RestorationData
 from .progress import rate_factor
 from .samples import Sample
 from .start import is_trained, starting_layer
@@ -25,6 +28,48 @@ _RATES = {
 }
 _RATE_OF = {"bank": "filter_rate", "gate": "gate_rate", "meter": "meter_rate"}
 _TOLD = 4  # one in so many samples of white noise tells a meter its σ, as a caller may
+
+
+def check_precision(trainer: Trainer) -> None:
+    if trainer.precision in ("16-true", "bf16-true"):
+        raise ValueError(
+            f"precision={trainer.precision} would round the weights more than a step moves them;"
+            " use 32-true. The layer computes in float32 in any case."
+        )
+
+
+def _noise(layer: VTVSplitBregman, batch: Sample, turn: int | None = None) -> Any:
+    """What the layer takes as ``sigma``. In a ``turn`` of training, a meter is told some levels."""
+    if layer.meter is None:
+        return batch.get("sigma")
+    found = survey(batch.get("context", batch["degraded"]), None, layer.options.color)
+    sigma = batch.get("white_sigma", batch.get("sigma"))
+    if sigma is None or turn is None:
+        return found
+    turns = torch.arange(len(sigma), device=sigma.device) + turn
+    told = ((sigma > 0) & (turns % _TOLD == 0))[:, None, None, None]
+    white = Survey.of_white_noise(sigma[:, None, None, None], layer.channels or 1)
+    return Survey(*(torch.where(told, *fields) for fields in zip(white, found, strict=True)))
+
+
+def restore(layer: VTVSplitBregman, batch: Sample) -> Tensor:
+    return layer(batch["degraded"], _noise(layer, batch), batch.get("kernel"))
+
+
+def score(restored: Tensor, batch: Sample, clip: bool = False) -> Tensor:
+    """The mean PSNR. With ``clip``, the result is held to [0, 1], or to the target's range."""
+    target = batch["clean"]
+    if clip:
+        restored = restored.clamp(target.min().clamp_max(0), target.max().clamp_min(1))
+    if "noisy_target" in batch:
+        # One logarithm over all patches. Each patch's own would weigh it by its target's noise,
+        # and only a plain mean of squares has the clean picture as its minimum.
+        return psnr(restored.flatten(0, 1), target.flatten(0, 1))
+    if "tolerance" not in batch:
+        return psnr(restored, target).mean()
+    # Clean pictures, which a mixture has, would otherwise score without end.
+    error = (restored - target).square().mean((1, 2, 3))
+    return -10 * (error + batch["tolerance"].square()).log10().mean()
 
 
 class RestorationModule(LightningModule):
@@ -67,33 +112,46 @@ class RestorationModule(LightningModule):
     def forward(self, image: Tensor, sigma: Any = None, kernel: Tensor | None = None) -> Tensor:
         return self.layer(image, sigma, kernel)
 
-    def restore(self, batch: Sample) -> Tensor:
-        noise = batch.get("sigma") if self.layer.meter is None else self._survey(batch)
-        return self(batch["degraded"], noise, batch.get("kernel"))
+    def setup(self, stage: str) -> None:
+        """Record in the layer how its input is scaled, and whether it is told σ."""
+        check_precision(self.trainer)
+        data = getattr(self.trainer, "datamodule", None)
+        if stage != "fit" or not isinstance(data, RestorationData):
+            return
+        sigma = None
+        if self.layer.meter is None and (data.degraded is not None or data.noise):
+            sigma = self._best_sigma(data) if self.trained_start else self.layer.nominal_sigma
+        ends = None if data.range is None else [data.range.black, sum(data.range)]
+        self._record(trained_sigma=sigma, trained_range=ends)
 
-    def _survey(self, batch: Sample) -> Survey:
-        color = self.layer.options.color
-        found = survey(batch.get("context", batch["degraded"]), None, color)
-        sigma = batch.get("white_sigma", batch.get("sigma"))
-        if sigma is None or not self.training:
-            return found
-        turn = torch.arange(len(sigma), device=sigma.device) + self.global_step
-        told = ((sigma > 0) & (turn % _TOLD == 0))[:, None, None, None]
-        white = Survey.of_white_noise(sigma[:, None, None, None], 3 if color else 1)
-        return Survey(*(torch.where(told, *fields) for fields in zip(white, found, strict=True)))
+    def _record(self, **settings: Any) -> None:
+        self.layer.settings = dataclasses.replace(self.layer.settings, **settings)
+        self.hparams["layer"] = self.layer.config
 
-    def score(self, restored: Tensor, batch: Sample) -> Tensor:
-        """The mean PSNR. Clean pictures, which a mixture has, would otherwise score without end."""
-        if "tolerance" not in batch:
-            return psnr(restored, batch["clean"]).mean()
-        error = (restored - batch["clean"]).square().mean((1, 2, 3))
-        return -10 * (error + batch["tolerance"].square()).log10().mean()
+    def _best_sigma(self, data: RestorationData) -> float:
+        """The level at which a trained layer does best on pairs, before it is trained on them."""
+        patches = data.patches()
+        batch = default_collate([patches[index] for index in range(16)])
+        levels = [2 ** (step / 2) / 255 for step in range(13)]
+        levels += [self.layer.settings.trained_sigma] * bool(self.layer.settings.trained_sigma)  # type: ignore[list-item]
+        with torch.no_grad():
+            return max(levels, key=lambda x: score(self.layer(batch["degraded"], x), batch).item())
+
+    def on_fit_start(self) -> None:
+        """Compile the kernels now, before a time limit begins to count."""
+        image = torch.zeros(self.layer.channels or 1, 8, 8, device=self.device, requires_grad=True)
+        torch.autograd.grad(self.layer(image, 0.1).sum(), image)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if sigma := checkpoint.get("hyper_parameters", {}).get("layer", {}).get("trained_sigma"):
+            self._record(trained_sigma=sigma)
 
     def training_step(self, batch: Sample, index: int) -> Tensor:
-        score = self.score(self.restore(batch), batch)
-        self._require_finite(score, "loss")
-        self.log("train_psnr", score, prog_bar=True)
-        return -score
+        noise = _noise(self.layer, batch, turn=self.global_step)
+        quality = score(self(batch["degraded"], noise, batch.get("kernel")), batch)
+        self._require_finite(quality, "loss")
+        self.log("train_psnr", quality, prog_bar=True)
+        return -quality
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         grads = [p.grad.sum() for p in self.parameters() if p.grad is not None]
@@ -107,9 +165,9 @@ class RestorationModule(LightningModule):
             )
 
     def validation_step(self, batch: Sample, index: int) -> Tensor:
-        restored = self.restore(batch).clamp(0, 1)
-        score = self.score(restored, batch)
-        self.log("val_psnr", score, prog_bar=True, sync_dist=True, batch_size=len(restored))
+        restored = restore(self.layer, batch)
+        quality = score(restored, batch, clip=True)
+        self.log("val_psnr", quality, prog_bar=True, sync_dist=True, batch_size=len(restored))
         return restored
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -16,7 +16,7 @@ from .store import Pictures
 
 # "clean" and "degraded"; and where they apply, "sigma", "kernel", and the wider "context" to survey
 # the noise on. A mixture adds "white_sigma", which is 0 for other noise, and "tolerance", the error
-# below which the sample earns little more.
+# below which the sample earns little more. "noisy_target" marks a "clean" that is a second shot.
 Sample = dict[str, Tensor]
 
 
@@ -78,8 +78,16 @@ class Patches(Dataset[Sample]):
     def __init__(
         self, images: Pictures, degradation: Degradation, cropping: Cropping, seed: int
     ) -> None:
-        self.images, self.degradation, self.cropping, self.seed = images, degradation, cropping, seed
-        self.size, self.areas = cropping.context or cropping.size + degradation.margin, images.areas()
+        self.images, self.degradation, self.cropping, self.seed = (
+            images,
+            degradation,
+            cropping,
+            seed,
+        )
+        self.size, self.areas = (
+            cropping.context or cropping.size + degradation.margin,
+            images.areas(),
+        )
         steps = [
             v2.Resize((self.size, self.size), v2.InterpolationMode.BICUBIC, antialias=True),
             v2.RandomHorizontalFlip(),
@@ -105,7 +113,7 @@ class Patches(Dataset[Sample]):
             if self.cropping.context:
                 pair = torch.stack([sample["clean"], sample["degraded"]])
                 sample |= with_context(pair, self.cropping.size)
-            return sample
+            return sample | ({"noisy_target": torch.tensor(True)} if self.cropping.exchange else {})
 
 
 def _transpose(image: Tensor) -> Tensor:

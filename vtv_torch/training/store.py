@@ -1,6 +1,6 @@
 """Folders of pictures, or of pairs, read as they are needed and kept in a bounded cache."""
 
-from collections import Counter, OrderedDict
+from collections import OrderedDict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..io import list_images
-from ..io.planes import LUMA, Header, read_headers, read_planes
-from ..pictures.ranges import Range, nominal_range, value_range
+from ..io.pairs import shared_ranges
+from ..io.planes import Header, read_headers, read_planes
+from ..pictures.ranges import Range, nominal_range
+from ..solver.color import LUMA
 
 _SAMPLED = 12  # files of a folder whose values decide its range
-_SAME_UNITS = 8.0  # the most by which the brightness of a pair may differ in the same units
 
 
 class Cache:
@@ -94,7 +94,7 @@ def scan(files: list[tuple[Path, ...]], channels: int, cache: Cache) -> Folder:
                     f" {_describe(clean)} of {paths[0]}"
                 )
     paired = len(files[0]) == 2
-    ranges = _shared_ranges(files, cache) if paired else (None,)
+    ranges = _ranges_of_pairs(files, cache) if paired else (None,)
 
     def items(paths: tuple[Path, ...], planes: list[Header]) -> list[Item]:
         return [
@@ -112,8 +112,8 @@ def _describe(headers: list[Header]) -> str:
     return f"{headers[0].width}×{headers[0].height}" + f"×{len(headers)}" * (len(headers) > 1)
 
 
-def _shared_ranges(files: list[tuple[Path, ...]], cache: Cache) -> tuple[Range, Range]:
-    """One scaling for all pairs, unless the two folders plainly count in different units."""
+def _ranges_of_pairs(files: list[tuple[Path, ...]], cache: Cache) -> tuple[Range, Range]:
+    """One scaling for all pairs, from a sample of their values."""
 
     def values(path: Path) -> np.ndarray:
         planes = cache[path]
@@ -122,22 +122,4 @@ def _shared_ranges(files: list[tuple[Path, ...]], cache: Cache) -> tuple[Range, 
 
     sampled = files[:: -(-len(files) // _SAMPLED)]
     clean, degraded = (np.concatenate([values(paths[i]) for paths in sampled]) for i in (0, 1))
-    sizes = [float(np.abs(x.astype(np.float64)).mean()) for x in (clean, degraded)]
-    if clean.dtype != degraded.dtype and max(sizes) > _SAME_UNITS * min(sizes):
-        return nominal_range(clean), nominal_range(degraded)
-    scale = value_range(degraded)
-    return scale, scale
-
-
-def paired_files(clean: str | Path, degraded: str | Path) -> list[tuple[Path, ...]]:
-    """Pair the files of two folders by their names, less the suffix."""
-    targets, inputs = list_images(clean), list_images(degraded)
-    for paths, others in ((targets, inputs), (inputs, targets)):
-        stems = Counter(path.stem for path in others)
-        for path in paths:
-            if stems[path.stem] != 1:
-                raise ValueError(
-                    f"{path}: has {stems[path.stem]} partners in {others[0].parent}, not 1"
-                )
-    by_stem = {path.stem: path for path in inputs}
-    return [(path, by_stem[path.stem]) for path in targets]
+    return shared_ranges(clean, degraded)

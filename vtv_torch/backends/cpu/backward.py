@@ -5,6 +5,7 @@ from typing import NamedTuple
 from numpy import ndarray as Array
 
 from ..stage import LANES
+from .caching import kernel
 from .framelet import (
     add_filter_gradient,
     analyse,
@@ -25,7 +26,7 @@ from .gating import (
     thresholds,
 )
 from .rows import accumulate, clamp, copy, fill, load_map, scratch
-from .simd import if_less, kernel, load, routine, store
+from .simd import if_less, load, routine, store
 from .weights import WeightGradients, Weights, pass_on, row_gradient, row_thresholds
 
 

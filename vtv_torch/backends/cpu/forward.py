@@ -5,10 +5,11 @@ from typing import NamedTuple
 from numpy import ndarray as Array
 
 from ..stage import LANES
+from .caching import kernel
 from .framelet import analyse, difference, emit, keep_spill, synthesise
 from .gating import gate_rows, magnitudes, thresholds
 from .rows import clamp, load_map, scratch
-from .simd import kernel, load, routine, shift, store, zeros
+from .simd import load, routine, shift, store, zeros
 from .weights import Weights, row_thresholds
 
 

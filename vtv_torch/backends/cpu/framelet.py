@@ -10,8 +10,9 @@ from numpy import ndarray as Array
 
 from ..stage import LANES
 from . import linear
+from .caching import kernel
 from .rows import ADD, SET, copy, correlate, fill, mix, wrap
-from .simd import Vec, kernel, load, load_one, prefetch, routine, store
+from .simd import Vec, load, load_one, prefetch, routine, store
 
 
 class Bank(NamedTuple):

@@ -97,7 +97,9 @@ def perceptron_backward(
 
 
 @routine
-def magnitudes_gradient(rows: GateRows, back: GateGradients, y: int, radius: int, width: int) -> None:
+def magnitudes_gradient(
+    rows: GateRows, back: GateGradients, y: int, radius: int, width: int
+) -> None:
     """Fill ``rows.limit`` with the magnitudes' gradient, over the magnitudes themselves."""
     direct, a, out = back.features[y], rows.ring[y], rows.limit
     box_mean(back.features[:, len(a) :], y, radius, rows.logits, out, width)

@@ -117,8 +117,8 @@ def step(u: Tensor, b: Tensor | None, stage: Stage, b_new: Tensor) -> Tensor:
     pull = u.new_empty(u.shape)
     spills = np.empty((samples, strips, channels, bank.shape[2], width), image.dtype)
     cuts, outputs = Strips(edges, halos, spills), Outputs(pull.numpy(), b_new.numpy(force=True))
-    _share(forward, samples * strips, threads, image, old, weights, cuts, outputs)
-    add_spills(spills, edges, pull.numpy())
+    _share(forward(image.dtype), samples * strips, threads, image, old, weights, cuts, outputs)
+    add_spills(image.dtype)(spills, edges, pull.numpy())
     return pull
 
 
@@ -150,8 +150,8 @@ def step_backward(
     grad_u, grad_b = u.new_empty(u.shape), new_state(u, bank)
     spills = np.empty((samples, 1, channels, bank.shape[2], width), image.dtype)
     out = Gradients(grad_u.numpy(), spills, grad_b.numpy(), sums)
-    _share(backward, samples, _threads(u), given, weights, out)
-    add_spills(spills, np.array([0, height]), grad_u.numpy())
+    _share(backward(image.dtype), samples, _threads(u), given, weights, out)
+    add_spills(image.dtype)(spills, np.array([0, height]), grad_u.numpy())
 
     grad_tau, grad_level = (x[..., :width].swapaxes(1, 2) for x in (sums.tau, sums.level))
     small = (

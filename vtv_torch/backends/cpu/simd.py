@@ -22,14 +22,6 @@ BLOCK = 4 * LANES
 Vec = Any  # a vector, which exists only in compiled code
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile an entry point: it releases the GIL and is cached on disk where that is possible."""
-    try:
-        return njit(function, nogil=True, cache=True, error_model="numpy")
-    except RuntimeError:  # neither the package's folder nor the user's cache is writable
-        return njit(function, nogil=True, error_model="numpy")
-
-
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a helper that allocates nothing, so that its array views need no reference counts."""
     return njit(function, _nrt=False, no_cpython_wrapper=True, error_model="numpy")

@@ -1,6 +1,5 @@
 """Files come back in kind. Other libraries than the package's own readers check them."""
 
-import codecs
 import struct
 import zlib
 
@@ -8,41 +7,13 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-import torch
 from PIL import Image, ImageCms, ImageOps
 
 from vtv_torch.cli import main
-from vtv_torch.io import read_kernel
 
-from .helpers import close, noisy, photo, uneven_kernel
+from ..helpers import assert_restored, denoise_file, error, pair, uneven_kernel
 
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-
-
-def pair(channels=1, dtype=np.uint8, span=255, offset=0):
-    """A clean and a noisy array ``(H, W[, C])``."""
-    clean = 0.15 + 0.7 * photo(channels, 48, 64)
-    arrays = [
-        x.clamp(0, 1).permute(1, 2, 0).squeeze().double().numpy()
-        for x in (clean, noisy(clean, 0.06))
-    ]
-    return [(x * span + offset).astype(dtype) for x in arrays]
-
-
-def denoise(path, *extra, suffix=None):
-    out = path.with_name(f"out{suffix or path.suffix}")
-    assert main(["denoise", str(path), "-o", str(out), *extra]) == 0
-    return out
-
-
-def error(a, b):
-    return np.mean((np.asarray(a, np.float64) - np.asarray(b, np.float64)) ** 2)
-
-
-def assert_restored(result, clean, degraded):
-    result = np.asarray(result)
-    assert (result.shape, result.dtype) == (degraded.shape, degraded.dtype)
-    assert error(result, clean) < 0.5 * error(degraded, clean)
 
 
 @pytest.mark.parametrize("channels", [1, 3])
@@ -55,7 +26,7 @@ def test_8_bits_with_profile_and_resolution(name, channels, tmp_path):
         icc_profile=ICC,
         **({"quality": 100, "subsampling": 0} if "jpg" in name else {}),
     )
-    result = Image.open(denoise(tmp_path / name))
+    result = Image.open(denoise_file(tmp_path / name))
     assert_restored(result, clean, degraded)
     assert [float(x) for x in result.info["dpi"]] == pytest.approx((300, 150), abs=0.1)
     assert "bmp" in name or result.info["icc_profile"] == ICC
@@ -67,7 +38,7 @@ def test_8_bits_with_profile_and_resolution(name, channels, tmp_path):
 def test_alpha_passes_untouched(name, channels, tmp_path):
     (clean, degraded), alpha = pair(channels), np.arange(48 * 64).reshape(48, 64).astype(np.uint8)
     Image.fromarray(np.dstack([degraded, alpha])).save(tmp_path / name, lossless=True, exact=True)
-    result = np.asarray(Image.open(denoise(tmp_path / name)))
+    result = np.asarray(Image.open(denoise_file(tmp_path / name)))
     assert np.array_equal(result[..., -1], alpha)
     assert_restored(result[..., :-1].squeeze(), clean, degraded)
 
@@ -76,7 +47,7 @@ def test_alpha_passes_untouched(name, channels, tmp_path):
 def test_16_bit_png(channels, tmp_path):
     clean, degraded = pair(channels, np.uint16, 65535)
     (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(np.ascontiguousarray(degraded)))
-    result = imagecodecs.png_decode(denoise(tmp_path / "a.png").read_bytes())
+    result = imagecodecs.png_decode(denoise_file(tmp_path / "a.png").read_bytes())
     assert_restored(result, clean, degraded)
     assert len(np.unique(result)) > 1000
 
@@ -84,7 +55,7 @@ def test_16_bit_png(channels, tmp_path):
 def test_palette_becomes_rgb_and_says_so(tmp_path, capsys):
     clean, degraded = pair(3)
     Image.fromarray(degraded).quantize(256).save(tmp_path / "a.png")
-    assert_restored(Image.open(denoise(tmp_path / "a.png")), clean, degraded)
+    assert_restored(Image.open(denoise_file(tmp_path / "a.png")), clean, degraded)
     assert "palette" in capsys.readouterr().err
 
 
@@ -92,17 +63,19 @@ def test_grey_saved_as_rgb_is_grey(tmp_path):
     degraded = Image.fromarray(pair()[1])
     degraded.save(tmp_path / "a.png")
     degraded.convert("RGB").save(tmp_path / "a.bmp")
-    grey, rgb = (np.asarray(Image.open(denoise(tmp_path / name))) for name in ("a.png", "a.bmp"))
+    grey, rgb = (
+        np.asarray(Image.open(denoise_file(tmp_path / name))) for name in ("a.png", "a.bmp")
+    )
     assert np.array_equal(rgb, np.dstack([grey] * 3))
 
 
 def test_cmyk(tmp_path, capsys):
     clean, degraded = (np.dstack(arrays) for arrays in zip(pair(3), pair(1), strict=True))
     Image.frombytes("CMYK", (64, 48), degraded.tobytes()).save(tmp_path / "a.jpg", quality=100)
-    result = Image.open(denoise(tmp_path / "a.jpg"))
+    result = Image.open(denoise_file(tmp_path / "a.jpg"))
     assert result.mode == "CMYK"
     assert_restored(result, clean, degraded)
-    assert Image.open(denoise(tmp_path / "a.jpg", suffix=".png")).mode == "RGB"
+    assert Image.open(denoise_file(tmp_path / "a.jpg", suffix=".png")).mode == "RGB"
     assert "cannot hold CMYK" in capsys.readouterr().err
 
 
@@ -126,18 +99,24 @@ def test_kernels_refer_to_the_picture_as_it_is_shown(orientation, tmp_path):
 @pytest.mark.parametrize(
     ("dtype", "span", "offset"),
     [
-        (np.uint16, 4095, 0), (np.uint16, 300, 20000), (np.int16, 4000, -2000), (np.int32, 1e8, 0),
-        (np.float32, 1, 0), (np.float32, 1e-7, 0), (np.float64, 10, 1e9), (np.float16, 50, -5),
+        (np.uint16, 4095, 0),
+        (np.uint16, 300, 20000),
+        (np.int16, 4000, -2000),
+        (np.int32, 1e8, 0),
+        (np.float32, 1, 0),
+        (np.float32, 1e-7, 0),
+        (np.float64, 10, 1e9),
+        (np.float16, 50, -5),
     ],
-)  # fmt: skip
+)
 def test_any_type_and_range(suffix, dtype, span, offset, tmp_path, capsys):
     clean, degraded = pair(1, dtype, span, offset)
     save, load = (np.save, np.load) if suffix == ".npy" else (tifffile.imwrite, tifffile.imread)
     save(tmp_path / f"a{suffix}", degraded)
-    assert_restored(load(denoise(tmp_path / f"a{suffix}")), clean, degraded)
+    assert_restored(load(denoise_file(tmp_path / f"a{suffix}")), clean, degraded)
     assert float(capsys.readouterr().out.split()[-2]) == pytest.approx(0.06 * span, rel=0.2)
     assert np.array_equal(
-        load(denoise(tmp_path / f"a{suffix}", "--sigma=0", "--overwrite")), degraded
+        load(denoise_file(tmp_path / f"a{suffix}", "--sigma=0", "--overwrite")), degraded
     )
 
 
@@ -147,7 +126,7 @@ def test_imagej_stacks(tmp_path):
     tifffile.imwrite(
         tmp_path / "a.tif", degraded, imagej=True, metadata=notes, resolution=(2.5, 2.5)
     )
-    with tifffile.TiffFile(denoise(tmp_path / "a.tif")) as file:
+    with tifffile.TiffFile(denoise_file(tmp_path / "a.tif")) as file:
         assert_restored(file.asarray(), clean, degraded)
         assert file.series[0].axes == "TCYX" and file.pages[0].resolution == (2.5, 2.5)
         assert file.imagej_metadata["unit"] == "um" and file.imagej_metadata["finterval"] == 0.5
@@ -161,7 +140,7 @@ def test_compressed_pages_of_different_kinds(metadata, tmp_path, capsys):
         for _, x in pages:
             kind = {"photometric": "rgb", "planarconfig": "separate"} if x.ndim == 3 else {}
             file.write(x, compression="lzw", metadata=metadata, **kind)
-    with tifffile.TiffFile(denoise(tmp_path / "a.tif")) as file:
+    with tifffile.TiffFile(denoise_file(tmp_path / "a.tif")) as file:
         for page, arrays in zip(file.pages, pages, strict=True):
             assert page.compression.name == "LZW"
             assert_restored(page.asarray(), *arrays)
@@ -173,7 +152,9 @@ def test_a_tiff_in_which_zero_is_white(tmp_path):
     clean, degraded = pair()
     tifffile.imwrite(tmp_path / "a.tif", 255 - degraded, photometric="miniswhite")
     for suffix in (".tif", ".png"):
-        assert_restored(Image.open(denoise(tmp_path / "a.tif", suffix=suffix)), clean, degraded)
+        assert_restored(
+            Image.open(denoise_file(tmp_path / "a.tif", suffix=suffix)), clean, degraded
+        )
 
 
 def test_ome_tiff(tmp_path):
@@ -181,7 +162,7 @@ def test_ome_tiff(tmp_path):
     tifffile.imwrite(
         tmp_path / "a.tif", degraded, ome=True, metadata={"axes": "ZYX", "PhysicalSizeX": 0.3}
     )
-    with tifffile.TiffFile(denoise(tmp_path / "a.tif")) as file:
+    with tifffile.TiffFile(denoise_file(tmp_path / "a.tif")) as file:
         assert_restored(file.asarray(), clean, degraded)
         assert file.series[0].axes == "ZYX" and 'PhysicalSizeX="0.3"' in file.ome_metadata
 
@@ -191,13 +172,13 @@ def test_nan_pixels_are_filled_and_do_not_spread(tmp_path):
     holed = degraded.copy()
     holed[10:13, 20:24], holed[30, 5] = np.nan, np.inf
     np.save(tmp_path / "a.npy", holed)
-    assert_restored(np.load(denoise(tmp_path / "a.npy")), clean, degraded)
+    assert_restored(np.load(denoise_file(tmp_path / "a.npy")), clean, degraded)
 
 
 def test_what_a_format_cannot_hold_is_said(tmp_path, capsys):
     clean, degraded = pair(3, np.uint16, 65535)
     tifffile.imwrite(tmp_path / "a.tif", np.dstack([degraded, degraded[..., 0]]), iccprofile=ICC)
-    assert error(Image.open(denoise(tmp_path / "a.tif", suffix=".bmp")), clean / 257) < 100
+    assert error(Image.open(denoise_file(tmp_path / "a.tif", suffix=".bmp")), clean / 257) < 100
     notes = capsys.readouterr().err
     assert all(word in notes for word in ("alpha", "uint16", "ICC"))
 
@@ -212,54 +193,3 @@ def test_a_huge_picture_is_refused_from_its_header(tmp_path, capsys):
     )
     assert main(["denoise", str(tmp_path / "a.png"), "-o", str(tmp_path / "b.png")]) == 1
     assert "900 megapixels is over the limit of 500" in capsys.readouterr().err
-
-
-KERNEL = torch.tensor([[1.0, 2.5, 0.0], [0.5, 4.0, 2.0]])
-
-
-@pytest.mark.parametrize(
-    "data",
-    [
-        b"1 2.5 0\n0.5 4 2",
-        b"1,2.5,0\r\n0.5,4,2\r\n\r\n",
-        b"1, 2.5, 0,\r.5, 4, 2,\r",
-        b"1;2,5;0\n0,5;4;2\n",
-        b"1\t2,5\t0\n0,5\t4\t2\n",
-        b'"1","2,5","0"\n"0,5","4","2"\n',
-        b"# blur\n1.0e+00 2.5E0 0  # top\n5e-1 4 2\n",
-        b"[[1, 2.5, 0],\n [0.5, 4, 2]]",
-        b"k = [1 2.5 0; 0.5 4 2];",
-        "Unsch\xe4rfe\n1 2.5 0\n0.5 4 2\n".encode("cp1252"),
-        codecs.BOM_UTF8 + b"1|2.5|0\n0.5|4|2",
-        "1\t2.5\t0\r\n0.5\t4\t2\r\n".encode("utf-16"),
-        "1 2.5 0\n0.5 4 2".encode("utf-16-be"),
-    ],
-)
-def test_kernels_as_text(data, tmp_path):
-    (tmp_path / "k.txt").write_bytes(data)
-    close(read_kernel(tmp_path / "k.txt"), KERNEL / 10)
-
-
-def test_kernels_as_arrays_and_pictures(tmp_path):
-    np.save(tmp_path / "k.npy", KERNEL.numpy()[None])
-    Image.fromarray((KERNEL * 50).byte().numpy()).convert("RGBA").save(tmp_path / "k.PNG")
-    for name in ("k.npy", "k.PNG"):
-        close(read_kernel(tmp_path / name), KERNEL / 10)
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("", "no numbers"),
-        ("1 2\n3", "line 2 has 1"),
-        ("1 x\n3 4", "'x' is not"),
-        ("#REF!,1\n2,3", "'#REF!' is not"),
-        ("about 1,2\n3,4", "'about' is not|'about 1' is not"),
-        ("1 -1", "sums to zero"),
-        ("1 nan", "not finite"),
-    ],
-)
-def test_bad_kernels(text, message, tmp_path):
-    (tmp_path / "k.txt").write_text(text)
-    with pytest.raises(ValueError, match=rf"k\.txt: .*({message})"):
-        read_kernel(tmp_path / "k.txt")

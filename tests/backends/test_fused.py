@@ -13,7 +13,7 @@ from vtv_torch import VTVSplitBregman
 from vtv_torch.backends import Stage, fused, reference
 from vtv_torch.functional import split_bregman
 
-from .helpers import close, perturbed, uneven_kernel
+from ..helpers import close, perturbed, uneven_kernel
 
 
 def random_step(n, c, m, h, w, height, width, units, radius, per_pixel, dtype=torch.float64):
@@ -45,10 +45,19 @@ def up_to(most, least=1):
 
 @given(
     st.tuples(
-        up_to(3), up_to(3), up_to(10), up_to(6), up_to(6), up_to(20), up_to(70),
-        up_to(7, 0), up_to(4, 0), st.booleans(), st.sampled_from([torch.float32, torch.float64]),
+        up_to(3),
+        up_to(3),
+        up_to(10),
+        up_to(6),
+        up_to(6),
+        up_to(20),
+        up_to(70),
+        up_to(7, 0),
+        up_to(4, 0),
+        st.booleans(),
+        st.sampled_from([torch.float32, torch.float64]),
     )
-)  # fmt: skip
+)
 def test_steps_and_their_gradients_agree(case):
     torch.manual_seed(0)
     u, stage = random_step(*case)
@@ -104,6 +113,7 @@ def test_layers_agree(layer):
         {"boundary": "periodic", "update": "simplified"},
         {"learn_filters": True, "gate": 3, "task": "deblur"},
         {"learn_filters": True, "gate": 2, "color": True},
+        {"gate": 2, "color": True, "task": "denoise", "meter": 3, "scales": 2},
     ],
     ids=str,
 )
@@ -166,5 +176,6 @@ def test_the_inner_loops_are_vector_instructions():
     row, plane = np.zeros(1, np.float32), np.zeros((1, 1), np.float32)
     mix = assembly(rows.mix, plane, plane, 1, 1, plane, 1, 1)
     assert mix.count("fmadd231ps") + mix.count("mulps") >= 12 and "mulss" not in mix
-    shrink = assembly(forward._shrink, *[plane] * 4, row, *[plane] * 3, row, 1)
+    inputs, sums = forward._Row(*[plane] * 4), forward._Divergence(plane, plane, row)
+    shrink = assembly(forward._shrink, inputs, plane, row, sums, 1)
     assert "minps" in shrink and "minss" not in shrink

@@ -3,9 +3,18 @@
 import pytest
 import torch
 
-from vtv_torch import VTVSplitBregman
+from vtv_torch import VTVSplitBregman, pretrained_names
 
-from .helpers import close, perturbed, uneven_kernel
+from .helpers import close, make_layer, perturbed, uneven_kernel
+
+
+@pytest.fixture(
+    params=["fixed", "learnable", "metered"]
+    + [pytest.param(name, marks=pytest.mark.slow) for name in pretrained_names()]
+)
+def layer(request):
+    """Tracing takes seconds for each iteration, so a small layer stands for the shipped ones."""
+    return make_layer(request.param)
 
 
 @pytest.fixture(autouse=True)
@@ -33,6 +42,7 @@ def test_compile_with_dynamic_shapes_compiles_once(layer):
             close(compiled(image, 0.04), layer(image, 0.04))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support")
 @pytest.mark.parametrize("dynamic", [False, True])
 def test_inductor(dynamic):

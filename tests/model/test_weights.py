@@ -6,9 +6,10 @@ import pytest
 import safetensors.torch
 import torch
 
-from vtv_torch import VTVSplitBregman, pretrained_names, weights
+from vtv_torch import VTVSplitBregman, pretrained_names
+from vtv_torch.model import weights
 
-from .helpers import FIXTURES, ROOT, close, perturbed
+from ..helpers import FIXTURES, ROOT, close, perturbed
 
 
 def test_saved_weights_give_the_same_output(layer, tmp_path):
@@ -21,9 +22,16 @@ def test_saved_weights_give_the_same_output(layer, tmp_path):
 
 def test_every_argument_is_saved(tmp_path):
     layer = VTVSplitBregman(
-        torch.rand(2, 4, 3) + 0.01, [0.3, 0.4, 0.5], tol=1e-3, learnable=True, update="simplified",
-        boundary="periodic", filters=torch.rand(3, 2, 3), channels=4, nominal_sigma=0.05,
-    )  # fmt: skip
+        torch.rand(2, 4, 3) + 0.01,
+        [0.3, 0.4, 0.5],
+        tol=1e-3,
+        learnable=True,
+        update="simplified",
+        boundary="periodic",
+        filters=torch.rand(3, 2, 3),
+        channels=4,
+        nominal_sigma=0.05,
+    )
     perturbed(layer).double().save_pretrained(tmp_path / "w")
     loaded, image = (
         VTVSplitBregman.from_pretrained(str(tmp_path / "w")),
@@ -46,12 +54,21 @@ def test_an_existing_file_is_kept(tmp_path):
 def test_shipped_models_are_small_and_come_from_their_configs():
     import yaml
 
-    assert pretrained_names() == ["color", "color-small", "deblur", "gray", "gray-small"]
+    assert pretrained_names() == [
+        "color",
+        "color-real",
+        "color-small",
+        "deblur",
+        "gray",
+        "gray-real",
+        "gray-small",
+    ]
     for name in pretrained_names():
         assert weights.locate(name).stat().st_size < 500_000
         asked = yaml.safe_load((ROOT / "configs" / f"{name}.yaml").read_text("utf-8"))["model"][
             "layer"
         ]
+        asked.pop("weights", None)  # the model that it started from
         assert asked.items() <= VTVSplitBregman.from_pretrained(name).config.items()
 
 
@@ -59,7 +76,7 @@ def test_shipped_models_are_small_and_come_from_their_configs():
     ("change", "message"),
     [
         ({"format": "pt"}, "another program's"),
-        ({"format_version": "2"}, "format 2 is newer.*upgrade"),
+        ({"format_version": "3"}, "format 3 is newer.*upgrade"),
         ({"config": "{"}, "not usable"),
         ({"config": json.dumps({"iterations": 3, "learnable": True})}, "do not fit"),
         ({"config": json.dumps({"colour": True})}, "colour"),
@@ -97,3 +114,29 @@ def test_format_1_still_opens():
     )
     for layer in (from_weights, from_state, from_checkpoint):
         close(layer(stored["image"], 0.02, stored["kernel"]), stored["restored"], 1e-4)
+
+
+def test_format_2_still_opens():
+    """A short run with a meter, on 12-bit pairs, with the output that it gave."""
+    from vtv_torch.training import RestorationModule
+
+    folder = FIXTURES / "v2"
+    stored = safetensors.torch.load_file(folder / "example.safetensors")
+    from_weights = VTVSplitBregman.from_pretrained(folder / "weights.safetensors")
+    from_checkpoint = RestorationModule.load_from_checkpoint(
+        folder / "last.ckpt", weights_only=True
+    )
+    assert from_weights.config["trained_range"] == [0, 4095]
+    for layer in (
+        from_weights,
+        from_checkpoint,
+        torch.load(folder / "layer.pt", weights_only=False),
+    ):
+        close(layer(stored["image"]), stored["restored"], 1e-4)
+
+
+def test_a_file_that_needs_nothing_new_stays_format_1(tmp_path):
+    for name, version in (("gray", "1"), ("gray-real", "2")):
+        VTVSplitBregman.from_pretrained(name).save_pretrained(tmp_path / name)
+        with safetensors.safe_open(tmp_path / name, "pt") as file:
+            assert file.metadata()["format_version"] == version

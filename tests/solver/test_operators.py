@@ -5,13 +5,14 @@ import pytest
 import torch
 from scipy import ndimage
 
-from vtv_torch import VTVLoss, filter_bank, fourier, kernels
+from vtv_torch import VTVLoss, filter_bank, kernels
 from vtv_torch.backends import reference
-from vtv_torch.color import from_opponent, to_opponent
 from vtv_torch.functional import feature_images, vtv_loss
+from vtv_torch.solver import fourier
+from vtv_torch.solver.color import from_opponent, to_opponent
 
+from ..helpers import close
 from . import oracle
-from .helpers import close
 
 
 def rand(*shape):

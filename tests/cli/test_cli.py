@@ -2,6 +2,7 @@
 
 import csv
 import errno
+import io
 import os
 import sys
 from pathlib import Path
@@ -16,7 +17,7 @@ from vtv_torch import VTVSplitBregman, kernels
 from vtv_torch.cli import main
 from vtv_torch.io import read_image
 
-from .helpers import DATA, close, needs_data, noisy, photo, psnr
+from ..helpers import DATA, close, needs_data, noisy, photo, psnr
 
 
 @pytest.fixture(autouse=True)
@@ -88,8 +89,46 @@ def test_inpaint_fills_white_and_compare_shows_both():
 
 def test_tiles_change_nothing_visible():
     save(noisy(photo(1, 200, 300), 0.1), "a.png")
-    assert vtv("denoise a.png -o whole.png") == vtv("denoise a.png -o tiled.png --tile 128") == 0
-    assert psnr(read_image("tiled.png"), read_image("whole.png")) > 55
+    for level in ("", "--sigma auto"):
+        line = f"denoise a.png --overwrite {level} -o"
+        assert vtv(f"{line} whole.png") == vtv(f"{line} tiled.png --tile 128") == 0
+        assert psnr(read_image("tiled.png"), read_image("whole.png")) > 55
+
+
+@pytest.mark.parametrize(("channels", "name"), [(1, "gray"), (3, "color")])
+def test_the_default_finds_the_noise_and_auto_takes_it_for_white(channels, name):
+    f = save(noisy(photo(channels), 0.1), "a.png")
+    for option, model in (("", f"{name}-real"), ("--sigma auto", name)):
+        assert vtv(f"denoise a.png -o b.png --overwrite {option}") == 0
+        expected = VTVSplitBregman.from_pretrained(model)(f, "auto").clamp(0, 1)
+        close(read_image("b.png"), expected.detach(), 0.51 / 255)
+
+
+def test_released_abbreviations_stay():
+    save(photo(), "a.png")
+    np.save("k.npy", np.ones((1, 3)))
+    assert vtv("denoise a.png --ou b.png --s 5") == vtv("deblur a.png -o c.png --kern k.npy") == 0
+
+
+@pytest.mark.parametrize("folds", [False, True])
+def test_outputs_that_differ_in_case_collide_where_the_file_system_says(folds, monkeypatch, capsys):
+    from vtv_torch.cli import restore
+
+    save(photo(), "a.png"), save(photo(), "in/A.png")
+    assert restore._folds_case(Path("out/a.png").resolve()) == Path("A.PNG").exists()
+    monkeypatch.setattr(restore, "_folds_case", lambda path: folds)
+    assert vtv("denoise a.png in/A.png -o out --overwrite --model fixed") == folds
+    assert Path("out").exists() != folds
+    assert ("output of both" in capsys.readouterr().err) == folds
+
+
+def test_a_console_that_lacks_the_letters(monkeypatch):
+    save(photo(), "写真.png")
+    for name in ("stdout", "stderr"):
+        monkeypatch.setattr(sys, name, io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert vtv("train --help") == vtv("denoise 写真.png -o in/写真.png --model fixed") == 0
+    assert vtv("evaluate --model fixed --data in --sigma 5") == 0
+    assert vtv("denoise 無.png -o b.png") == 1
 
 
 @pytest.mark.parametrize("suffix", [".png", ".jpg", ".webp", ".bmp", ".tif", ".npy"])
@@ -121,6 +160,10 @@ def test_a_tiff_that_lost_pages_is_not_taken_for_whole():
         ("denoise a.png -o a.png", "a.png: exists already; --overwrite"),
         ("denoise a.png -o b.png --sigma -1", "--sigma: must be a finite number"),
         ("denoise a.png -o b.png --sigma nan", "--sigma: must be a finite number"),
+        ("denoise a.png -o b.png --strength -1", "--strength: must be a finite number"),
+        ("denoise a.png -o b.png --axes ZYX", "a.png: axes must have one letter for each"),
+        ("evaluate --data in", "--model and a number for --sigma are required"),
+        ("evaluate --data in --degraded .", "small.png: has 0 partners"),
         ("denoise a.png -o b.png --model grey", "grey: neither a weights file"),
         ("denoise a.png -o b.png --model color", "a.png: the model takes 3 channels"),
         ("denoise a.png -o b.png --max-megapixels 0.001", "a.png: 0.012288 megapixels is over"),
@@ -176,6 +219,20 @@ def test_evaluate(capsys):
     )
     assert 0.6 < float(first["ssim"]) < 1 and mean["psnr"] in capsys.readouterr().out
     assert vtv("evaluate --model fixed --data in --sigma 25 --csv t.csv") == 1
+
+
+def test_evaluate_on_pairs_scores_what_denoise_writes():
+    Path("noisy").mkdir()
+    clean = save(photo(3), "in/a.png")
+    f = save(noisy(clean, 0.05), "noisy/a.tif")
+    assert (
+        vtv("evaluate --data in --degraded noisy --csv t.csv")
+        == vtv("denoise noisy/a.tif -o b.png")
+        == 0
+    )
+    row, _ = csv.DictReader(Path("t.csv").read_text().splitlines())
+    assert float(row["input_psnr"]) == pytest.approx(psnr(f, clean), abs=0.01)
+    assert float(row["psnr"]) == pytest.approx(psnr(read_image("b.png"), clean), abs=0.01)
 
 
 def test_reproduce_without_data(capsys):

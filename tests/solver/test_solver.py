@@ -6,10 +6,9 @@ import torch
 
 from vtv_torch import VTVSplitBregman
 from vtv_torch.functional import split_bregman
-from vtv_torch.paper import experiments
 
+from ..helpers import close, noisy, photo, psnr, uneven_kernel
 from . import oracle
-from .helpers import DATA, close, needs_data, noisy, photo, psnr, uneven_kernel
 
 LAM = np.linspace(0.03, 0.005, 9)
 GAMMA = np.linspace(0.9, 0.5, 9)
@@ -117,14 +116,3 @@ def test_the_default_layer_beats_plain_tv():
     f = noisy(clean, 25 / 255)
     peer = torch.from_numpy(denoise_tv_chambolle(f[0].numpy(), 0.07))
     assert psnr(VTVSplitBregman()(f, 25 / 255), clean) > psnr(peer, clean) + 0.25
-
-
-@needs_data
-@pytest.mark.parametrize("task", experiments.TASKS)
-@pytest.mark.parametrize("name", ["house", "couple", "boat"])
-def test_the_papers_tables(task, name):
-    ours = experiments.run_experiment(experiments.load_images(DATA)[name], task, draws=3).psnr
-    paper = experiments.printed(task, name)
-    assert ours["degraded"] == pytest.approx(paper["degraded"], abs=0.06)
-    assert ours["(13)"] >= paper["(13)"] - 0.12
-    assert ours["(17)"] >= paper["(17)"] - 0.12

@@ -16,7 +16,7 @@ from vtv_torch.kernels import blur
 from vtv_torch.training import RestorationData, RestorationModule
 from vtv_torch.training.degradations import BLURS, random_kernel
 
-from .helpers import FIXTURES, ROOT, close, noisy, photo, psnr
+from ..helpers import FIXTURES, ROOT, close, noisy, photo, psnr
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 QUICK = ["train", "--config", str(ROOT / "configs" / "quick.yaml")]
@@ -101,8 +101,9 @@ def test_a_non_finite_loss_stops_the_run_and_keeps_the_checkpoint(
     assert all(x.isfinite().all() for x in last_state(tmp_path / "run").values())
 
 
+@pytest.mark.slow
 def test_two_processes_hold_equal_parameters(folder, tmp_path):
-    record = "--trainer.callbacks+=tests.ddp_probe.Probe"
+    record = "--trainer.callbacks+=tests.training.ddp_probe.Probe"
     ddp = ["--trainer.devices=2", "--trainer.strategy=ddp", "--trainer.accelerator=cpu", record]
     environment = os.environ | {
         "PYTHONPATH": str(ROOT),
@@ -135,6 +136,9 @@ def test_every_config_runs(config, tmp_path):
         "--trainer.fast_dev_run=true",
         f"--trainer.default_root_dir={tmp_path}",
     ]
+    if "real" in config.stem:  # without the research data
+        settings += ["--data.validation_pairs=null", "--data.pairs=null", "--data.noise=null"]
+        settings += ['--data.noise={"camera": 1, "photons": 1, "none": 1}']
     assert main(["train", "--config", str(config), *QUIET, *settings]) == 0
 
 
@@ -181,7 +185,14 @@ def test_random_kernels(kind):
         ("--config={tmp}/wide.yaml", "wide.yaml: a config must be saved as UTF-8"),
         ("--config={tmp}/missing.yaml", "missing.yaml"),
         ("--model.layer.iteratons=3", "iteratons"),
-        ("--model.layer.color=true", "data.channels must be 3"),
+        ("--model.layer.color=true", "holds grey pictures, and the layer takes RGB"),
+        ("--model.layer=color-real", "holds grey pictures, and the layer takes RGB"),
+        ("--model.layer=grey", "grey: neither a weights file"),
+        ("--model.layer.weights=gray", "the trained weight.learned does not fit"),
+        ("--trainer.precision=bf16-true", "precision=bf16-true would round"),
+        ("--trainer.precision=16-true", "precision=16-true would round"),
+        ("--data.noise.kamera=1", "each kind of noise must be one of"),
+        ("--data.noisy_targets=true", "noisy_targets needs degraded"),
         ("--data.sigma=[9,3]", "sigma must be"),
         ("--resume", "last.ckpt: no checkpoint"),
     ],

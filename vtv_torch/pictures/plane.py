@@ -1,0 +1,127 @@
+"""Restore one plane in its own type and range, converting a tile at a time."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import noise
+from ..layer import VTVSplitBregman
+from ..model.survey import BLOCK, Survey
+from ..solver import Problem
+from ..solver.batch import Batch
+from .compression import compression_level
+from .job import Job, Note, Observer
+from .outliers import find_outliers
+from .ranges import Scale
+from .tiles import Window, default_overlap, plan_tiles, walk
+
+_NOISE_SAMPLE = 4_000_000  # values that a measurement of the noise reads, at most
+
+
+class Planes(NamedTuple):
+    """Views of one shape, ``(..., H, W, colours)``."""
+
+    source: np.ndarray
+    target: np.ndarray
+    holes: np.ndarray | None = None  # to be filled
+    void: np.ndarray | None = None  # no data: never read, and left as they are
+
+    def cut(self, index: Any) -> "Planes":
+        views: list[Any] = [None if x is None else x[index] for x in self]
+        return Planes(*views)
+
+    def missing(self) -> np.ndarray | None:
+        if self.holes is None or self.void is None:
+            return self.void if self.holes is None else self.holes
+        return self.holes | self.void
+
+
+def restore_plane(
+    plane: Planes, scale: Scale, layer: VTVSplitBregman, job: Job, observer: Observer
+) -> None:
+    """Restore ``plane.source``, ``(H, W, colours)``, into ``plane.target``."""
+    source, target, _, void = plane
+    wanted = _to_fill(plane, scale, job)
+    unknown = wanted if void is None else void if wanted is None else wanted | void
+    if unknown is not None and unknown.all():
+        if void is not None and void.all():
+            return
+        raise ValueError("the image has no finite pixel outside the holes to restore from")
+    observed = None if unknown is None else torch.from_numpy(np.moveaxis(~unknown, -1, 0))
+    found = _find_noise(source, observed, scale, layer, job, observer)
+
+    def read(window: Window) -> Problem:
+        mask = None if observed is None or observed[:, *window].all() else observed[:, *window]
+        return Problem(scale.to_tensor(source[window]), job.kernel, mask)
+
+    intact = None if wanted is None else torch.from_numpy(~wanted.any(-1))
+    parts = plan_tiles(
+        layer, source.shape[:2], job.tile, default_overlap(job.kernel, intact, layer)
+    )
+    parts = [part for part in parts if void is None or not void[part.target].all()]
+    removed = count = 0.0
+    for window, before, after in walk(layer, parts, read, lambda window: found):
+        if not after.isfinite().all():
+            raise ValueError("its values span too wide a range to restore in float32")
+        target[window] = scale.from_tensor(source[window], before, after, plane.cut(window).void)
+        if isinstance(found, Survey):
+            change = after - before
+            if observed is not None:
+                change = change.masked_select(observed[:, *window])
+            removed, count = removed + change.square().sum().item(), count + change.numel()
+        observer.advance(before[0].numel())
+    level = math.sqrt(removed / max(count, 1)) if isinstance(found, Survey) else found.item()
+    observer.measured(level * scale.span)
+
+
+def _middle(source: np.ndarray, side: int = 1024) -> np.ndarray:
+    top, left = (max(0, size - side) // 2 for size in source.shape[:2])
+    return source[top : top + side, left : left + side]
+
+
+def _to_fill(plane: Planes, scale: Scale, job: Job) -> np.ndarray | None:
+    """Holes, pixels that are not finite, and outliers: ``(H, W, colours or 1)``."""
+    source, _, holes, void = plane
+    marks = [] if holes is None else [holes[..., :1] if holes.strides[-1] == 0 else holes]
+    if source.dtype.kind == "f":
+        broken = ~np.isfinite(source) if void is None else ~(np.isfinite(source) | void)
+        marks.append(broken.any(-1, keepdims=True))
+    if job.outliers:
+        channels = (source[..., c : c + 1] for c in range(source.shape[-1]))
+        found = [find_outliers(scale.to_tensor(channel)[0].numpy()) for channel in channels]
+        marks.append(np.stack(found, axis=-1))
+    marks = [mark for mark in marks if mark.any()]
+    return np.logical_or.reduce(np.broadcast_arrays(*marks)) if marks else None
+
+
+def _find_noise(
+    source: np.ndarray,
+    observed: Tensor | None,
+    scale: Scale,
+    layer: VTVSplitBregman,
+    job: Job,
+    observer: Observer,
+) -> Tensor | Survey:
+    """The noise of the whole plane, at the job's strength, from bands of rows spread over it."""
+    if isinstance(job.sigma, float) and not layer.settings.trained_sigma:
+        return torch.tensor(job.strength * job.sigma / scale.span, dtype=torch.float32)
+    rows: Any = np.s_[:]
+    if source.size > _NOISE_SAMPLE:
+        bands = np.arange(len(source)) // (8 if layer.meter is None else BLOCK)
+        rows = np.flatnonzero(bands % -(-source.size // _NOISE_SAMPLE) == 0)
+    batch = Batch(scale.to_tensor(source[rows]))
+    mask = None if observed is None else observed[None, :, rows]
+    found = noise.resolve("auto", batch, mask, layer)
+    assert found is not None
+    if isinstance(found, Survey):
+        return found._replace(gain=found.gain * job.strength)
+    if job.task == "deblur" and job.sigma is None and not layer.settings.trained_sigma:
+        compression = compression_level(scale.to_tensor(_middle(source)))
+        if compression > found.item():
+            text = "the picture has been through JPEG, whose errors are counted as noise"
+            observer.note(Note(text, "sigma='auto'", "--sigma auto", doubtful=False))
+            found = torch.tensor(compression, dtype=torch.float32)
+    return found.reshape(()) * job.strength

@@ -1,0 +1,101 @@
+"""Restore the planes of an array: which share a range, a layer and a mosaic."""
+
+from typing import Any
+
+import numpy as np
+
+from ..layer import VTVSplitBregman
+from .job import Job, Note, Observer
+from .mosaic import SITES, is_mosaic
+from .plane import Planes, restore_plane
+from .ranges import Range, Scale, bulk, value_range
+
+__all__ = ["Planes", "restore_stack"]
+
+_APART = 4.0  # a channel whose span is this many times smaller than the picture's gets its own
+
+
+def restore_stack(planes: Planes, axes: str, job: Job, observer: Observer) -> None:
+    """Fill ``planes.target``, which holds a copy. ``axes`` are those that `axes.arrange` gives."""
+    if job.strength == 0:
+        observer.measured(0.0)
+        return
+    for index in np.ndindex(planes.source.shape[: axes.count("N")]):
+        _restore_picture(planes.cut(index), axes.count("C"), job, observer)
+
+
+def is_gray(colors: np.ndarray) -> bool:
+    """Whether ``(..., 3)`` is grey, saved as RGB. A few rows show most colour at once."""
+    floating = colors.dtype.kind == "f"
+    return colors.shape[-1] == 3 and all(
+        np.array_equal(part[..., 0], part[..., other], equal_nan=floating)
+        for part in (colors[..., ::32, :, :], colors)
+        for other in (1, 2)
+    )
+
+
+def _restore_picture(planes: Planes, channel_axes: int, job: Job, observer: Observer) -> None:
+    fringed = job.kernel is not None and job.kernel.ndim == 3
+    needs_color = fringed or (job.model is not None and job.model.channels == 3)
+    if not needs_color and is_gray(planes.source):
+        planes = planes.cut(np.s_[..., :1])._replace(target=planes.target)
+    layer = job.layer(color=planes.source.shape[-1] == 3)
+    _check(planes.source.shape[-3:], layer, job)
+    if layer.settings.trained_sigma and isinstance(job.sigma, float):
+        observer.note(Note("the model was trained without a noise level, so sigma is not used"))
+    whole = _range(planes, layer, observer)
+
+    for index in np.ndindex(planes.source.shape[:channel_axes]):
+        channel, scale = planes.cut(index), whole
+        if channel_axes and layer.settings.trained_range is None:
+            own = value_range(channel.source, channel.missing())
+            scale = own if layer.meter is not None or _APART * own.span < whole.span else whole
+        conversion = Scale(channel.source, scale, channel.void, sharpens=job.kernel is not None)
+        sites = SITES if _has_mosaic(channel, job, observer) else (np.s_[:],)
+        for place in np.ndindex(channel.source.shape[:-3]):
+            for site in sites:
+                restore_plane(channel.cut(place).cut(site), conversion, layer, job, observer)
+
+
+def _range(planes: Planes, layer: VTVSplitBregman, observer: Observer) -> Range:
+    """The range that the layer was trained in, if the values lie in it, or else their own."""
+    missing = planes.missing()
+    if layer.settings.trained_range is None:
+        return value_range(planes.source, missing)
+    (black, white), (low, high) = layer.settings.trained_range, bulk(planes.source, missing)
+    span = white - black
+    other_type = planes.source.dtype == np.uint8 and white > 255 * 1.5
+    if black - span < low and black + span / 100 < high < black + 4 * span and not other_type:
+        return Range(black, span)
+    own = value_range(planes.source, missing)
+    text = f"the model was trained on values from {black:g} to {white:g}"
+    observer.note(Note(f"{text}; {own.black:g} to {own.black + own.span:g} is scaled to that"))
+    return own
+
+
+def _has_mosaic(planes: Planes, job: Job, observer: Observer) -> bool:
+    *stack, height, width, colors = planes.source.shape
+    if job.bayer and (colors > 1 or min(height, width) < 2):
+        raise ValueError("a Bayer mosaic has one value at each pixel, and at least 2×2 of them")
+    if job.bayer is not None or job.model is not None or colors > 1:
+        return bool(job.bayer)
+    middle: Any = planes.cut(tuple(size // 2 for size in stack))
+    if found := is_mosaic(middle.source[..., 0]):
+        text = "this is a Bayer mosaic, so its four planes are restored apart"
+        observer.note(Note(text, "bayer=False", "--no-bayer", doubtful=False))
+    return found
+
+
+def _check(shape: tuple[int, ...], layer: VTVSplitBregman, job: Job) -> None:
+    height, width, channels = shape
+    if layer.channels not in (None, channels):
+        raise ValueError(f"the model takes {layer.channels} channels, and this has {channels}")
+    if job.kernel is None:
+        return
+    h, w = job.kernel.shape[-2:]
+    if h > height or w > width:
+        raise ValueError(f"the kernel, {w}×{h}, is larger than the picture's {width}×{height}")
+    if job.kernel.ndim == 3 and channels != 3:
+        raise ValueError(
+            "the kernel has one blur for each of R, G and B, and the picture is not RGB"
+        )

@@ -1,0 +1,52 @@
+"""A first guess at missing pixels. The iterations only carry values a few pixels inwards."""
+
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..common.tracing import is_readable
+from .fourier import laplacian
+
+_CELL, _CELLS = 4, 5  # a hole is large if it holds a square of so many cells of so many pixels
+
+
+def fill_holes(f: Tensor, observed: Tensor) -> Tensor:
+    """A mean of observed pixels, from as near as there are any.
+
+    ``f`` is zero where ``observed``, which holds zeros and ones, is.
+    """
+    size = (f.shape[-2], f.shape[-1])
+    curvature, spectra = laplacian(size, f), (torch.fft.rfft2(f), torch.fft.rfft2(observed))
+    guess = f.sum((-2, -1), keepdim=True) / observed.sum((-2, -1), keepdim=True).clamp_min(1)
+    for reach in (32.0, 8.0, 2.0, 0.5):
+        smooth = (1 + reach**2 * curvature).reciprocal()
+        total, weight = (torch.fft.irfft2(spectrum * smooth, s=size) for spectrum in spectra)
+        guess = (total + 1e-3 * guess) / (weight + 1e-3)
+    return f + (1 - observed) * guess
+
+
+def _enlarged(x: Tensor, factor: int, like: Tensor, mode: str) -> Tensor:
+    x = F.interpolate(x, scale_factor=float(factor), mode=mode)
+    return x.narrow(-2, 0, like.shape[-2]).narrow(-1, 0, like.shape[-1])
+
+
+def fill_large_holes(
+    f: Tensor, mask: Tensor, solve: Callable[[Tensor, Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """``f`` and ``mask``, with large holes taken from what ``solve`` makes of both at half size."""
+    if min(f.shape[-2:]) < _CELL * _CELLS:
+        return f, mask
+    seen = mask.to(f.dtype)
+    cells = F.max_pool2d(seen, _CELL, ceil_mode=True)
+    cores = 1 - F.max_pool2d(F.pad(cells, [_CELLS // 2] * 4, value=1), _CELLS, 1)
+    if is_readable(cores) and not cores.any():
+        return f, mask
+    reach = _CELLS + 2  # as far as the rim of a round hole
+    large = _enlarged(F.max_pool2d(cores, 2 * reach + 1, 1, reach), _CELL, f, "nearest") * (
+        1 - seen
+    )
+    total, share, touched = (F.avg_pool2d(x, 2, ceil_mode=True) for x in (f, seen, large))
+    coarse = solve(total / share.clamp_min(0.25), (share > 0) & (touched == 0))
+    return torch.where(large > 0, _enlarged(coarse, 2, f, "bicubic"), f), mask | (large > 0)
