@@ -4,12 +4,19 @@ theme:
   font: false
 nav:
   - index.md
-  - method.md
-  - parameters.md
-  - layer.md
-  - command.md
-  - training.md
+  - Files:
+      - command.md
+      - files.md
+  - Arrays:
+      - arrays.md
+      - kernels.md
+  - Models of your own:
+      - layer.md
+      - parameters.md
+      - own-data.md
+      - training.md
   - models.md
+  - method.md
   - api.md
   - benchmarks.md
   - architecture.md

@@ -23,15 +23,15 @@ from vtv_torch.cli import main
 from vtv_torch.io import example_path
 
 from . import eager
-from .common import Data, Table
+from .common import Data, Table, race
 from .speed import train_step
 
 
-def _peak() -> int:
+def peak() -> int:
     return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
-def _alone(function: Callable[..., Any], *args: Any, **environment: str) -> Any:
+def alone(function: Callable[..., Any], *args: Any, **environment: str) -> Any:
     with (
         mock.patch.dict(os.environ, OMP_NUM_THREADS="1", **environment),
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
@@ -39,19 +39,23 @@ def _alone(function: Callable[..., Any], *args: Any, **environment: str) -> Any:
         return pool.submit(function, *args).result()
 
 
+def _rise(call: Callable[[], object]) -> int:
+    """How far the second of two calls raises the process's memory, in bytes."""
+    call()
+    Path("/proc/self/clear_refs").write_text("5")  # sets the peak to the present size
+    before = peak()
+    call()
+    return peak() - before
+
+
 def _floats_per_pixel(case: str) -> float:
-    """How far the second of two calls raises the process's memory."""
     image = torch.rand((8, 1, 64, 64) if case in ("layer", "eager") else (1, 1, 2000, 2000))
     if case in ("layer", "eager"):
         call = functools.partial(train_step, eager.pair(8, image, True)[case == "eager"], image)
     else:
         layer = VTVSplitBregman() if case == "fixed" else VTVSplitBregman.from_pretrained(case)
         call = functools.partial(layer.requires_grad_(False), image)
-    call()
-    Path("/proc/self/clear_refs").write_text("5")  # sets the peak to the present size
-    before = _peak()
-    call()
-    return (_peak() - before) / 4 / image.numel()
+    return _rise(call) / 4 / image.numel()
 
 
 def memory(data: Data) -> list[Table]:
@@ -63,11 +67,28 @@ def memory(data: Data) -> list[Table]:
     }
     # With a fixed threshold, malloc returns each freed tensor at once and the peak is exact.
     floats = {
-        case: _alone(_floats_per_pixel, case, MALLOC_MMAP_THRESHOLD_="16384") for case in labels
+        case: alone(_floats_per_pixel, case, MALLOC_MMAP_THRESHOLD_="16384") for case in labels
     }
     rows = [[label, f"{floats[case]:.1f}"] for case, label in labels.items()]
     rows.append(["the layer's share of that", f"{floats['layer'] / floats['eager']:.2f}"])
     return [Table("Memory", "The rise in peak resident memory.", [["", "floats per pixel"], *rows])]
+
+
+def _long_run(low_memory: bool) -> float:
+    layer = VTVSplitBregman(iterations=100, learnable=True, low_memory=low_memory)
+    return _rise(functools.partial(train_step, layer, torch.rand(1, 1, 384, 384))) / 1e6
+
+
+def recomputing(data: Data) -> list[Table]:
+    image, rows = torch.rand(1, 1, 384, 384), [["`low_memory`", "MB", "seconds"]]
+    layers = {
+        str(x): VTVSplitBregman(iterations=100, learnable=True, low_memory=x) for x in (False, True)
+    }
+    ms = race({k: functools.partial(train_step, m, image) for k, m in layers.items()}, 2)
+    for name, layer in layers.items():
+        rise = alone(_long_run, layer.options.low_memory, MALLOC_MMAP_THRESHOLD_="16384")
+        rows.append([name, f"{rise:.0f}", f"{ms[name] / 1000:.2f}"])
+    return [Table("Recomputing", "Forward and backward, 100 learnable iterations at 384².", rows)]
 
 
 def _denoise_file(path: Path) -> tuple[float, int]:
@@ -76,7 +97,7 @@ def _denoise_file(path: Path) -> tuple[float, int]:
     with contextlib.redirect_stdout(io.StringIO()):
         if main(["denoise", str(path), "-o", str(path.with_stem("out")), "--overwrite"]):
             raise RuntimeError(f"vtv denoise failed on {path}")
-    return time.perf_counter() - start, _peak()
+    return time.perf_counter() - start, peak()
 
 
 def large_files(data: Data) -> list[Table]:
@@ -90,9 +111,9 @@ def large_files(data: Data) -> list[Table]:
         for repeats in ((5, 4), (15, 14)) if data.limit is None else ((1, 1),):
             pixels, path = np.tile(piece, (*repeats, 1)), Path(folder) / "in.png"
             Image.fromarray(pixels).save(path, compress_level=1)
-            (seconds, peak), count = _alone(_denoise_file, path), pixels.size / 3e6
+            (seconds, most), count = alone(_denoise_file, path), pixels.size / 3e6
             rows.append(
-                [f"{count:.1f}", f"{seconds:.1f}", f"{seconds / count:.2f}", f"{peak / 1e9:.2f}"]
+                [f"{count:.1f}", f"{seconds:.1f}", f"{seconds / count:.2f}", f"{most / 1e9:.2f}"]
             )
     method = (
         "`vtv denoise` on a colour PNG, with reading and writing. Memory is the whole process's."

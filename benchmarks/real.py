@@ -116,12 +116,12 @@ def real_noise(data: Data) -> list[Table]:
     if data.label(_SLOW_ON) == _SLOW_ON:
         rows.append(["CBM3D (published)", "37.70", *[""] * (len(sets) - 1)])
     method = (
-        f"dB on {data.label('8-bit pairs')}, with no method told the noise. Non-local means and CBM3D"
-        " get scikit-image's `estimate_sigma`, as its manual shows, and OpenCV runs at its defaults."
-        " CBM3D is slow, and ran on one set. `CC15` and `FMD/test` are test sets; the others chose"
-        " the models' checkpoints. `color-real` was trained on other scenes of SIDD's validation"
-        " set, and only parts of SIDD, PolyU and FMD are used, so only `CC15` is comparable with"
-        " published figures."
+        f"dB on {data.label('8-bit pairs')}, with no method told the noise. scikit-image's"
+        " non-local means and CBM3D get the level that its `estimate_sigma` finds; the wavelets and"
+        " OpenCV run at their defaults. CBM3D is slow, and ran on one set. `CC15` and `FMD/test`"
+        " are test sets; the others guided the models' training. `color-real` was trained on other"
+        " scenes of SIDD's validation set, and only parts of SIDD, PolyU and FMD are used, so only"
+        " `CC15` is comparable with published figures."
     )
     return [Table("Real noise", method, [["", *sets], *rows])]
 

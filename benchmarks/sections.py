@@ -2,7 +2,7 @@
 
 import torch
 
-from . import denoising, inverse, memory, real, report, speed
+from . import denoising, inverse, memory, real, report, speed, tuning
 from .common import Data, Table
 
 ALL = {
@@ -23,11 +23,24 @@ ALL = {
         speed.threads,
         speed.importing,
         memory.memory,
+        memory.recomputing,
         memory.large_files,
+        tuning.fine_tuning,
+        tuning.fine_tuning_real,
+        tuning.training_memory,
     )
 }
 # These may share the machine.
-UNTIMED = ("real_noise", "no_harm", "levels", "elsewhere", "inpainting", "tiling", "memory")
+UNTIMED = (
+    "real_noise",
+    "no_harm",
+    "levels",
+    "elsewhere",
+    "inpainting",
+    "tiling",
+    "memory",
+    "training_memory",
+)
 
 
 def measure(data: Data, name: str) -> list[Table]:

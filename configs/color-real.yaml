@@ -8,7 +8,7 @@ model:
   meter_rate: 0.003
 data:
   clean: [data/BSDS400, data/Kodak24]
-  noise: {camera: 0.54, raw: 0.04, pairs: 0.09, white: 0.2, none: 0.09, graphics: 0.04}
+  noise: {camera: 0.56, raw: 0.03, pairs: 0.08, white: 0.23, none: 0.07, graphics: 0.03}
   pairs: [data/SIDD/train]
   validation_pairs: [data/PolyU, data/SIDD/validate]
   sigma: [3, 60]
@@ -18,4 +18,4 @@ data:
 trainer:
   default_root_dir: runs/color-real
   max_epochs: -1
-  max_time: "00:01:25:00"
+  max_time: "00:01:23:00"

@@ -2,16 +2,20 @@
 
 from pathlib import Path
 
+import tifffile
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from vtv_torch import VTVSplitBregman
+from vtv_torch import VTVSplitBregman, denoise
 from vtv_torch.io import example_path, read_image
 from vtv_torch.kernels import blur, motion_kernel, trim
 from vtv_torch.metrics import psnr
+from vtv_torch.training import simulator
+from vtv_torch.training.chance import seeded
 
 SIGMA = 25 / 255
+SEED = 0  # of the camera in the first picture
 Row = tuple[Tensor, dict[str, Tensor]]  # a clean image, and the titled images to compare with it
 
 
@@ -39,10 +43,26 @@ def save(name: str, rows: list[Row], inches: float) -> None:
 
 
 def before_and_after() -> None:
-    clean = crop("astronaut", 20, 70, 320)
-    f = noisy(clean)
-    restored = VTVSplitBregman.from_pretrained("color")(f, "auto")
-    save("before-after.jpg", [(clean, {"noisy": f, "restored": restored})], 4)
+    with seeded(0, SEED):
+        clean, f = simulator.camera(crop("astronaut", 20, 70, 320))
+    titled = {"simulated camera noise": f, "vtv denoise": denoise(f)}
+    save("before-after.jpg", [(clean, titled)], 4)
+
+
+def own_data() -> None:
+    """It needs the run that the page "Your own data" makes, in the working folder."""
+    weights = Path("runs/default/weights.safetensors")
+    if weights.exists():
+        clean, f = (
+            400 + 3200 * crop("camera", 0, 0, 256),
+            torch.from_numpy(tifffile.imread("new/camera.tif") / 1)[None],
+        )
+        results = {"gray": denoise(f, model="gray"), "trained further": denoise(f, model=weights)}
+        save(
+            "own-data.jpg",
+            [(clean / 4095, {k: x / 4095 for k, x in ({"noisy": f} | results).items()})],
+            2.8,
+        )
 
 
 def parameters() -> None:
@@ -84,5 +104,6 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     torch.set_grad_enabled(False)
     before_and_after()
+    own_data()
     parameters()
     models()

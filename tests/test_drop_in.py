@@ -119,6 +119,32 @@ def test_activation_checkpointing(layer, reentrant):
     close(image.grad, expected)
 
 
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+@pytest.mark.parametrize("tol", [None, 2e-2])
+@pytest.mark.parametrize("blurred", [False, True])
+def test_low_memory_stores_less_for_the_same_gradient(backend, tol, blurred):
+    image, kernel = (
+        torch.rand(2, 1, 9, 10, requires_grad=True),
+        uneven_kernel(3, 3) if blurred else None,
+    )
+    results, stored = [], []
+
+    def count(x):
+        stored[-1] += x.numel()
+        return x
+
+    for low_memory in (False, True):
+        options = {"tol": tol, "backend": backend, "low_memory": low_memory}
+        layer = VTVSplitBregman(iterations=18, learnable=True, **options)
+        stored.append(0)
+        with torch.autograd.graph.saved_tensors_hooks(count, lambda x: x):
+            result = layer.solve(image, 0.05, kernel)
+        grads = torch.autograd.grad(result.image.square().sum(), [image, *layer.parameters()])
+        results.append((result, grads))
+    close(results[1], results[0], 1e-6)
+    assert tol or stored[1] < stored[0] / 3
+
+
 def test_copies(layer):
     image = torch.rand(3, 9, 10)
     rebuilt = VTVSplitBregman(**layer.config)

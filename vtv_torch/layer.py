@@ -68,6 +68,8 @@ class VTVSplitBregman(nn.Module):
             the one level that it ran at, which ``None`` and ``"auto"`` then stand for.
         trained_range: The values of black and white in the files that it was trained on. The
             command and the array functions scale by these; the layer itself takes [0, 1].
+        low_memory: Let the backward pass recompute iterations, where it would store them. The
+            gradient is the same. It has no effect under `torch.compile` and `torch.func`.
 
     Example:
         >>> noisy = torch.rand(2, 1, 32, 48)
@@ -101,6 +103,7 @@ class VTVSplitBregman(nn.Module):
         scales: int = 1,
         trained_sigma: float | None = None,
         trained_range: Sequence[float] | None = None,
+        low_memory: bool = False,
     ) -> None:
         super().__init__()
         self.settings = settings = Settings(
@@ -127,6 +130,7 @@ class VTVSplitBregman(nn.Module):
             scales=scales,
             trained_sigma=trained_sigma,
             trained_range=plain(trained_range),
+            low_memory=low_memory,
         )
         self.options, self.nominal_sigma, self.task = settings.options(), nominal_sigma, task
         self.channels, group = (3, 3) if color else (channels, 1)
@@ -178,15 +182,15 @@ class VTVSplitBregman(nn.Module):
 
     @classmethod
     def from_pretrained(
-        cls, name: str | os.PathLike[str], *, backend: str = "auto"
+        cls, name: str | os.PathLike[str], *, backend: str = "auto", low_memory: bool = False
     ) -> "VTVSplitBregman":
         """Load a shipped model by its name, or a file that `save_pretrained` wrote."""
-        Options(backend=backend)
+        Settings(backend=backend, low_memory=low_memory)
         path = weights.locate(name)
         config, state = weights.load(path)
         try:
             with torch.random.fork_rng(devices=[]):  # loading must not move the caller's stream
-                layer = cls(**{**config, "backend": backend})
+                layer = cls(**{**config, "backend": backend, "low_memory": low_memory})
             layer.load_state_dict(state, assign=True)
         except (TypeError, ValueError, RuntimeError) as error:
             cause = " ".join(str(error).split())
@@ -364,7 +368,10 @@ def _without_blur_or_holes(problem: Problem, sigma: Tensor, options: Options) ->
     task = task_of(problem)
     level = Level.of(sigma / presets.NOMINAL_SIGMA, task)
     schedule = make_schedule(default_tables(task, sigma), task, level)
-    u, _ = restore(problem, schedule, Options(boundary=options.boundary, backend=options.backend))
+    plain_options = Options(
+        boundary=options.boundary, backend=options.backend, low_memory=options.low_memory
+    )
+    u, _ = restore(problem, schedule, plain_options)
     if problem.kernel is None and problem.mask is not None:
         u = torch.where(problem.mask, problem.image, u)
     return Problem(u)

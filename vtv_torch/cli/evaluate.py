@@ -101,13 +101,11 @@ def run(args: Namespace) -> int:
         )
     kernel = load_kernel(args, narrator)
     narrator.tell(args.kernel)
-    sigma = "auto" if paired and args.blind else args.sigma
     job = Job(
-        "denoise" if kernel is None else "deblur",
-        sigma,
-        1,
-        load_model(args.model),
-        kernel,
+        task="denoise" if kernel is None else "deblur",
+        sigma="auto" if paired and args.blind else args.sigma,
+        model=load_model(args.model),
+        kernel=kernel,
         bayer=None if kernel is None else False,
     )
     files = (

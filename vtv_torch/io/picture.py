@@ -135,8 +135,8 @@ class Picture:
         mark = self.samples.no_data
         if mark is None:
             return None
-        if self.pixels.dtype.kind == "f":
-            mark = cast(np.array(mark), self.pixels.dtype) if np.isfinite(mark) else mark
+        if self.pixels.dtype.kind == "f" and np.isfinite(mark):
+            mark = cast(np.array(mark), self.pixels.dtype).item()
         void = np.isnan(self.pixels) if np.isnan(mark) else self.pixels == mark
         colors = void[..., : COLOR_CHANNELS[self.space]]
         colors[...] = colors.all(-1, keepdims=True)

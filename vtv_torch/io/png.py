@@ -100,6 +100,7 @@ def write(path: Path, pixels: np.ndarray, picture: Picture, options: dict[str, A
         block = editorial.write_resources({editorial.IPTC: picture.iptc})
         text = f"\niptc\n{len(block):8}\n{block.hex()}\n".encode()
         extra.append((b"tEXt", _PROFILE + b"iptc\0" + text))
+    data: bytes | bytearray
     if pixels.dtype == bool:
         data = _by_pillow(Image.fromarray(pixels[..., 0]))
     else:

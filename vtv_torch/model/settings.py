@@ -11,7 +11,7 @@ from ..solver import Options
 from . import presets
 
 # These are stored only where they differ from their defaults.
-ADDED_IN_FORMAT_2 = ("meter", "scales", "trained_sigma", "trained_range")
+ADDED_IN_FORMAT_2 = ("meter", "scales", "trained_sigma", "trained_range", "low_memory")
 MOST_SCALES = 4
 
 Table = float | list[Any]
@@ -44,6 +44,7 @@ class Settings:
     scales: int = 1
     trained_sigma: float | None = None
     trained_range: list[float] | None = None
+    low_memory: bool = False
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -52,7 +53,7 @@ class Settings:
         for name in ("iterations", "channels", "filter_size"):
             if getattr(self, name) is not None:
                 check_count(getattr(self, name), name)
-        for name in ("learnable", "color", "learn_filters", "isotropic"):
+        for name in ("learnable", "color", "learn_filters", "isotropic", "low_memory"):
             check_choice(getattr(self, name), (False, True), name)
         check_count(self.gate, "gate", least=0)
         check_count(self.gate_window, "gate_window")
@@ -67,7 +68,7 @@ class Settings:
         if self.trained_sigma is not None:
             check_number(self.trained_sigma, "trained_sigma")
         if self.trained_range is not None:
-            ends = as_real(self.trained_range, "trained_range")
+            ends = as_real(self.trained_range, "trained_range", "low_memory")
             if ends.shape != (2,) or not 0 < ends[1] - ends[0] < torch.inf:
                 raise ValueError(f"trained_range must be (black, white); got {self.trained_range}")
         if self.scales > 1 and not self.meter:

@@ -18,6 +18,7 @@ KNOTS = 9  # points of brightness, evenly spaced in its square root, as photon n
 _SHARES = (0.04, 0.15, 0.6)  # of the blocks, flattest first, that each mean is mostly made of
 _ENERGIES = 10  # per channel: three directions at three scales, and their mean at the fourth
 _FLOOR = (0.1 / 255) ** 2  # an energy below this is no noise
+_INK = 8 / 255  # the least amplitude of the finest details in print
 _ENOUGH = 150.0  # blocks, from which more make no difference
 
 
@@ -94,6 +95,16 @@ def _rank_weights(key: Tensor, weights: Tensor, shares: tuple[float, ...]) -> Te
     return near / near.sum(-1, keepdim=True).clamp_min(1e-20)
 
 
+def _is_print(logs: Tensor, shapes: Tensor, channels: int) -> Tensor:
+    """Whether even the flattest blocks hold strokes on a blank ground, as those of text do.
+
+    A few photons on black are as sparse and as strong, but have no direction.
+    """
+    straight, diagonal = logs[:, :2].mean(-1), logs[:, 2]
+    strong = straight > math.log(_INK * math.sqrt(channels))
+    return strong & (shapes[:, 1] > 0.2) & (straight > diagonal + 0.2)
+
+
 def _whole_blocks(x: Tensor) -> Tensor:
     """Add zeros up to whole blocks, at least two each way: a compiler sets a size of 1 apart."""
     rows, columns = ((side // BLOCK + 2) * BLOCK - side for side in x.shape[-2:])
@@ -133,6 +144,7 @@ def survey(image: Tensor, mask: Tensor | None, color: bool) -> Survey:
         ((1 + weights.sum(-1)).clamp_max(_ENOUGH).log() / math.log(_ENOUGH))[..., None],
         (2 * graphic / (graphic + count + 1))[..., None].expand(-1, 1 + KNOTS, 1),
     ]
-    level = level.reshape(*lead, 1, 1).exp() * (count > 0).reshape(*lead, 1, 1)
+    noisy = (count[:, 0] > 0) & ~_is_print(logs[:, 0, 1], shapes[:, 0, 1], planes.shape[1])
+    level = level.reshape(*lead, 1, 1).exp() * noisy.reshape(*lead, 1, 1)
     black = black.reshape(*lead, 1, 1)
     return Survey(torch.cat(rows, dim=-1).unflatten(0, lead), level, black, torch.ones_like(level))

@@ -87,9 +87,15 @@ def _methods(task: str) -> dict[str, VTVSplitBregman]:
     if task == "deblur":
         return methods
     rof = VTVSplitBregman(
-        19 / 255, 1.0, 300,
-        tol=5e-4, boundary="periodic", filters="identity", start="zero", isotropic=True,
-    )  # fmt: skip
+        19 / 255,
+        1.0,
+        300,
+        tol=5e-4,
+        boundary="periodic",
+        filters="identity",
+        start="zero",
+        isotropic=True,
+    )
     return {"SB": rof} | methods
 
 

@@ -28,6 +28,16 @@ def find_outliers(plane: np.ndarray) -> np.ndarray:
     return found & finite
 
 
+def despeckled(values: np.ndarray) -> np.ndarray:
+    """``(..., H, W, C)`` through a median of three along each axis, to take a range from."""
+    for axis in (-3, -2):
+        if values.shape[axis] > 2:
+            x = np.moveaxis(values, axis, 0)
+            low, high = np.minimum(x[:-2], x[2:]), np.maximum(x[:-2], x[2:])
+            values = np.moveaxis(np.concatenate([low[:1], x[1:-1].clip(low, high), low[-1:]]), 0, axis)
+    return values
+
+
 def _rough_sigma(plane: np.ndarray) -> float:
     """From the median of the diagonal details, which a few outliers hardly move."""
     step = 2 * (plane.size // (4 * _STRIP) + 1)
@@ -47,6 +57,6 @@ def _isolated(padded: np.ndarray, sigma: float) -> np.ndarray:
 def _is_area(stuck: np.ndarray, share: float) -> np.ndarray:
     """Where too much of a 5×5 square has the value for it to be chance: a highlight or a shadow."""
     padded = np.pad(stuck, 2, mode="reflect").astype(np.uint8)
-    rows = sum(padded[y : y + len(stuck)] for y in range(5))
-    count = sum(rows[:, x : x + stuck.shape[1]] for x in range(5))  # type: ignore[index]
-    return np.asarray(count > 7 + 50 * share)
+    rows = np.sum([padded[y : y + len(stuck)] for y in range(5)], axis=0, dtype=np.uint8)
+    count = np.sum([rows[:, x : x + stuck.shape[1]] for x in range(5)], axis=0, dtype=np.uint8)
+    return count > 7 + 50 * share

@@ -7,6 +7,7 @@ import numpy as np
 from ..layer import VTVSplitBregman
 from .job import Job, Note, Observer
 from .mosaic import SITES, is_mosaic
+from .outliers import despeckled
 from .plane import Planes, restore_plane
 from .ranges import Range, Scale, bulk, value_range
 
@@ -43,12 +44,13 @@ def _restore_picture(planes: Planes, channel_axes: int, job: Job, observer: Obse
     _check(planes.source.shape[-3:], layer, job)
     if layer.settings.trained_sigma and isinstance(job.sigma, float):
         observer.note(Note("the model was trained without a noise level, so sigma is not used"))
-    whole = _range(planes, layer, observer)
+    ranged = planes._replace(source=despeckled(planes.source)) if job.outliers else planes
+    whole = _range(ranged, layer, observer)
 
     for index in np.ndindex(planes.source.shape[:channel_axes]):
         channel, scale = planes.cut(index), whole
         if channel_axes and layer.settings.trained_range is None:
-            own = value_range(channel.source, channel.missing())
+            own = value_range(ranged.source[index], channel.missing())
             scale = own if layer.meter is not None or _APART * own.span < whole.span else whole
         conversion = Scale(channel.source, scale, channel.void, sharpens=job.kernel is not None)
         sites = SITES if _has_mosaic(channel, job, observer) else (np.s_[:],)

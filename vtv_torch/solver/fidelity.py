@@ -18,27 +18,30 @@ class Fidelity:
         self.f, self.observed = f, observed
         self.size = (f.shape[-2], f.shape[-1])
         self.blur = self.blur_adjoint = self.target = None
-        self.gain = f.new_ones(())
+        self.blur_power = f.new_ones(())
         if kernel is not None:
             self.blur = transfer(kernel, self.size)
-            self.blur_adjoint, self.gain = self.blur.conj().resolve_conj(), power(self.blur)
+            self.blur_adjoint, self.blur_power = self.blur.conj().resolve_conj(), power(self.blur)
             if observed is None:
                 self.target = torch.fft.rfft2(f) * self.blur_adjoint
-        self.c: Tensor | float = 0.0
 
-    def terms(
-        self, pull: Tensor, u: Tensor, spectrum: Tensor | None, mu: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The numerator of (13), and this term's part of its denominator. Advances the split."""
-        y, gain = self.f, self.gain
+    def gain(self, mu: Tensor) -> Tensor:
+        """This term's part of the denominator of (13)."""
+        return self.blur_power if self.observed is None else mu * self.blur_power
+
+    def numerator(
+        self, pull: Tensor, u: Tensor, spectrum: Tensor | None, c: Tensor | None, mu: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """The numerator of (13), and the next ``c``. ``spectrum`` is that of ``u``, if known."""
+        y = self.f
         if self.observed is not None:
             if self.blur is not None:
                 spectrum = torch.fft.rfft2(u) if spectrum is None else spectrum
                 u = torch.fft.irfft2(spectrum * self.blur, s=self.size)
-            p = u + self.c
-            self.c = (p - self.f) * (self.observed / (1 + mu))  # and y = p - c
-            y, gain = mu * (p - 2 * self.c), mu * gain
+            p = u if c is None else u + c
+            c = (p - self.f) * (self.observed / (1 + mu))  # and y = p - c
+            y = mu * (p - 2 * c)
         if self.blur_adjoint is None:
-            return torch.fft.rfft2(pull.add_(y)), gain
+            return torch.fft.rfft2(pull.add_(y)), c
         target = torch.fft.rfft2(y) * self.blur_adjoint if self.target is None else self.target
-        return torch.fft.rfft2(pull).add_(target), gain
+        return torch.fft.rfft2(pull).add_(target), c

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .. import backends
 from ..common.checks import check_choice, check_number
+from ..common.tracing import is_traced, is_transformed
 from .boundary import BOUNDARIES, Frame
 from .color import from_opponent, to_opponent
 from .fidelity import Fidelity
@@ -52,6 +53,7 @@ class Options:
     start: str = "input"
     isotropic: bool = False
     color: bool = False
+    low_memory: bool = False
 
     def __post_init__(self) -> None:
         if self.tol is not None:
@@ -149,6 +151,9 @@ def restore(
             inside = frame.pad(f.new_ones(frame.inner))
             observed = inside if observed is None else inside * observed
 
+    recompute = (
+        options.low_memory and torch.is_grad_enabled() and not (is_traced() or is_transformed())
+    )
     monitor = None
     if record or options.tol is not None:
         monitor = Monitor(guess, shape[0], options.tol)
@@ -156,7 +161,7 @@ def restore(
         guess if options.start == "input" else torch.zeros_like(guess),
         Fidelity(f, kernel, observed),
         _arrange(schedule, shape, frame, group),
-        Method(step, options.update == "exact", monitor),
+        Method(step, options.update == "exact", monitor, recompute),
     )
     u = frame.crop(u).reshape(shape)
     return from_opponent(u) if options.color else u, monitor

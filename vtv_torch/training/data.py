@@ -34,7 +34,7 @@ class _FreshIndices(DistributedSampler[int]):
         start = self.epoch * self.total_size
         if self.trainer is not None:
             start = self.trainer.global_step * self.trainer.accumulate_grad_batches * self.per_step
-            start *= not self.trainer.overfit_batches  # which asks for the same ones again
+            start *= not getattr(self.trainer, "overfit_batches", 0)  # it asks for the same again
         return (start + index for index in super().__iter__())
 
 

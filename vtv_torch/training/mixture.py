@@ -58,13 +58,13 @@ class Mixture(Dataset[Sample]):
         if kind == "graphics" or (kind == "white" and chance(0.06)):
             scene = scenes.drawing(len(scene), self.context_size)
         if kind == "graphics" and chance(0.15):
-            return Shot(scene, jpeg(scene, integer(70, 95))), 0.0
+            return jpeg(Shot(scene, scene), integer(70, 95)), 0.0
         if kind != "white":
             return Shot(*[to_bytes(scene)] * 2), 0.0
         sigma = random_sigma(*self.sigma)
         noisy = scene + sigma * torch.randn_like(scene)
         if chance(0.2):
-            return Shot(scene, jpeg(noisy, integer(60, 95))), 0.0
+            return jpeg(Shot(scene, noisy), integer(60, 95)), 0.0
         return Shot(scene, to_bytes(noisy) if chance(0.6) else noisy), sigma
 
     def _cut(self, images: Tensor, side: int, zoom: float) -> Tensor:
@@ -100,7 +100,8 @@ class Mixture(Dataset[Sample]):
             light = scene.mean(0)
             scene = (light + log_uniform(0.5, 2) * (scene - light)).clamp(0, 1)
             scene = scene ** log_uniform(0.8, 2) * log_uniform(0.35, 1.3)
-        return scene.clamp(0, 1)
+        scene = scene.clamp(0, 1)
+        return scenes.with_fabric(scene) if chance(0.2) else scene
 
 
 def _roughness(image: Tensor) -> float:

@@ -30,9 +30,8 @@ def revised(trained: VTVSplitBregman, **arguments: Any) -> VTVSplitBregman:
     grown = trained.meter is None and layer.meter is not None
     new = dict(layer.named_parameters())
     with torch.no_grad():
-        for name, weight in trained.named_parameters():
-            if grown and name in new:
-                weight = _grown(weight, new[name], layer.settings.scales)
+        for name, old in trained.named_parameters():
+            weight = _grown(old, new[name], layer.settings.scales) if grown and name in new else old
             if name not in new or weight.shape != new[name].shape:
                 raise ValueError(f"the trained {name} does not fit a layer with {arguments}")
             new[name].copy_(weight)

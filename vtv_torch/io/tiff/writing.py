@@ -26,7 +26,7 @@ def _plain_pages(picture: Picture) -> Pages:
     """For a picture from another format."""
     channels, tags = picture.pixels.shape[-1], general_tags(picture)
     extra = range(COLOR_CHANNELS[picture.space], channels)
-    options = {
+    options: dict[str, Any] = {
         "photometric": _PHOTOMETRICS[picture.space],
         "planarconfig": "contig" if channels > 1 else None,
         "extrasamples": ["unassalpha" if c in picture.alphas else "unspecified" for c in extra]

@@ -74,7 +74,8 @@ def raw_camera(scene: Tensor) -> Shot:
     """A raw file developed with no noise reduction: strong, coloured, and fine in grain."""
     shots = _expose(scene.expand(3, -1, -1), log_uniform(1e-4, 2e-2), (0, 1))
     clean, noisy = (_as_scene(shot, scene) for shot in shots)
-    return Shot(clean, jpeg(noisy, integer(80, 98)) if chance(0.25) else to_bytes(noisy))
+    shot = Shot(clean, to_bytes(noisy))
+    return jpeg(shot, integer(80, 98)) if chance(0.25) else shot
 
 
 def _reduce(noise: Tensor, clean: Tensor) -> Tensor:
@@ -113,9 +114,10 @@ def camera(scene: Tensor) -> Shot:
         both = both + uniform(0.2, 1.2) * (light - smooth(light, uniform(0.6, 1.6)))
     clean, noise = (_as_scene(resize(x, size), scene) for x in both)
     noisy = clean + noise * (log_uniform(1.3, 12) / 255 / rms(noise))
+    shot = Shot(clean.clamp(0, 1), to_bytes(noisy))
     if chance(0.15):
-        return Shot(clean.clamp(0, 1), to_bytes(noisy))
-    noisy = jpeg(noisy, integer(85, 99))
+        return shot
+    shot = jpeg(shot, integer(85, 99))
     if chance(0.5):  # saved again, by an editor or a web site
-        noisy = jpeg(noisy, integer(70, 90) if chance(0.85) else integer(50, 70))
-    return Shot(clean.clamp(0, 1), noisy)
+        shot = jpeg(shot, integer(70, 90) if chance(0.85) else integer(50, 70))
+    return shot

@@ -77,6 +77,16 @@ def objects(photo: Tensor) -> Tensor:
     return (near + depth * (far - near)).clamp(0, 1)
 
 
+def with_fabric(scene: Tensor) -> Tensor:
+    """Give a part a fine random texture, such as cloth, skin or paper has. It is not noise."""
+    side, width = scene.shape[-1], log_uniform(0.6, 2)
+    fibres = smooth(torch.randn(1, side, side), width, width * log_uniform(0.5, 2))
+    light = smooth(scene.mean(0), 2)
+    field = _clouds(side, 3) if chance(0.5) else (light - light.mean()) / (light.std() + 1e-3)
+    part = (8 * (field * one_of((-1, 1)) - uniform(-0.6, 0.6))).sigmoid()
+    return (scene * (1 + part * fibres * (log_uniform(0.02, 0.14) / rms(fibres)))).clamp(0, 1)
+
+
 def specimen(photo: Tensor) -> Tensor:
     """Fibres, spots and bodies that glow on a dark ground, through a microscope's blur."""
     side = photo.shape[-1]

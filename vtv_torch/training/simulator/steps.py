@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
+from ...solver.color import LUMA
 from ..chance import chance, integer, one_of
 
 
@@ -53,11 +54,25 @@ def from_pillow(image: Image.Image) -> Tensor:
     return torch.from_numpy(np.atleast_3d(np.array(image))).permute(2, 0, 1).float() / 255
 
 
-def jpeg(x: Tensor, quality: int) -> Tensor:
-    """Through JPEG, with any chroma subsampling. Half of the time, its grid is off the corner."""
+def jpeg(shot: Shot, quality: int) -> Shot:
+    """Through JPEG, with any chroma subsampling. Half of the time, its grid is off the corner.
+
+    The clean picture keeps its brightness, and loses the detail of colour that JPEG does not store.
+    The mean of many shots lacks that too, and a model that learned to invent it would add fringes.
+    """
     top, left = (integer(0, 15), integer(0, 15)) if chance(0.5) else (0, 0)
-    x = F.pad(x, (left, 0, top, 0), mode="replicate")
-    pixels = (x.clamp(0, 1) * 255).round().byte().permute(1, 2, 0).squeeze(-1).numpy()
-    file = io.BytesIO()
-    Image.fromarray(pixels).save(file, "JPEG", quality=quality, subsampling=one_of((0, 1, 2, 2)))
-    return from_pillow(Image.open(file))[:, top:, left:]
+    subsampling = one_of((0, 1, 2, 2))
+
+    def compress(x: Tensor) -> Tensor:
+        x = F.pad(x, (left, 0, top, 0), mode="replicate")
+        pixels = (x.clamp(0, 1) * 255).round().byte().permute(1, 2, 0).squeeze(-1).numpy()
+        file = io.BytesIO()
+        Image.fromarray(pixels).save(file, "JPEG", quality=quality, subsampling=subsampling)
+        return from_pillow(Image.open(file))[:, top:, left:]
+
+    clean = shot.clean
+    if len(clean) == 3:
+        lost = clean - compress(clean)
+        lost = lost - torch.einsum("c,chw->hw", torch.tensor(LUMA), lost)
+        clean = (clean - lost + smooth(lost, 4)).clamp(0, 1)  # its broad errors average out
+    return Shot(clean, compress(shot.noisy))
