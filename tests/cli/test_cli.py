@@ -163,7 +163,7 @@ def test_a_tiff_that_lost_pages_is_not_taken_for_whole():
         ("denoise a.png -o b.png --strength -1", "--strength: must be a finite number"),
         ("denoise a.png -o b.png --axes ZYX", "a.png: axes must have one letter for each"),
         ("evaluate --data in", "--model and a number for --sigma are required"),
-        ("evaluate --data in --degraded .", "small.png: has 0 partners"),
+        ("evaluate --data in --degraded .", "png.jpg: has 0 partners"),
         ("denoise a.png -o b.png --model grey", "grey: neither a weights file"),
         ("denoise a.png -o b.png --model color", "a.png: the model takes 3 channels"),
         ("denoise a.png -o b.png --max-megapixels 0.001", "a.png: 0.012288 megapixels is over"),

@@ -181,4 +181,5 @@ def test_tiles_agree_with_the_whole(gray, random):
         np.hstack([scene(gray=gray)[:64], 0.3 * scene("astronaut", gray)[:64]] * 2)[:, :701] / 255
     )
     degraded = clean + (0.02 + 0.1 * clean) * grain(random, clean.shape, 1)
-    assert np.abs(vtv.denoise(degraded, tile=200) - vtv.denoise(degraded))[8:-8, 8:-8].max() < 0.002
+    difference = np.abs(vtv.denoise(degraded, tile=200) - vtv.denoise(degraded))
+    assert difference[:, 32:-32].max() < 0.002  # the picture's own ends meet in the periodic frame

@@ -1,6 +1,7 @@
 """A lab's own pictures: a trained start, any bound on the run, any range, and large folders."""
 
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from vtv_torch import VTVSplitBregman, pretrained_names
 from vtv_torch.cli import main
 from vtv_torch.training import RestorationData, RestorationModule, store
 
-from ..helpers import as_array, close, decibels, denoise_file, example, photo
+from ..helpers import FIXTURES, as_array, close, decibels, denoise_file, example, photo
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 NAMES = ("camera", "coins", "text", "brick", "astronaut", "coffee", "chelsea", "rocket")
@@ -229,3 +230,11 @@ def test_a_pair_of_unlike_sizes_is_named(capsys):
     tifffile.imwrite("noisy/coins.tif", as_array(photo()))
     assert train() == 1 and not Path("run").exists()
     assert "coins.tif: its size, 128×96, is not the 64×64" in capsys.readouterr().err
+
+
+def test_a_config_and_checkpoint_of_format_2_resume():
+    Path("runs/default/checkpoints").mkdir(parents=True)
+    shutil.copy(FIXTURES / "v2" / "last.ckpt", "runs/default/checkpoints")
+    config = str(FIXTURES / "v2" / "config.yaml")
+    assert main(["train", "--config", config, "--trainer.max_epochs=2", "--resume"]) == 0
+    assert torch.load("runs/default/checkpoints/last.ckpt")["global_step"] == 8

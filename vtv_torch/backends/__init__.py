@@ -16,6 +16,10 @@ BACKENDS = ("auto", "torch", "fused")
 Step = Callable[[Tensor, Tensor | None, Stage], tuple[Tensor, Tensor]]
 
 
+# Before torch 2.7 an export cannot be told from a compilation, so both take the torch path.
+_is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
+
+
 def _obstacle(device: torch.device, isotropic: bool) -> str | None:
     if device.type != "cpu":
         return f"it runs on the CPU only, and the image is on {device}"
@@ -32,7 +36,7 @@ def select(backend: str, device: torch.device, isotropic: bool) -> Step:
     if backend == "fused" and obstacle is not None:
         raise RuntimeError(f"backend='fused' cannot run: {obstacle}. Use 'auto' or 'torch'.")
     # An exported program must run where this package is not installed.
-    portable = torch.compiler.is_exporting() or torch.jit.is_tracing()
+    portable = _is_exporting() or torch.jit.is_tracing()
     if backend == "fused" or (backend == "auto" and obstacle is None and not portable):
         return fused.step
     return functools.partial(reference.step, isotropic=isotropic)

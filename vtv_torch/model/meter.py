@@ -44,7 +44,7 @@ class Reading(NamedTuple):
 
 def _follow(curves: Tensor, at: Tensor) -> Tensor:
     """Interpolate ``(N, C, KNOTS)`` linearly at the positions ``(N, C or 1, H, W)``."""
-    knot = at.detach().nan_to_num().floor().clamp_max(KNOTS - 2)
+    knot = at.detach().nan_to_num().floor().clamp_max(KNOTS - 2.0)
     index = knot.long().flatten(2).expand(-1, curves.shape[1], -1)
     curves = curves.expand(at.shape[0], -1, -1)
     start, slope = (
@@ -94,8 +94,10 @@ class Meter(nn.Module):
         each = F.silu(self.row(rows))
         evidence = rows[..., -3:-2] + 1e-3  # grows with the number of blocks behind each row
         together = (each * evidence).sum(-2) / evidence.sum(-2)
-        loudness = (survey.level[..., 0].clamp(1e-4, 1) / 0.02).log()
-        summary = torch.cat([whole, loudness, 2 * survey.black[..., 0].clamp_min(-1), together], -1)
+        loudness = (survey.level[..., 0].clamp(1e-4, 1.0) / 0.02).log()
+        summary = torch.cat(
+            [whole, loudness, 2 * survey.black[..., 0].clamp_min(-1.0), together], -1
+        )
         summary = F.silu(self.whole(summary))
         summary = summary + F.silu(self.deeper(summary))
 

@@ -12,7 +12,7 @@ from . import presets
 
 # These are stored only where they differ from their defaults.
 ADDED_IN_FORMAT_2 = ("meter", "scales", "trained_sigma", "trained_range", "low_memory")
-MOST_SCALES = 4
+MOST_SCALES = 3  # the frame keeps the phase of three halvings
 
 Table = float | list[Any]
 
@@ -68,7 +68,7 @@ class Settings:
         if self.trained_sigma is not None:
             check_number(self.trained_sigma, "trained_sigma")
         if self.trained_range is not None:
-            ends = as_real(self.trained_range, "trained_range", "low_memory")
+            ends = as_real(self.trained_range, "trained_range")
             if ends.shape != (2,) or not 0 < ends[1] - ends[0] < torch.inf:
                 raise ValueError(f"trained_range must be (black, white); got {self.trained_range}")
         if self.scales > 1 and not self.meter:

@@ -49,7 +49,7 @@ class Survey(NamedTuple):
 def position(brightness: Tensor, black: Tensor | float) -> Tensor:
     """Where a brightness lies among the knots, from 0 to ``KNOTS - 1``."""
     share = (brightness - black) / (1 - black)
-    return share.clamp(1e-6, 1).sqrt() * (KNOTS - 1)
+    return share.clamp(1e-6, 1.0).sqrt() * (KNOTS - 1)
 
 
 def _block_mean(x: Tensor, side: int) -> Tensor:

@@ -34,7 +34,9 @@ def despeckled(values: np.ndarray) -> np.ndarray:
         if values.shape[axis] > 2:
             x = np.moveaxis(values, axis, 0)
             low, high = np.minimum(x[:-2], x[2:]), np.maximum(x[:-2], x[2:])
-            values = np.moveaxis(np.concatenate([low[:1], x[1:-1].clip(low, high), low[-1:]]), 0, axis)
+            values = np.moveaxis(
+                np.concatenate([low[:1], x[1:-1].clip(low, high), low[-1:]]), 0, axis
+            )
     return values
 
 

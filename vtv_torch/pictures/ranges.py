@@ -30,17 +30,24 @@ def bulk(values: np.ndarray, missing: np.ndarray | None = None) -> tuple[float, 
     return (low, high) if high > low else (float(sample[0]), float(sample[-1]))
 
 
-def value_range(values: np.ndarray, missing: np.ndarray | None = None) -> Range:
+def value_range(
+    values: np.ndarray, missing: np.ndarray | None = None, most_offset: float = 1.5
+) -> Range:
     """The range to restore a picture in.
 
     Only 8 bits and floats on about [0, 1] fix it. Otherwise the data decide: 12-bit values in a
-    16-bit file span 4095, and neither an offset nor a few hot pixels count.
+    16-bit file span 4095, and neither an offset nor a few hot pixels count. Values that begin above
+    ``most_offset`` of a usual white get their own range.
     """
     if values.dtype == np.uint8:
         return Range(0.0, 255.0)
     low, high = bulk(values, missing)
     for white in _WHITES:
-        if -0.5 * white < low and high < 1.5 * white and high - low > 0.4 * white:
+        if (
+            -0.5 * white < low < most_offset * white
+            and high < 1.5 * white
+            and high - low > 0.4 * white
+        ):
             return Range(0.0, white)
     return Range(low, (high - low) or 1.0)
 

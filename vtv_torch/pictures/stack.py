@@ -13,6 +13,7 @@ from .ranges import Range, Scale, bulk, value_range
 
 __all__ = ["Planes", "restore_stack"]
 
+_MOST_OFFSET = 0.4  # about the highest level of black, as a share of white, that a grey meter knows
 _APART = 4.0  # a channel whose span is this many times smaller than the picture's gets its own
 
 
@@ -50,7 +51,7 @@ def _restore_picture(planes: Planes, channel_axes: int, job: Job, observer: Obse
     for index in np.ndindex(planes.source.shape[:channel_axes]):
         channel, scale = planes.cut(index), whole
         if channel_axes and layer.settings.trained_range is None:
-            own = value_range(ranged.source[index], channel.missing())
+            own = _own_range(ranged.cut(index), layer)
             scale = own if layer.meter is not None or _APART * own.span < whole.span else whole
         conversion = Scale(channel.source, scale, channel.void, sharpens=job.kernel is not None)
         sites = SITES if _has_mosaic(channel, job, observer) else (np.s_[:],)
@@ -59,17 +60,25 @@ def _restore_picture(planes: Planes, channel_axes: int, job: Job, observer: Obse
                 restore_plane(channel.cut(place).cut(site), conversion, layer, job, observer)
 
 
+def _own_range(planes: Planes, layer: VTVSplitBregman) -> Range:
+    if layer.meter is None or layer.options.color:
+        return value_range(planes.source, planes.missing())
+    return value_range(planes.source, planes.missing(), most_offset=_MOST_OFFSET)
+
+
 def _range(planes: Planes, layer: VTVSplitBregman, observer: Observer) -> Range:
     """The range that the layer was trained in, if the values lie in it, or else their own."""
-    missing = planes.missing()
     if layer.settings.trained_range is None:
-        return value_range(planes.source, missing)
-    (black, white), (low, high) = layer.settings.trained_range, bulk(planes.source, missing)
+        return _own_range(planes, layer)
+    (black, white), (low, high) = (
+        layer.settings.trained_range,
+        bulk(planes.source, planes.missing()),
+    )
     span = white - black
     other_type = planes.source.dtype == np.uint8 and white > 255 * 1.5
     if black - span < low and black + span / 100 < high < black + 4 * span and not other_type:
         return Range(black, span)
-    own = value_range(planes.source, missing)
+    own = _own_range(planes, layer)
     text = f"the model was trained on values from {black:g} to {white:g}"
     observer.note(Note(f"{text}; {own.black:g} to {own.black + own.span:g} is scaled to that"))
     return own

@@ -16,7 +16,7 @@ from ..solver.batch import Batch
 
 TILE = 1008  # with the open boundary's margin, a fast size for the FFT
 _OVERLAP = 32
-_OVERLAP_PER_SCALE = 16
+_OVERLAP_OF_SCALES = 48  # coarse scales see further
 _CELL = 16  # the grain at which holes are measured
 
 Window = tuple[slice, slice]
@@ -38,14 +38,15 @@ def _hole_radius(observed: Tensor) -> int:
     return radius
 
 
-def _scales(layer: Any) -> int:
-    return layer.settings.scales if getattr(layer, "meter", None) is not None else 1
+def _halvings(layer: Any) -> int:
+    """A meter's layer halves once for each scale: the coarsest takes its brightness from below."""
+    return layer.settings.scales if getattr(layer, "meter", None) is not None else 0
 
 
 def default_overlap(kernel: Tensor | None, observed: Tensor | None, layer: Any = None) -> int:
     """How much context a tile needs on each side for its seams not to show."""
     blur = 0 if kernel is None else _OVERLAP + 2 * max(kernel.shape[-2:])
-    reach = max(_OVERLAP, _OVERLAP_PER_SCALE * _scales(layer))
+    reach = _OVERLAP_OF_SCALES if _halvings(layer) > 1 else _OVERLAP
     return reach + blur + (0 if observed is None else 3 * _hole_radius(observed))
 
 
@@ -80,7 +81,7 @@ def _is_periodic(layer: Any) -> bool:
 def plan_tiles(layer: Any, size: Sequence[int], tile: int, overlap: int) -> list[Tile]:
     """Tiles that halve as the whole picture does. A periodic picture is one tile."""
     tile = max(size) if _is_periodic(layer) else tile
-    return tiles(size[0], size[1], tile, overlap, grain=2 ** (_scales(layer) - 1))
+    return tiles(size[0], size[1], tile, overlap, grain=2 ** _halvings(layer))
 
 
 def walk(

@@ -17,7 +17,7 @@ class Frame(NamedTuple):
 
     inner: Size
     outer: Size
-    anchored: bool = False  # not centred, but at one offset for all sizes, as a pyramid needs
+    anchored: bool = False  # at a multiple of 8, so that it halves alike in any frame
 
     @classmethod
     def around(cls, image: Tensor, boundary: str, kernel: Tensor | None = None) -> "Frame":
@@ -30,7 +30,7 @@ class Frame(NamedTuple):
 
     def _before(self, axis: int) -> int:
         spare = self.outer[axis] - self.inner[axis]
-        return _MARGIN if self.anchored and spare else spare // 2
+        return spare // (2 * _MARGIN) * _MARGIN if self.anchored else spare // 2
 
     def mirror(self, x: Tensor) -> Tensor:
         """Extend by reflection, as often as it takes."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
 
 from .callbacks import ExportWeights, LogPictures, holds_weights
 from .data import RestorationData
@@ -75,6 +75,9 @@ def main(args: list[str]) -> None:
         )
     check_precision(trainer)
     run.datamodule.prepare_for(run.model.layer)  # a bad file is named before any process starts
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        if isinstance(callback, SaveConfigCallback):  # without a logger, it saves in one place
+            callback.overwrite = run.config["resume"]
     checkpoint = last if run.config["resume"] else None
     try:
         trainer.fit(run.model, run.datamodule, ckpt_path=checkpoint, weights_only=True)

@@ -34,7 +34,6 @@ class _FreshIndices(DistributedSampler[int]):
         start = self.epoch * self.total_size
         if self.trainer is not None:
             start = self.trainer.global_step * self.trainer.accumulate_grad_batches * self.per_step
-            start *= not getattr(self.trainer, "overfit_batches", 0)  # it asks for the same again
         return (start + index for index in super().__iter__())
 
 
@@ -219,6 +218,9 @@ class RestorationData(LightningDataModule):
         return Patches(self.train_images, self.degradation, cropping, self.seed)
 
     def train_dataloader(self) -> DataLoader[Sample]:
+        if getattr(self.trainer, "overfit_batches", 0):  # the same samples in every epoch
+            same = Subset(self.patches(), range(self.batch_size * self.steps_per_epoch))
+            return DataLoader(same, self.batch_size, num_workers=self.workers)
         return DataLoader(
             self.patches(),
             self.batch_size,
