@@ -59,7 +59,10 @@ def _train(start: str, targets: Path, inputs: Path, run: Path, *options: str) ->
 
 
 def _for_seconds(seconds: int) -> tuple[str, str]:
-    return "--trainer.max_epochs=-1", f"--trainer.max_time=00:00:{seconds // 60}:{seconds % 60}"
+    return (
+        "--trainer.max_epochs=-1",
+        f"--trainer.max_time=00:00:{seconds // 60:02}:{seconds % 60:02}",
+    )
 
 
 def _score(model: object, pairs: Path) -> str:

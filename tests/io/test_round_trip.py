@@ -1,5 +1,7 @@
 """At strength 0, every lossless kind of file gives back its values and its metadata."""
 
+import contextlib
+import io
 import tempfile
 from pathlib import Path
 
@@ -29,7 +31,9 @@ def values(shape, dtype, bits=None):
 def round_trip(suffix, write, read):
     with tempfile.TemporaryDirectory() as folder:
         write(path := Path(folder) / f"a{suffix}")
-        np.testing.assert_equal(read(denoise_file(path, "--strength=0")), read(path))
+        with contextlib.redirect_stderr(io.StringIO()) as notes:
+            np.testing.assert_equal(read(denoise_file(path, "--strength=0")), read(path))
+        assert "left out" not in notes.getvalue()
 
 
 def read_tiff(path):

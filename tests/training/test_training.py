@@ -191,6 +191,7 @@ def test_random_kernels(kind):
         ("--model.layer.weights=gray", "the trained weight.learned does not fit"),
         ("--trainer.precision=bf16-true", "precision=bf16-true would round"),
         ("--trainer.precision=16-true", "precision=16-true would round"),
+        ("--trainer.max_time=40", "not a valid duration"),
         ("--data.noise.kamera=1", "each kind of noise must be one of"),
         ("--data.noisy_targets=true", "noisy_targets needs degraded"),
         ("--data.sigma=[9,3]", "sigma must be"),

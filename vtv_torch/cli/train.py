@@ -2,9 +2,14 @@
 
 from argparse import Namespace
 
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
 from ..training.cli import main
 
 
 def run(args: Namespace) -> int:
-    main(args.rest)
+    try:
+        main(args.rest)
+    except MisconfigurationException as error:
+        raise ValueError(error) from error
     return 0

@@ -138,9 +138,12 @@ def _read_series(series: Any, decode: bool) -> Picture:
 
     layout, space = Layout(values.shape, axes), _SPACES[photometric]
     interleaved = page.samplesperpixel > 1 or space == "rgb"
-    if interleaved and not ("S" in axes and axes.replace("S", "").endswith("YX")):
-        stack = values.size // math.prod(one_page)  # the metadata's axes do not show the samples
-        layout = Layout((stack, *one_page), "QSYX" if planar else "QYXS")
+    fits = (
+        "S" in axes and axes.replace("S", "").endswith("YX") if interleaved else {*"YX"} <= {*axes}
+    )
+    if not fits:  # the metadata's axes do not show what a page holds
+        letters = "QSYX" if planar else "QYXS" if interleaved else "QYX"
+        layout = Layout((values.size // math.prod(one_page), *one_page), letters)
     pixels = turned(layout.to_pixels(values), photometric, packed)
     colors, extras = COLOR_CHANNELS[space], tuple(page.extrasamples)
     meanings = dict(
