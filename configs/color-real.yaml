@@ -18,4 +18,4 @@ data:
 trainer:
   default_root_dir: runs/color-real
   max_epochs: -1
-  max_time: "00:01:23:00"
+  max_time: "00:01:28:00"

@@ -27,7 +27,7 @@ Chunk = tuple[bytes, bytes]
 def chunks(data: bytes) -> list[Chunk]:
     """The type and body of each chunk, but for the pixels' bodies. All are checked."""
     found, at, view = list[Chunk](), 8, memoryview(data)
-    while not found or found[-1][0] != b"IEND":
+    while not found or (found[-1][0] != b"IEND" and at < len(data)):
         end = at + 8 + int.from_bytes(view[at : at + 4], "big")
         name, checksum = data[at + 4 : at + 8], data[end : end + 4]
         if len(checksum) < 4:

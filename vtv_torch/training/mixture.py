@@ -15,6 +15,10 @@ from .simulator.steps import jpeg, resize, smooth, to_bytes
 
 KINDS = ("camera", "raw", "photons", "white", "none", "graphics", "pairs")
 _TOLERANCE = 1.4 / 255  # an error that no one sees in a photograph
+# Real scenes are smoother than these, so the best level for a real camera is higher than for a
+# simulated one. The meter's reading of simulated ones is divided by this, and it learns to read
+# that much more. The factor was chosen on validation pairs.
+_CAMERA_BOOST = 1.3
 
 
 @dataclass(frozen=True)
@@ -39,10 +43,10 @@ class Mixture(Dataset[Sample]):
             sample = with_context(both, self.patch_size)
             if chance(0.05):
                 sample["context"] = _small_part(sample["context"], sample["degraded"])
-            tolerance = _TOLERANCE / (6 if kind == "graphics" else 1)
             return sample | {
                 "white_sigma": torch.tensor(sigma),
-                "tolerance": torch.tensor(tolerance),
+                "tolerance": torch.tensor(_TOLERANCE / (6 if kind == "graphics" else 1)),
+                "gain": torch.tensor(1 / _CAMERA_BOOST if kind == "camera" else 1.0),
             }
 
     def _shot(self, kind: str) -> tuple[Shot, float]:

@@ -43,6 +43,8 @@ def _noise(layer: VTVSplitBregman, batch: Sample, turn: int | None = None) -> An
     if layer.meter is None:
         return batch.get("sigma")
     found = survey(batch.get("context", batch["degraded"]), None, layer.options.color)
+    if "gain" in batch:
+        found = found._replace(gain=found.gain * batch["gain"][:, None, None, None])
     sigma = batch.get("white_sigma", batch.get("sigma"))
     if sigma is None or turn is None:
         return found

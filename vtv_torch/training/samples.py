@@ -14,9 +14,10 @@ from .chance import chance, integer, seeded
 from .degradations import random_kernel, random_sigma
 from .store import Pictures
 
-# "clean" and "degraded"; and where they apply, "sigma", "kernel", and the wider "context" to survey
-# the noise on. A mixture adds "white_sigma", which is 0 for other noise, and "tolerance", the error
-# below which the sample earns little more. "noisy_target" marks a "clean" that is a second shot.
+# "clean" and "degraded"; and where they apply, "sigma", "kernel", the wider "context" to survey the
+# noise on, and "noisy_target", if "clean" is a second shot. A mixture adds "white_sigma", which is 0
+# for other noise; "tolerance", the error below which a sample earns little more; and a "gain" on
+# what a meter reads.
 Sample = dict[str, Tensor]
 
 

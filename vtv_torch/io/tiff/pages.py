@@ -14,6 +14,7 @@ class Pages(NamedTuple):
     tags: list[list[Tag]]  # of each page, or one list for all
     byteorder: str = "="
     bigtiff: bool = False
+    replaced: str = ""  # the compression that was read, if it is not the one to write
 
 
 def turned(pixels: np.ndarray, photometric: Any, bits: int | None) -> np.ndarray:

@@ -168,11 +168,14 @@ def _read_series(series: Any, decode: bool) -> Picture:
         ),
     )
     describe(picture, page, tags[0])
-    options = _options(series, photometric, losses) | {
+    options = _options(series, photometric) | {
         "planarconfig": None if not interleaved else "separate" if planar else "contig"
     }
-    file = page.parent
-    picture.native["TIFF"] = Pages((-1, *one_page), options, tags, file.byteorder, file.is_bigtiff)
+    file, compression = page.parent, COMPRESSION(page.compression).name
+    replaced = "" if compression in _LOSSLESS else compression
+    picture.native["TIFF"] = Pages(
+        (-1, *one_page), options, tags, file.byteorder, file.is_bigtiff, replaced
+    )
     if series.kind == "shaped" and axes.endswith("QYX") and looks_like_bands(values.shape):
         # An array (H, W, bands) that was saved with no word of its axes.
         return picture.read_as(Layout(values.shape, array_axes(values.shape), guessed=True))
@@ -218,12 +221,10 @@ def _tags(series: Any, planes: int, losses: list[str]) -> list[list[Tag]]:
     return [[tag._replace(once=not others or tag not in others[0]) for tag in first]]
 
 
-def _options(series: Any, photometric: PHOTOMETRIC, losses: list[str]) -> dict[str, Any]:
+def _options(series: Any, photometric: PHOTOMETRIC) -> dict[str, Any]:
     page = series.keyframe
     compression = COMPRESSION(page.compression)
     lossless = compression.name in _LOSSLESS
-    if not lossless:
-        losses.append(f"{compression.name} compression became deflate, which loses nothing")
     options = {
         "photometric": photometric,
         "extrasamples": page.extrasamples or None,

@@ -43,6 +43,8 @@ def _encoded(
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """The array to write, at the file's own depth, and the options for it."""
     options: dict[str, Any] = {"metadata": None, "software": False} | pages.options
+    if pages.replaced:
+        losses.append(f"{pages.replaced} compression became deflate, which loses nothing")
     native, bits = "TIFF" in picture.native, picture.samples.bits
     pixels = turned(picture.pixels, options["photometric"], bits)
     if is_bilevel(picture):
