@@ -115,6 +115,19 @@ def test_every_shipped_model_is_a_start_and_sets_the_channels(name):
     )
 
 
+@pytest.mark.parametrize(
+    ("name", "rehearsal", "real"), [("gray-real", 0.5, 4), ("gray-real", 0, 8), ("gray", 0.5, 8)]
+)
+def test_a_meter_rehearses_simulated_noise_among_the_pairs(name, rehearsal, real):
+    for path in Path("noisy").iterdir():
+        tifffile.imwrite(path, tifffile.imread(f"clean/{path.name}") + 100)
+    data = RestorationData("clean", "noisy", patch_size=32, rehearsal=rehearsal)
+    data.prepare_for(VTVSplitBregman.from_pretrained(name))
+    batch = next(iter(data.train_dataloader()))
+    lifted = ((batch["degraded"] - batch["clean"]) * 4095 - 100).abs().amax((1, 2, 3)) < 0.1
+    assert lifted.sum() == real
+
+
 def test_a_start_grows_a_meter_and_scales():
     grown, gray = (
         RestorationModule({"weights": "gray", "meter": 4, "scales": 2}).layer,

@@ -13,7 +13,7 @@ from ..io.pairs import paired_files
 from ..layer import VTVSplitBregman
 from ..pictures.ranges import Range
 from .degradations import BLURS
-from .mixture import KINDS, Mixture
+from .mixture import GENERAL, KINDS, Mixture, Rehearsed
 from .samples import Cropping, Degradation, Patches, Sample, WholeImages
 from .store import Cache, Folder, Item, Pictures, scan
 
@@ -68,6 +68,8 @@ class RestorationData(LightningDataModule):
         pairs: The real pairs of that mixture: folders that each hold ``clean`` and ``noisy``.
         validation_pairs: More such folders, only to validate on.
         cache_megabytes: How much of the decoded files each process keeps.
+        rehearsal: For a layer with a meter, the share of simulated samples among the pairs of
+            ``degraded``. Without them, a few scenes make it forget every other kind.
     """
 
     def __init__(
@@ -93,6 +95,7 @@ class RestorationData(LightningDataModule):
         pairs: list[str] | None = None,
         validation_pairs: list[str] | None = None,
         cache_megabytes: float = 500,
+        rehearsal: float = 0.6,
     ) -> None:
         super().__init__()
         if channels is not None:
@@ -114,6 +117,7 @@ class RestorationData(LightningDataModule):
             (0 < sigma[0] <= sigma[1] < torch.inf, f"sigma must be 0 < low <= high; got {sigma}"),
             (0 < min_scale <= 1, f"min_scale must be in (0, 1]; got {min_scale}"),
             (0 < validation < 1, f"validation must be in (0, 1); got {validation}"),
+            (0 <= rehearsal < 1, f"rehearsal must be in [0, 1); got {rehearsal}"),
             (0 <= clipped <= 1, f"clipped must be in [0, 1]; got {clipped}"),
             (kernel_size >= 9 and kernel_size % 2, "kernel_size must be odd and at least 9"),
             (not blurs or kernel_size <= patch_size, "kernel_size must be at most patch_size"),
@@ -133,7 +137,7 @@ class RestorationData(LightningDataModule):
         self.batch_size, self.steps_per_epoch = batch_size, steps_per_epoch
         self.workers, self.seed, self.noisy_targets = workers, seed, noisy_targets
         self.noise, self.pairs, self.validation_pairs = noise, pairs or [], validation_pairs or []
-        self.cache, self.metered = Cache(cache_megabytes), False
+        self.cache, self.metered, self.rehearsal = Cache(cache_megabytes), False, rehearsal
         self.range: Range | None = None  # by which the pictures in `degraded` are scaled
         self.train_images = self.validation_images = self._pictures([])
         self.mixed_pairs = self.held_pairs = self._pictures([])
@@ -173,7 +177,7 @@ class RestorationData(LightningDataModule):
 
     def _files(self) -> list[list[tuple[Path, ...]]]:
         if not self.folders:
-            return [[(example_path(name),) for name in EXAMPLES]]
+            return [_examples()]
         if self.degraded is not None:
             return [paired_files(self.folders[0], self.degraded)]
         return [[(path,) for path in list_images(folder)] for folder in self.folders]
@@ -215,7 +219,13 @@ class RestorationData(LightningDataModule):
         cropping = Cropping(
             self.patch_size, self.min_scale, self.recolor, context, self.noisy_targets
         )
-        return Patches(self.train_images, self.degradation, cropping, self.seed)
+        patches = Patches(self.train_images, self.degradation, cropping, self.seed)
+        if not (self.metered and self.degraded is not None and self.rehearsal):
+            return patches
+        examples = scan(_examples(), self.channels or 1, self.cache).files
+        photos = self._pictures([item for items in examples for item in items])
+        general = self._mixture(photos, GENERAL[photos.channels], self.patch_size)
+        return Rehearsed(patches, general, self.rehearsal)
 
     def train_dataloader(self) -> DataLoader[Sample]:
         if getattr(self.trainer, "overfit_batches", 0):  # the same samples in every epoch
@@ -238,6 +248,10 @@ class RestorationData(LightningDataModule):
         if self.held_pairs:
             held = ConcatDataset([held, WholeImages(self.held_pairs, self.degradation, self.seed)])
         return DataLoader(held)
+
+
+def _examples() -> list[tuple[Path, ...]]:
+    return [(example_path(name),) for name in EXAMPLES]
 
 
 def _has_color(folder: Folder) -> bool:

@@ -14,6 +14,11 @@ from .simulator import Shot, camera, photon_counts, raw_camera, scenes
 from .simulator.steps import jpeg, resize, smooth, to_bytes
 
 KINDS = ("camera", "raw", "photons", "white", "none", "graphics", "pairs")
+# Shares like those that the shipped meters learned from, by the number of channels.
+GENERAL = {
+    1: {"photons": 0.55, "camera": 0.1, "white": 0.25, "none": 0.07, "graphics": 0.03},
+    3: {"camera": 0.55, "raw": 0.12, "white": 0.23, "none": 0.07, "graphics": 0.03},
+}
 _TOLERANCE = 1.4 / 255  # an error that no one sees in a photograph
 # Real scenes are smoother than these, so the best level for a real camera is higher than for a
 # simulated one. The meter's reading of simulated ones is divided by this, and it learns to read
@@ -106,6 +111,23 @@ class Mixture(Dataset[Sample]):
             scene = scene ** log_uniform(0.8, 2) * log_uniform(0.35, 1.3)
         scene = scene.clamp(0, 1)
         return scenes.with_fabric(scene) if chance(0.2) else scene
+
+
+@dataclass(frozen=True)
+class Rehearsed(Dataset[Sample]):
+    """Real pairs among simulated samples, which keep a meter from forgetting all other noise."""
+
+    pairs: Dataset[Sample]
+    mixture: Mixture
+    share: float  # of the simulated ones
+
+    def __getitem__(self, index: int) -> Sample:
+        if int((index + 1) * self.share) > int(index * self.share):
+            return self.mixture[index]
+        pair = self.pairs[index]
+        plain = {"white_sigma": 0.0, "tolerance": _TOLERANCE / 6, "gain": 1.0}
+        pictures = {name: pair[name] for name in ("clean", "degraded", "context")}
+        return pictures | {name: torch.tensor(value) for name, value in plain.items()}
 
 
 def _roughness(image: Tensor) -> float:

@@ -19,12 +19,12 @@ from .progress import rate_factor
 from .samples import Sample
 from .start import is_trained, starting_layer
 
-# The peak rates for a new layer, and for a trained one.
+# The peak rates for a new layer, for a trained one, and for a trained one with a meter.
 _RATES = {
-    "learning_rate": (0.02, 0.01),
-    "filter_rate": (0.002, 0.001),
-    "gate_rate": (0.01, 0.002),
-    "meter_rate": (0.003, 0.0005),
+    "learning_rate": (0.02, 0.01, 0.001),
+    "filter_rate": (0.002, 0.001, 0.0002),
+    "gate_rate": (0.01, 0.002, 0.0004),
+    "meter_rate": (0.003, 0.003, 0.0003),
 }
 _RATE_OF = {"bank": "filter_rate", "gate": "gate_rate", "meter": "meter_rate"}
 _TOLD = 4  # one in so many samples of white noise tells a meter its σ, as a caller may
@@ -86,10 +86,11 @@ class RestorationModule(LightningModule):
         layer: The layer; a shipped model's name or a weights file, to train further; or the
             layer's arguments. Among those, ``weights`` may name such a start, to which the others
             then add a meter and scales. The default learns λ and γ for 8 iterations.
-        learning_rate: The peak rate of the logarithms of λ and γ: 0.02, or 0.01 if trained.
-        filter_rate: That of the filters: 0.002, or 0.001.
-        gate_rate: That of the gate: 0.01, or 0.002.
-        meter_rate: That of the meter: 0.003, or 0.0005.
+        learning_rate: The peak rate of the logarithms of λ and γ. The default is 0.02 for a new
+            layer, 0.01 for a trained one, and 0.001 for a trained one with a meter.
+        filter_rate: That of the filters: 0.002, 0.001 or 0.0002.
+        gate_rate: That of the gate: 0.01, 0.002 or 0.0004.
+        meter_rate: That of the meter: 0.003, or 0.0003 if the layer is trained.
     """
 
     def __init__(
@@ -105,8 +106,9 @@ class RestorationModule(LightningModule):
         if not list(self.layer.parameters()):
             raise ValueError("the layer has nothing to learn; give it learnable=True")
         self.trained_start = is_trained(self.layer)
+        column = self.trained_start * (1 if self.layer.meter is None else 2)
         given = zip(_RATES, (learning_rate, filter_rate, gate_rate, meter_rate), strict=True)
-        self.rates = {k: _RATES[k][self.trained_start] if v is None else v for k, v in given}
+        self.rates = {k: _RATES[k][column] if v is None else v for k, v in given}
         for name, rate in self.rates.items():
             check_number(rate, name)
         self.save_hyperparameters({"layer": self.layer.config, **self.rates}, logger=False)

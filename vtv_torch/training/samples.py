@@ -15,8 +15,8 @@ from .degradations import random_kernel, random_sigma
 from .store import Pictures
 
 # "clean" and "degraded"; and where they apply, "sigma", "kernel", the wider "context" to survey the
-# noise on, and "noisy_target", if "clean" is a second shot. A mixture adds "white_sigma", which is 0
-# for other noise; "tolerance", the error below which a sample earns little more; and a "gain" on
+# noise on, and "noisy_target", if "clean" is a second shot. A mixture adds "white_sigma", which is
+# 0 for other noise; "tolerance", the error below which a sample earns little more; and a "gain" on
 # what a meter reads.
 Sample = dict[str, Tensor]
 
