@@ -15,7 +15,7 @@ from vtv_torch.training import simulator
 from vtv_torch.training.chance import seeded
 
 SIGMA = 25 / 255
-SEED = 0  # of the camera in the first picture
+SEED = 2  # of the camera in the first picture
 Row = tuple[Tensor, dict[str, Tensor]]  # a clean image, and the titled images to compare with it
 
 

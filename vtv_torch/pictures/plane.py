@@ -62,18 +62,22 @@ def restore_plane(
         layer, source.shape[:2], job.tile, default_overlap(job.kernel, intact, layer)
     )
     parts = [part for part in parts if void is None or not void[part.target].all()]
+    # A meter has no one level, and a layer trained on pairs only a nominal one.
+    told = isinstance(found, Tensor) and not layer.settings.trained_sigma
     removed = count = 0.0
     for window, before, after in walk(layer, parts, read, lambda window: found):
         if not after.isfinite().all():
             raise ValueError("its values span too wide a range to restore in float32")
         target[window] = scale.from_tensor(source[window], before, after, plane.cut(window).void)
-        if isinstance(found, Survey):
+        if not told:
             change = after - before
             if observed is not None:
                 change = change.masked_select(observed[:, *window])
             removed, count = removed + change.square().sum().item(), count + change.numel()
         observer.advance(before[0].numel())
-    level = math.sqrt(removed / max(count, 1)) if isinstance(found, Survey) else found.item()
+    level = (
+        found.item() if told and isinstance(found, Tensor) else math.sqrt(removed / max(count, 1))
+    )
     observer.measured(level * scale.span)
 
 
