@@ -70,6 +70,8 @@ class RestorationData(LightningDataModule):
         cache_megabytes: How much of the decoded files each process keeps.
         rehearsal: For a layer with a meter, the share of simulated samples among the pairs of
             ``degraded``. Without them, a few scenes make it forget every other kind.
+        tolerance: An error under this share of σ earns a patch little more. Without it, flat
+            patches weigh more in training than they do in a whole picture's PSNR.
     """
 
     def __init__(
@@ -96,6 +98,7 @@ class RestorationData(LightningDataModule):
         validation_pairs: list[str] | None = None,
         cache_megabytes: float = 500,
         rehearsal: float = 0.6,
+        tolerance: float = 0.0,
     ) -> None:
         super().__init__()
         if channels is not None:
@@ -118,6 +121,7 @@ class RestorationData(LightningDataModule):
             (0 < min_scale <= 1, f"min_scale must be in (0, 1]; got {min_scale}"),
             (0 < validation < 1, f"validation must be in (0, 1); got {validation}"),
             (0 <= rehearsal < 1, f"rehearsal must be in [0, 1); got {rehearsal}"),
+            (0 <= tolerance < torch.inf, f"tolerance must be 0 or more; got {tolerance}"),
             (0 <= clipped <= 1, f"clipped must be in [0, 1]; got {clipped}"),
             (kernel_size >= 9 and kernel_size % 2, "kernel_size must be odd and at least 9"),
             (not blurs or kernel_size <= patch_size, "kernel_size must be at most patch_size"),
@@ -132,7 +136,9 @@ class RestorationData(LightningDataModule):
         self.folders = [clean] if isinstance(clean, str | Path) else clean
         self.degraded, self.channels, self.validation = degraded, channels, validation
         levels = (sigma[0] / 255, sigma[1] / 255)
-        self.degradation = Degradation(levels, blurs or (), kernel_size, periodic, clipped)
+        self.degradation = Degradation(
+            levels, blurs or (), kernel_size, periodic, clipped, tolerance
+        )
         self.patch_size, self.min_scale, self.recolor = patch_size, min_scale, recolor
         self.batch_size, self.steps_per_epoch = batch_size, steps_per_epoch
         self.workers, self.seed, self.noisy_targets = workers, seed, noisy_targets

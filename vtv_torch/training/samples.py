@@ -41,6 +41,7 @@ class Degradation:
     kernel_size: int = 1
     periodic: bool = False
     clipped: float = 0.0  # the share of samples that are clipped and rounded to 8 bits
+    tolerance: float = 0.0  # in units of σ
 
     @property
     def margin(self) -> int:
@@ -52,6 +53,8 @@ class Degradation:
             return {"clean": images[0], "degraded": images[1]}
         clean = degraded = images[0]
         sample = {"sigma": torch.tensor(random_sigma(*self.sigma))}
+        if self.tolerance:
+            sample["tolerance"] = self.tolerance * sample["sigma"]
         if self.blurs:
             sample["kernel"] = kernel = random_kernel(self.blurs, self.kernel_size)
             degraded = blur(clean, kernel, self.periodic)
@@ -139,7 +142,7 @@ class WholeImages(Dataset[Sample]):
         image = self.images[index % len(self.images)]
         low, high = self.degradation.sigma
         sigma = low + (high - low) * (index + 0.5) / len(self)
-        degrade = replace(self.degradation, sigma=(sigma, sigma), clipped=0.0)
+        degrade = replace(self.degradation, sigma=(sigma, sigma), clipped=0.0, tolerance=0.0)
         image = v2.functional.center_crop(image, [min(side, 512) for side in image.shape[-2:]])
         with seeded(self.seed, -1 - index):
             return degrade(image)
