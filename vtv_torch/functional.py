@@ -6,6 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .backends import reference
+from .backends.convolution import wrap
 from .common.checks import as_real, check_choice, check_count, check_sign
 from .model import presets
 from .model.filters import filter_bank
@@ -86,7 +87,7 @@ def _features(batch: Batch, bank: Tensor, boundary: str) -> Tensor:
     planes, (height, width) = batch.image.flatten(0, 1)[:, None], batch.shape[-2:]
     h, w = bank.shape[1:]
     frame = Frame((height, width), (height + 2 * h, width + 2 * w))
-    wide = frame.mirror(planes) if boundary == "open" else reference.wrap(planes, h, h, w, w)
+    wide = frame.mirror(planes) if boundary == "open" else wrap(planes, h, h, w, w)
     with full_precision(planes.device):
         z = reference.analyse(wide, bank[None])[:, 0, :, h : h + height + 1, w : w + width + 1]
     return z.unflatten(0, batch.image.shape[:2])

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from . import noise
 from .common.checks import check_choice, check_number
+from .common.tracing import is_readable
 from .model import advice, presets, weights
 from .model.coefficients import Filters, Positive, conditions, table
 from .model.filters import filter_bank
@@ -313,7 +314,8 @@ class VTVSplitBregman(nn.Module):
         u = u if white == 1 else u * white
         if kernel is None:  # what was observed without noise is known
             known = (found.level * found.gain if isinstance(found, Survey) else found) == 0
-            u = torch.where(known if mask is None else mask & known, f, u)
+            if not is_readable(known) or known.any():
+                u = torch.where(known if mask is None else mask & known, f, u)
         return u if total is None else u / total, monitor
 
     def _restore(
@@ -348,7 +350,9 @@ class VTVSplitBregman(nn.Module):
             sigma = sigma.mean(1, keepdim=True)
         level = Level.of(sigma / self.nominal_sigma, task)
         at = conditions(level.mean, traits)
-        lam = self.weight(at) * (task.strength if self.settings.lam is None else 1.0)
+        lam = self.weight(at)
+        if self.settings.lam is None and task.strength != 1:
+            lam = lam * task.strength
         tables = Tables(
             iterations=max(self.iterations, task.iterations if self._follows_task else 0),
             bank=self.bank(at),

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vtv_torch import VTVSplitBregman
-from vtv_torch.backends import Stage, fused, reference
+from vtv_torch.backends import Stage, filtering, fused, reference
 from vtv_torch.functional import split_bregman
 
 from ..helpers import close, perturbed, uneven_kernel
@@ -179,3 +179,21 @@ def test_the_inner_loops_are_vector_instructions():
     inputs, sums = forward._Row(*[plane] * 4), forward._Divergence(plane, plane, row)
     shrink = assembly(forward._shrink, inputs, plane, row, sums, 1)
     assert "minps" in shrink and "minss" not in shrink
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "shape", [(1, 1, 32, 48), (2, 3, 80, 112), (1, 1, 352, 208), (3, 1, 144, 240), (1, 1, 34, 272)]
+)
+def test_the_fused_solve_is_torchs(shape, dtype, count, threads):
+    threads(count)
+    x, seed = torch.randn(2, *shape, dtype=dtype)
+    impulse = torch.randn(shape[0] if shape[0] == 2 else 1, *shape[1:], dtype=dtype) / 50
+    multiplier = torch.fft.rfft2(impulse).abs().requires_grad_()
+    results = []
+    for solve in (filtering.plain, filtering.fused):
+        u = solve(x.requires_grad_(), multiplier)
+        results.append((u, *torch.autograd.grad(u, (x, multiplier), seed), solve(seed, multiplier.detach())))
+    assert ("Filtered" in u.grad_fn.name()) == (shape[2] != 34)
+    close(results[1], results[0], 1e-4 if dtype == torch.float32 else 1e-12)

@@ -2,18 +2,25 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..common.tracing import is_transformed
-from . import fused, reference
+from . import filtering, fused, reference
 from .stage import Stage
 
-__all__ = ["BACKENDS", "Stage", "Step", "select"]
+__all__ = ["BACKENDS", "Backend", "Stage", "select"]
 
 BACKENDS = ("auto", "torch", "fused")
-Step = Callable[[Tensor, Tensor | None, Stage], tuple[Tensor, Tensor]]
+
+
+class Backend(NamedTuple):
+    step: Callable[[Tensor, Tensor | None, Stage], tuple[Tensor, Tensor]]
+    # What the step takes as a bank, made once from the banks of all iterations and the slopes.
+    prepare: Callable[[Tensor, tuple[float, float]], Tensor]
+    filtered: Callable[[Tensor, Tensor], Tensor]
 
 
 # Before torch 2.7 an export cannot be told from a compilation, so both take the torch path.
@@ -30,13 +37,14 @@ def _obstacle(device: torch.device, isotropic: bool) -> str | None:
     return None
 
 
-def select(backend: str, device: torch.device, isotropic: bool) -> Step:
-    """The step that ``backend`` names. ``"auto"`` is the fused one wherever that can run."""
+def select(backend: str, device: torch.device, isotropic: bool) -> Backend:
+    """The back end that ``backend`` names. ``"auto"`` is the fused one wherever that can run."""
     obstacle = _obstacle(device, isotropic)
     if backend == "fused" and obstacle is not None:
         raise RuntimeError(f"backend='fused' cannot run: {obstacle}. Use 'auto' or 'torch'.")
     # An exported program must run where this package is not installed.
     portable = _is_exporting() or torch.jit.is_tracing()
     if backend == "fused" or (backend == "auto" and obstacle is None and not portable):
-        return fused.step
-    return functools.partial(reference.step, isotropic=isotropic)
+        return Backend(fused.step, lambda bank, _: bank, filtering.fused)
+    step = functools.partial(reference.folded_step, isotropic=isotropic)
+    return Backend(step, reference.fold, filtering.plain)

@@ -4,17 +4,19 @@ They are registered with `torch.library.define`, since the first call of a `cust
 compiler, which takes longer than restoring a picture. Numba is imported at the first call.
 """
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..common.tracing import is_eager
 from . import reference
 from .stage import Stage, state_shape
 
 _STAGE = (
     "Tensor bank, Tensor threshold, Tensor gamma, Tensor? first, Tensor? second, Tensor? level,"
-    " int radius"
+    " int radius, float[] slopes"
 )
 torch.library.define("vtv::step", f"(Tensor u, Tensor? b, {_STAGE}) -> (Tensor, Tensor)")
 torch.library.define("vtv::step_", f"(Tensor u, Tensor(a!) b, {_STAGE}) -> Tensor")
@@ -25,40 +27,43 @@ torch.library.define(
 )
 
 
+@functools.cache
+def _launch() -> Any:
+    from .cpu import launch
+
+    return launch
+
+
 def step(u: Tensor, b: Tensor | None, stage: Stage) -> tuple[Tensor, Tensor]:
     """`reference.step`, with ``b`` in a layout of its own, and overwritten if no graph needs it."""
-    bank, *each, radius = stage
     if stage.threshold.shape[-2:] != (1, 1):
-        each[0] = stage.threshold.expand(-1, -1, -1, *u.shape[-2:])
-    each = [x if x is None else x.expand(u.shape[0], *x.shape[1:]) for x in each]
-    tracked = any(x is not None and x.requires_grad for x in (u, b, bank, *each))
-    if b is None or (tracked and torch.is_grad_enabled()) or torch.compiler.is_compiling():
-        return torch.ops.vtv.step.default(u, b, bank, *each, radius)
-    return torch.ops.vtv.step_.default(u, b, bank, *each, radius), b
+        stage = stage._replace(threshold=stage.threshold.expand(-1, -1, -1, *u.shape[-2:]))
+    tensors = (u, b, *stage[:6])
+    tracked = torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in tensors)
+    if tracked and is_eager(u):
+        return _Step.apply(u, b, *stage)
+    if b is None or tracked or torch.compiler.is_compiling():
+        return torch.ops.vtv.step.default(u, b, *stage)
+    return torch.ops.vtv.step_.default(u, b, *stage), b
 
 
 @torch.library.impl("vtv::step", "cpu")
-def _step(u: Tensor, b: Tensor | None, bank: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    from .cpu import launch
-
-    b_new = launch.new_state(u, bank)
-    return launch.step(u, b, Stage(bank, *rest), b_new), b_new
+def _step(u: Tensor, b: Tensor | None, *stage: Any) -> tuple[Tensor, Tensor]:
+    return _launch().step(u, b, Stage(*stage), in_place=False)
 
 
 @torch.library.impl("vtv::step_", "cpu")
 def _step_in_place(u: Tensor, b: Tensor, *stage: Any) -> Tensor:
-    from .cpu import launch
-
-    return launch.step(u, b, Stage(*stage), b)
+    return _launch().step(u, b, Stage(*stage), in_place=True)[0]
 
 
 @torch.library.impl("vtv::step_backward", "cpu")
 def _step_backward(
     grad_pull: Tensor, grad_b: Tensor | None, u: Tensor, b: Tensor | None, *rest: Any
 ) -> tuple[Tensor, ...]:
-    from .cpu import launch
-
-    return launch.step_backward((grad_pull, grad_b), u, b, Stage(*rest[:-1]), rest[-1])
+    inputs = u, b, Stage(*rest[:-1])
+    grads = _launch().step_backward((grad_pull, grad_b), inputs, rest[-1], in_place=False)
+    return tuple(u.new_empty(0) if grad is None else grad for grad in grads)
 
 
 @torch.library.register_fake("vtv::step")
@@ -75,48 +80,60 @@ def _step_in_place_shape(u: Tensor, *rest: Any) -> Tensor:
 def _step_backward_shapes(
     grad_pull: Tensor, grad_b: Tensor | None, u: Tensor, b: Tensor | None, *rest: Any
 ) -> tuple[Tensor, ...]:
-    weights = [(u.shape[0], 0, 0) if x is None else x.shape for x in rest[:6]]
+    weights = [0 if x is None else x.shape for x in (rest[0] if rest[-1] else None, *rest[1:6])]
     return tuple(u.new_empty(shape) for shape in (u.shape, state_shape(u, rest[0]), *weights))
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-    ctx.save_for_backward(*inputs[:-1])
-    ctx.radius = inputs[-1]
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Any = None) -> None:
+    ctx.save_for_backward(*inputs[:-2])
+    ctx.rest = inputs[-2:]
     ctx.set_materialize_grads(False)
 
 
 def _backward(ctx: Any, grad_pull: Tensor | None, grad_b: Tensor | None) -> tuple[Any, ...]:
-    inputs, needed = ctx.saved_tensors, ctx.needs_input_grad[:-1]
-    if grad_pull is None:
-        grad_pull = torch.zeros_like(inputs[0])
+    (u, b, *weights), needed = ctx.saved_tensors, ctx.needs_input_grad[:8]
+    stage = Stage(*weights, *ctx.rest)
+    seeds = torch.zeros_like(u) if grad_pull is None else grad_pull, grad_b
     if torch.is_grad_enabled():
-        grads = _differentiable_backward(grad_pull, grad_b, inputs, needed, ctx.radius)
+        grads = _differentiable_backward(seeds, (u, b, stage), needed)
+    elif isinstance(ctx, _Step._backward_cls) and is_eager(seeds[0]):
+        # Only the next step reads b, so its gradient is ours to overwrite.
+        grads = _launch().step_backward(seeds, (u, b, stage), needed[2], in_place=True)
     else:
-        grads = torch.ops.vtv.step_backward.default(
-            grad_pull, grad_b, *inputs, ctx.radius, needed[2]
-        )
-    return *(grad if need else None for grad, need in zip(grads, needed, strict=True)), None
+        grads = torch.ops.vtv.step_backward.default(*seeds, u, b, *stage, needed[2])
+    return *(grad if need else None for grad, need in zip(grads, needed, strict=True)), None, None
 
 
 def _differentiable_backward(
-    grad_pull: Tensor, grad_b: Tensor | None, inputs: Any, needed: tuple[bool, ...], radius: int
+    seeds: tuple[Tensor, Tensor | None], given: tuple[Any, Any, Stage], needed: tuple[bool, ...]
 ) -> list[Tensor | None]:
     """The same gradients through the torch step, for a graph that is differentiated again."""
     # Through aliases, a gradient stops at this step even where one input derives from another.
-    inputs = [x if x is None else x.view_as(x) for x in inputs]
+    inputs = [x if x is None else x.view_as(x) for x in (*given[:2], *given[2][:6])]
     u, b, *weights = inputs
-    stage, width = Stage(*weights)._replace(radius=radius), u.shape[-1]
+    stage = Stage(*weights, *given[2][6:])  # type: ignore[arg-type]
 
     def unpack(state: Tensor) -> Tensor:
-        return state[..., :width].unflatten(2, (*stage.bank.shape[:2], 2)).movedim(1, -2)
+        return state[..., : u.shape[-1]].unflatten(2, (*stage.bank.shape[:2], 2)).movedim(1, -2)
 
     pull, b_new = reference.step(u, None if b is None else unpack(b), stage)
-    outputs, seeds = [pull], [grad_pull]
-    if grad_b is not None and b_new.requires_grad:
-        outputs, seeds = [pull, b_new], [grad_pull, unpack(grad_b)]
+    outputs, grad_outputs = [pull], [seeds[0]]
+    if seeds[1] is not None and b_new.requires_grad:
+        outputs, grad_outputs = [pull, b_new], [seeds[0], unpack(seeds[1])]
     wanted = [x for x, need in zip(inputs, needed, strict=True) if need]
-    grads = iter(torch.autograd.grad(outputs, wanted, seeds, create_graph=True))
+    grads = iter(torch.autograd.grad(outputs, wanted, grad_outputs, create_graph=True))
     return [next(grads) if need else None for need in needed]
 
 
 torch.library.register_autograd("vtv::step", _backward, setup_context=_save)
+
+
+class _Step(torch.autograd.Function):
+    """``vtv::step`` without the dispatcher, which takes longer than a small image does."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
+        _save(ctx, inputs)
+        return _launch().step(*inputs[:2], Stage(*inputs[2:]), in_place=False)
+
+    backward = staticmethod(_backward)  # type: ignore[assignment]

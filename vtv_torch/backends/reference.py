@@ -4,15 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .convolution import correlate, wrap
 from .stage import SMOOTHING, Stage
-
-
-def wrap(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
-    """Pad periodically. Unlike `F.pad`, by more than the image's size too."""
-    height, width = x.shape[-2:]
-    rows = torch.arange(-top, height + bottom, device=x.device) % height
-    columns = torch.arange(-left, width + right, device=x.device) % width
-    return x.index_select(-2, rows).index_select(-1, columns)
 
 
 def analyse(u: Tensor, bank: Tensor) -> Tensor:
@@ -20,25 +13,34 @@ def analyse(u: Tensor, bank: Tensor) -> Tensor:
     channels, count, h, w = bank.shape
     padded = wrap(u, (h - 1) // 2, h // 2, (w - 1) // 2, w // 2)
     weight = bank.flip(-2, -1).reshape(channels * count, 1, h, w)
-    return F.conv2d(padded, weight, groups=channels).unflatten(1, (channels, count))
+    return correlate(padded, weight, channels).unflatten(1, (channels, count))
 
 
-def synthesise(z: Tensor, bank: Tensor) -> Tensor:
-    """``Fᵀ z``, the adjoint of `analyse`."""
-    channels, _, h, w = bank.shape
-    padded = wrap(z.flatten(1, 2), h // 2, (h - 1) // 2, w // 2, (w - 1) // 2)
-    return F.conv2d(padded, bank, groups=channels)
+def fold(bank: Tensor, slopes: tuple[float, float] = (1.0, 1.0)) -> Tensor:
+    """``∇F`` and its adjoint as weights of `correlate`: ``(..., 2, C, 2m, h + 1, w + 1)``.
+
+    Filter ``2i`` gives the forward difference of band ``i`` across, and ``2i + 1`` down.
+    """
+    taps = bank.flip(-2, -1)
+    here, right, below = (F.pad(taps, (x, 1 - x, y, 1 - y)) for y, x in ((0, 0), (0, 1), (1, 0)))
+    both = torch.stack([(right - here) * slopes[0], (below - here) * slopes[1]], dim=-3)
+    both = both.flatten(-4, -3)
+    return torch.stack([both, both.flip(-2, -1)], dim=-5)
 
 
-def gradient(z: Tensor) -> Tensor:
-    """``∇z``: periodic forward differences ``(..., 2, H, W)``, horizontal then vertical."""
-    return torch.stack([z.roll(-1, -1) - z, z.roll(-1, -2) - z], dim=-3)
+def differences(u: Tensor, folded: Tensor) -> Tensor:
+    """``∇F u`` of ``(N, C, H, W)``, as ``(N, C, m, 2, H, W)``."""
+    _, channels, count, h, w = folded.shape
+    padded = wrap(u, h // 2 - 1, (h + 1) // 2, w // 2 - 1, (w + 1) // 2)
+    v = correlate(padded, folded[0].reshape(channels * count, 1, h, w), channels)
+    return v.unflatten(1, (channels, count // 2, 2))
 
 
-def gradient_adjoint(w: Tensor) -> Tensor:
-    """``∇ᵀw``, the adjoint of `gradient`."""
-    across, down = w.unbind(-3)
-    return across.roll(1, -1) - across + down.roll(1, -2) - down
+def divergence(v: Tensor, folded: Tensor) -> Tensor:
+    """``Fᵀ∇ᵀv``, the adjoint of `differences`."""
+    _, channels, _, h, w = folded.shape
+    padded = wrap(v.flatten(1, 3), (h + 1) // 2, h // 2 - 1, (w + 1) // 2, w // 2 - 1)
+    return correlate(padded, folded[1], channels)
 
 
 def gate_factor(v: Tensor, threshold: Tensor, first: Tensor, second: Tensor, radius: int) -> Tensor:
@@ -57,14 +59,11 @@ def gate_factor(v: Tensor, threshold: Tensor, first: Tensor, second: Tensor, rad
     return x + (x.square() + 1).sqrt()
 
 
-def step(
+def folded_step(
     u: Tensor, b: Tensor | None, stage: Stage, isotropic: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """Equations (14) and (12). Returns ``Σ γ Fᵀ∇ᵀ(d - b)`` and the new ``b``; ``None`` is zero.
-
-    With ``v = ∇F u + b``, shrinking gives ``d = v - clamp(v)``, so the new ``b`` is ``clamp(v)``.
-    """
-    v = gradient(analyse(u, stage.bank))
+    """`step`, for a stage whose bank has been through `fold`."""
+    v = differences(u, stage.bank)
     if b is not None:
         v = v + b
     limit = stage.threshold if stage.level is None else stage.threshold * stage.level[:, :, None]
@@ -76,5 +75,12 @@ def step(
         b = v * torch.minimum(limit, length) / length
     else:
         b = v.clamp(-limit, limit)
-    weighted = stage.gamma[..., None, None] * gradient_adjoint(v - 2 * b)
-    return synthesise(weighted, stage.bank), b
+    return divergence(stage.gamma[..., None, None, None] * v.sub(b, alpha=2), stage.bank), b
+
+
+def step(u: Tensor, b: Tensor | None, stage: Stage) -> tuple[Tensor, Tensor]:
+    """Equations (14) and (12). Returns ``Σ γ Fᵀ∇ᵀ(d - b)`` and the new ``b``; ``None`` is zero.
+
+    With ``v = ∇F u + b``, shrinking gives ``d = v - clamp(v)``, so the new ``b`` is ``clamp(v)``.
+    """
+    return folded_step(u, b, stage._replace(bank=fold(stage.bank, stage.slopes)))

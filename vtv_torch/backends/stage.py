@@ -1,11 +1,11 @@
 """What the back ends share: the parameters of one shrinkage step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 SMOOTHING = 1e-4  # under the gate's square root, which keeps its gradient finite at zero
-LANES = 8  # the fused back end pads the rows of its state to whole vectors of this many elements
+ALIGNMENT = 16  # the fused back end pads the rows of its state to whole vectors of any CPU
 
 
 class Stage(NamedTuple):
@@ -21,9 +21,11 @@ class Stage(NamedTuple):
     second: Tensor | None = None  # its output layer, (N, C·m, units + 1)
     level: Tensor | None = None  # a factor on the thresholds of all bands: (N, C, H, W)
     radius: int = 0  # of the square that the gate averages over
+    slopes: tuple[float, float] = (1.0, 1.0)  # factors on the differences across and down
 
 
-def state_shape(u: Tensor, bank: Tensor) -> tuple[int, int, int, int]:
+def state_shape(u: Any, bank: Any) -> tuple[int, int, int, int]:
     """The shape of ``b`` in the fused back end: all that one image row needs lies together."""
     samples, channels, height, width = u.shape
-    return samples, height, 2 * channels * bank.shape[1], (width + LANES - 1) // LANES * LANES
+    span = (width + ALIGNMENT - 1) // ALIGNMENT * ALIGNMENT
+    return samples, height, 2 * channels * bank.shape[1], span

@@ -1,6 +1,12 @@
 """Whether a call is being transformed or recorded, and so cannot look at values."""
 
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import torch
+
+_Result = TypeVar("_Result")
 
 
 def is_transformed() -> bool:
@@ -22,3 +28,31 @@ def is_traced() -> bool:
 def is_readable(x: torch.Tensor) -> bool:
     """Whether looking at the values would neither wait for a device nor break a trace."""
     return not is_traced() and x.is_cpu and type(x) is torch.Tensor
+
+
+def is_eager(x: torch.Tensor) -> bool:
+    """Whether operators on ``x`` simply run, with nothing that records or transforms them."""
+    return type(x) in (torch.Tensor, torch.nn.Parameter) and not (
+        torch.compiler.is_compiling()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._is_tracing()
+        or is_transformed()
+    )
+
+
+def shape_constant(make: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Keep the small tensors that ``make(like, *sizes)`` gives for a type and sizes, on the CPU.
+
+    On another device, a kept tensor could belong to another stream or to a captured graph.
+    """
+
+    @functools.lru_cache(64)
+    def kept(dtype: torch.dtype, *sizes: Any) -> _Result:
+        with torch.inference_mode(False):  # or a later call could not differentiate through it
+            return make(torch.empty(0, dtype=dtype, device="cpu"), *sizes)
+
+    @functools.wraps(make)
+    def call(like: torch.Tensor, *sizes: Any) -> _Result:
+        return kept(like.dtype, *sizes) if is_eager(like) and like.is_cpu else make(like, *sizes)
+
+    return call

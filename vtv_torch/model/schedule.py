@@ -71,17 +71,19 @@ def make_schedule(tables: Tables, task: Task, level: Level | None = None) -> Sch
     """The schedule at a noise level. Without one, λ and γ stand as they are."""
     lam, gamma = tables.lam, tables.gamma
     if level is not None:
-        lam = lam * level.mean[..., None, None, None] ** task.lam_power
+        factor = level.mean if task.lam_power == 1 else level.mean**task.lam_power
+        lam = lam * factor[..., None, None, None]
         if task.gamma_power:  # otherwise all samples can share one denominator
             gamma = gamma * level.mean[..., None] ** task.gamma_power
     odds = task.odds * gamma.mean(-1)
+    mu = odds / (1 + odds)
     first, second = tables.gate or (None, None)
     return Schedule(
         iterations=tables.iterations,
         bank=tables.bank,
         threshold=lam / gamma[..., None, None],
         gamma=gamma,
-        mu=odds / (1 + odds) if tables.split is None else odds / (1 + odds) * tables.split,
+        mu=mu if tables.split is None else mu * tables.split,
         first=first,
         second=second,
         level=None if level is None else level.spatial,

@@ -6,10 +6,26 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..common.tracing import is_traced
 from .fourier import Size, fast_size
 
 BOUNDARIES = ("open", "periodic")
 _MARGIN = 8  # at least this many pixels lie between the picture and the seam of the frame
+
+
+def reflect(x: Tensor, axis: int, before: int, after: int) -> Tensor:
+    """Extend one axis by its mirror image, in which the last element comes twice."""
+    while before or after:
+        size = x.shape[axis]
+        head, tail = min(before, size), min(after, size)
+        if size <= 2 * (head + tail):  # fewer operators, where a copy costs less than they do
+            x = torch.cat([flipped := x.flip(axis), x, flipped], axis)
+            x = x.narrow(axis, size - head, head + size + tail)
+        else:
+            ends = x.narrow(axis, 0, head), x.narrow(axis, size - tail, tail)
+            x = torch.cat([ends[0].flip(axis), x, ends[1].flip(axis)], axis)
+        before, after = before - head, after - tail
+    return x
 
 
 class Frame(NamedTuple):
@@ -37,9 +53,12 @@ class Frame(NamedTuple):
         if self.inner == self.outer:
             return x
         for axis in (-1, -2):
-            period = 2 * self.inner[axis]
-            index = (torch.arange(self.outer[axis], device=x.device) - self._before(axis)) % period
-            x = x.index_select(axis, torch.minimum(index, period - 1 - index))
+            size, before = self.inner[axis], self._before(axis)
+            if is_traced():  # one graph for every size
+                index = (torch.arange(self.outer[axis], device=x.device) - before) % (2 * size)
+                x = x.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
+            else:
+                x = reflect(x, axis, before, self.outer[axis] - size - before)
         return x
 
     def pad(self, x: Tensor) -> Tensor:

@@ -3,7 +3,11 @@
 import torch
 from torch import Tensor
 
+from ..backends import Backend
 from .fourier import power, transfer
+
+Split = tuple[Tensor, Tensor] | None  # μ and 1 / (1 + μ)
+Iterate = tuple[Tensor, Tensor | None, Tensor | None]  # u; its spectrum, if known; and c
 
 
 class Fidelity:
@@ -14,8 +18,8 @@ class Fidelity:
     Figueiredo, 2013). The outside of an open boundary is such a mask.
     """
 
-    def __init__(self, f: Tensor, kernel: Tensor | None, observed: Tensor | None) -> None:
-        self.f, self.observed = f, observed
+    def __init__(self, f: Tensor, kernel: Tensor | None, observed: Tensor | None, backend: Backend) -> None:
+        self.f, self.observed, self.filtered = f, observed, backend.filtered
         self.size = (f.shape[-2], f.shape[-1])
         self.blur = self.blur_adjoint = self.target = None
         self.blur_power = f.new_ones(())
@@ -29,19 +33,24 @@ class Fidelity:
         """This term's part of the denominator of (13)."""
         return self.blur_power if self.observed is None else mu * self.blur_power
 
-    def numerator(
-        self, pull: Tensor, u: Tensor, spectrum: Tensor | None, c: Tensor | None, mu: Tensor
-    ) -> tuple[Tensor, Tensor | None]:
-        """The numerator of (13), and the next ``c``. ``spectrum`` is that of ``u``, if known."""
-        y = self.f
-        if self.observed is not None:
+    def splits(self, mu: Tensor) -> list[Split]:
+        """For each row of a table of ``μ``."""
+        if self.observed is None:
+            return [None]
+        return list(zip(mu.unbind(), (1 + mu).reciprocal().unbind(), strict=True))
+
+    def solve(self, pull: Tensor, inverse: Tensor, last: Iterate, split: Split) -> Iterate:
+        """Equation (13), where ``inverse`` is one over its denominator. It overwrites ``pull``."""
+        (u, spectrum, c), y = last, self.f
+        if self.observed is not None and split is not None:
             if self.blur is not None:
                 spectrum = torch.fft.rfft2(u) if spectrum is None else spectrum
                 u = torch.fft.irfft2(spectrum * self.blur, s=self.size)
             p = u if c is None else u + c
-            c = (p - self.f) * (self.observed / (1 + mu))  # and y = p - c
-            y = mu * (p - 2 * c)
+            c = (p - self.f) * self.observed * split[1]  # and y = p - c
+            y = p.sub(c, alpha=2) * split[0]
         if self.blur_adjoint is None:
-            return torch.fft.rfft2(pull.add_(y)), c
+            return self.filtered(pull.add_(y), inverse), None, c
         target = torch.fft.rfft2(y) * self.blur_adjoint if self.target is None else self.target
-        return torch.fft.rfft2(pull).add_(target), c
+        spectrum = torch.fft.rfft2(pull).add_(target).mul_(inverse)
+        return torch.fft.irfft2(spectrum, s=self.size), spectrum, c

@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..common.tracing import shape_constant
+
 Size = tuple[int, int]
 
 
@@ -38,10 +40,15 @@ def _frequencies(size: Size, like: Tensor) -> tuple[Tensor, Tensor]:
     return _angles(size[0], size[0], like), _angles(size[1] // 2 + 1, size[1], like)
 
 
+@shape_constant
+def _curvatures(like: Tensor, size: Size) -> tuple[Tensor, Tensor]:
+    rows, columns = ((2 * (angle / 2).sin()).square() for angle in _frequencies(size, like))
+    return rows[:, None], columns
+
+
 def laplacian(size: Size, like: Tensor) -> Tensor:
     """The multiplier of ``∇ᵀ∇``."""
-    rows, columns = ((2 * (angle / 2).sin()).square() for angle in _frequencies(size, like))
-    return rows[:, None] + columns
+    return torch.add(*_curvatures(like, size))
 
 
 def _interpolation(angles: Tensor, points: int) -> Tensor:
@@ -49,6 +56,19 @@ def _interpolation(angles: Tensor, points: int) -> Tensor:
     offsets = angles[:, None] - _angles(points, points, angles)
     harmonics = torch.arange(points, dtype=angles.dtype, device=angles.device) - points // 2
     return (offsets[..., None] * harmonics).cos().mean(-1)
+
+
+@shape_constant
+def _sampling(like: Tensor, size: Size, h: int, w: int) -> tuple[Tensor, Tensor, Tensor]:
+    """From a filter's taps to the real and imaginary parts of its samples, and on to each axis."""
+    down, across = (
+        _angles(n, 2 * n - 1, like)[:, None] * torch.arange(2 * n - 1, device=like.device)
+        for n in (h, w)
+    )
+    phases = (down[:, None, :, None] + across[:, None]).reshape(h * w, -1)
+    rows, columns = _frequencies(size, like)
+    waves = torch.cat([phases.cos(), phases.sin()], dim=1)
+    return waves, _interpolation(rows, 2 * h - 1).repeat(1, 2), _interpolation(columns, 2 * w - 1).mT
 
 
 def bank_response(bank: Tensor, gamma: Tensor, size: Size) -> tuple[Tensor, Tensor]:
@@ -63,7 +83,6 @@ def bank_response(bank: Tensor, gamma: Tensor, size: Size) -> tuple[Tensor, Tens
         size: The image's.
     """
     h, w = bank.shape[-2:]
-    samples = power(torch.fft.fft2(F.pad(bank, (0, w - 1, 0, h - 1))))
-    samples = (samples * gamma[..., None, None]).sum(-3)
-    rows, columns = _frequencies(size, bank)
-    return _interpolation(rows, 2 * h - 1) @ samples, _interpolation(columns, 2 * w - 1).mT
+    waves, rows, columns = _sampling(bank, size, h, w)
+    samples = (gamma[..., None] * (bank.flatten(-2) @ waves).square()).sum(-2)
+    return rows @ samples.unflatten(-1, (-1, 2 * w - 1)), columns

@@ -1,16 +1,20 @@
 """Algorithm 1: split Bregman for ``Σ λᵢ ‖∇Fᵢu‖₁ + ½ ‖Au - f‖²``."""
 
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..backends import Stage, Step
+from ..backends import Backend, Stage
+from ..common.tracing import is_traced
 from .fidelity import Fidelity
 from .fourier import bank_response, laplacian
 from .stopping import Monitor
+
+_AT_ONCE = 1 << 19  # denominators of up to so many values in all are made before the loop
 
 
 class Schedule(NamedTuple):
@@ -26,10 +30,14 @@ class Schedule(NamedTuple):
     level: Tensor | None = None  # one map for all iterations
     radius: int = 0
 
-    def stage(self, k: int) -> Stage:
-        first, second = (None if x is None else _row(x, k) for x in (self.first, self.second))
-        bank, threshold, gamma = (_row(x, k) for x in (self.bank, self.threshold, self.gamma))
-        return Stage(bank, threshold, gamma, first, second, self.level, self.radius)
+    def stages(self) -> list[Stage]:
+        """One for each row of the longest table."""
+        tables = (self.bank, self.threshold, self.gamma, self.first, self.second)
+        rows = [(None,) if x is None else x.unbind() for x in tables]
+        return [
+            Stage(*(_row(each, k) for each in rows), self.level, self.radius)  # type: ignore[call-arg, arg-type]
+            for k in range(max(len(each) for each in rows))
+        ]
 
     def starting_at(self, k: int) -> "Schedule":
         """The schedule whose first iteration is row ``k`` of this one."""
@@ -45,7 +53,7 @@ class Schedule(NamedTuple):
 
 
 class Method(NamedTuple):
-    step: Step
+    backend: Backend
     exact: bool  # the update (13), or else (17)
     monitor: Monitor | None
     low_memory: bool
@@ -53,13 +61,32 @@ class Method(NamedTuple):
 
 class _State(NamedTuple):
     u: Tensor
-    b: Tensor | None = None
     spectrum: Tensor | None = None  # of u
     c: Tensor | None = None  # the Bregman variable of the data term's split
+    b: Tensor | None = None
 
 
-def _row(rows: Tensor, k: int) -> Tensor:
-    return rows[min(k, rows.shape[0] - 1)]
+def _row(rows: Sequence[Any], k: int) -> Any:
+    return rows[min(k, len(rows) - 1)]
+
+
+def _inverses(data: Fidelity, schedule: Schedule, exact: bool) -> Callable[[int], Tensor]:
+    """For each iteration, one over the denominator of (13)."""
+    curvature, mu = laplacian(data.size, data.f), schedule.mu
+    if exact:
+        left, right = bank_response(schedule.bank[:, None], schedule.gamma, data.size)
+    else:  # (17): as if every band of a tight frame had γ₂
+        left, right = schedule.gamma[..., :2][..., -1, None, None], mu.new_ones(1, 1)
+
+    def inverse(left: Tensor, mu: Tensor) -> Tensor:
+        return torch.addcmul(data.gain(mu), curvature, left @ right).reciprocal()
+
+    rows = max(left.shape[0], mu.shape[0])
+    small = not is_traced() and rows * left[0, ..., 0, 0].numel() * curvature.numel() <= _AT_ONCE
+    if rows == 1 or small:
+        return functools.partial(_row, inverse(left, mu).unbind())
+    lefts, mus = left.unbind(), mu.unbind()
+    return lambda k: inverse(_row(lefts, k), _row(mus, k))
 
 
 def split_bregman(u: Tensor, data: Fidelity, schedule: Schedule, method: Method) -> Tensor:
@@ -68,24 +95,13 @@ def split_bregman(u: Tensor, data: Fidelity, schedule: Schedule, method: Method)
     An iteration shrinks and then solves. From ``u = 0`` the first shrinkage gives ``d = b = 0``,
     which is the paper's start.
     """
-    curvature, count = laplacian(data.size, u), schedule.iterations
-    if method.exact:
-        left, right = bank_response(schedule.bank[:, None], schedule.gamma, data.size)
-    else:  # (17): as if every band of a tight frame had γ₂
-        left, right = schedule.gamma[..., :2][..., -1, None, None], u.new_ones(1, 1)
-
-    def inverse(k: int) -> Tensor:
-        gain = data.gain(_row(schedule.mu, k))
-        return torch.addcmul(gain, curvature, _row(left, k) @ right).reciprocal()
-
-    settled = max(left.shape[0], schedule.mu.shape[0]) - 1  # from here on, the rows repeat
-    last = inverse(settled) if settled < count - 1 else None
+    inverse, count = _inverses(data, schedule, method.exact), schedule.iterations
+    stages = schedule._replace(bank=method.backend.prepare(schedule.bank, (1.0, 1.0))).stages()
+    splits = data.splits(schedule.mu)
 
     def iterate(state: _State, k: int) -> _State:
-        pull, b = method.step(state.u, state.b, schedule.stage(k))  # (14) and (12)
-        numerator, c = data.numerator(pull, state.u, state.spectrum, state.c, _row(schedule.mu, k))
-        spectrum = numerator.mul_(inverse(k) if last is None or k < settled else last)  # (13)
-        return _State(torch.fft.irfft2(spectrum, s=data.size), b, spectrum, c)
+        pull, b = method.backend.step(state.u, state.b, _row(stages, k))  # (14) and (12)
+        return _State(*data.solve(pull, inverse(k), state[:3], _row(splits, k)), b)  # (13)
 
     monitor, iterates = method.monitor, _recomputed if method.low_memory else _stored
     for image in iterates(iterate, _State(u), count):

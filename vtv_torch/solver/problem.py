@@ -121,7 +121,7 @@ def restore(
 ) -> tuple[Tensor, Monitor | None]:
     """The restored image, and its monitor if there is a stopping rule or ``record`` asks."""
     f, kernel, mask = problem
-    shape, step = f.shape, backends.select(options.backend, f.device, options.isotropic)
+    shape, backend = f.shape, backends.select(options.backend, f.device, options.isotropic)
     if f.numel() == 0:
         return f + 0 * schedule.threshold.sum(), Monitor(f, shape[0], None)
     known = mask
@@ -159,9 +159,9 @@ def restore(
         monitor = Monitor(guess, shape[0], options.tol)
     u = split_bregman(
         guess if options.start == "input" else torch.zeros_like(guess),
-        Fidelity(f, kernel, observed),
+        Fidelity(f, kernel, observed, backend),
         _arrange(schedule, shape, frame, group),
-        Method(step, options.update == "exact", monitor, recompute),
+        Method(backend, options.update == "exact", monitor, recompute),
     )
     u = frame.crop(u).reshape(shape)
     return from_opponent(u) if options.color else u, monitor

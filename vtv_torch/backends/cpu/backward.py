@@ -1,162 +1,211 @@
-"""The gradient of the shrinkage step. It recomputes ``v`` and the gate from ``u`` and ``b``."""
+"""The gradient of `forward`. It recomputes ``v`` and the gate from ``u`` and ``b``.
 
-from typing import NamedTuple
+Three stages follow each other down a strip, a gate's radius apart: ``v`` and its lengths; the
+shrinkage and the gate, backwards; and the rest of the gradient of ``v``. The first two begin
+above the strip and end below it, so that strips are independent.
+"""
 
+from typing import Any, NamedTuple
+
+import numpy as np
 from numpy import ndarray as Array
 
-from ..stage import LANES
 from .caching import kernel
 from .framelet import (
+    Bands,
+    Divergence,
+    Shrinkage,
     add_filter_gradient,
     analyse,
-    differences,
-    divergence,
-    emit,
-    keep_spill,
+    bank_of,
+    close_row,
+    difference,
+    diverge,
+    divergence_rows,
+    offsets_for,
+    shrink,
     synthesise,
 )
-from .gating import (
-    GateGradients,
+from .gating import Gate, Sum, gate_rows, limits, measure, slot, window_rows, with_matrices
+from .gating_backward import (
+    Lengths,
+    add_gate_gradient,
     factor_backward,
-    gate_rows,
-    magnitudes,
-    magnitudes_backward,
-    magnitudes_gradient,
+    keep_features,
+    measure_backward,
     perceptron_backward,
-    thresholds,
 )
-from .rows import accumulate, clamp, copy, fill, load_map, scratch
-from .simd import if_less, load, routine, store
-from .weights import WeightGradients, Weights, pass_on, row_gradient, row_thresholds
+from .rows import clamp_backward, clear, fill, scratch, sum_lanes, wrap
+from .simd import LANES, Rows, at, load, prefetch, routine, spread, store
+from .strips import entry, read_strip, state_row, strip_of, write_strip
+from .weights import CHUNK, Map, Sizes, Thresholds, Weights, map_row, sizes_of, spread_constants
 
 
-class Inputs(NamedTuple):
-    u: Array
-    b: Array
-    grad_pull: Array
-    grad_b_new: Array
-    first_t: Array  # the gate's matrices, transposed and without the bias
-    second_t: Array
-
-
-class Gradients(NamedTuple):
-    u: Array
-    spills: Array  # what the last rows add to the first ones of `u`
-    b: Array
-    weights: WeightGradients
-
-
-class _Shrinkage(NamedTuple):
-    """One row's inputs to equation (14), or their gradients."""
-
-    v: Array
-    limit: Array
+class _Seeds(NamedTuple):
+    z: Bands  # F of the pull's gradient
+    b: Rows  # the gradient of the new b
+    valid: Rows  # ones as far as the image goes
+    gamma: Rows  # where to add the gradient of γ
 
 
 @routine
 def _shrink_backward(
-    row: _Shrinkage,
-    grad: _Shrinkage,
-    gamma: tuple[Array, Array],
-    seeds: tuple[Array, Array],
-    valid: Array,
-    width: int,
+    row: Shrinkage, seeds: _Seeds, gates: tuple[Gate, Gate], start: int, count: int, bands: int
 ) -> None:
-    """Set ``grad.v``, and add to ``grad.limit`` and to γ's gradient, the second of its pair.
+    """Put the gradient of a chunk of ``v`` in ``row.b``, and that of its limits in the second gate."""
+    for i in range(bands):
+        gamma, total = spread(row.gamma, 0, i), load(seeds.gamma, i, 0)
+        for x in range(start, start + count, LANES):
+            prefetch(seeds.b, 2 * i + 2 * bands, x)
+            prefetch(seeds.b, 2 * i + 2 * bands + 1, x)
+            inside, limit = load(seeds.valid, 0, x), load(gates[0].limit, i, x - start)
+            grad_w, j = difference(seeds.z, row.slopes, i, x), 2 * i
+            across = clamp_backward(
+                load(row.v, j, x), limit, gamma, load(seeds.b, j, x) * inside, grad_w[0] * inside
+            )
+            j += 1
+            down = clamp_backward(
+                load(row.v, j, x), limit, gamma, load(seeds.b, j, x) * inside, grad_w[1] * inside
+            )
+            store(row.b, 2 * i, x, across[0])
+            store(row.b, 2 * i + 1, x, down[0])
+            store(gates[1].limit, i, x - start, across[1] + down[1])
+            total = total + across[2] + down[2]
+        store(seeds.gamma, i, 0, total)
 
-    ``seeds`` are the gradients of the new ``b`` and of ``w = γ (v - 2b)``, which ``w`` replaces.
-    """
-    (v, limit), (grad_v, grad_limit), (penalties, grad_gamma), (grad_b, w) = row, grad, gamma, seeds
-    for j in range(len(v)):
-        i = j // 2
-        penalty, total = penalties[i], load(grad_gamma, (i, 0))
-        for x in range(0, width, LANES):
-            value, grad_w = load(v, (j, x)), load(w, (j, x))
-            kept = clamp(value, load_map(limit, i, x))
-            grad_kept = load(grad_b, (j, x)) * load(valid, (x,)) - grad_w * (2 * penalty)
-            over, under = if_less(kept, value, grad_kept, 0), if_less(value, kept, grad_kept, 0)
-            store(grad_v, (j, x), grad_w * penalty + (grad_kept - over - under))
-            accumulate(grad_limit, i, x, over - under)
-            total = total + grad_w * (value - kept * 2.0)
-            store(w, (j, x), (value - kept * 2.0) * penalty)
-        store(grad_gamma, (i, 0), total)
+
+@routine
+def _diverge_row(w: Rows, slopes: tuple[float, float], out: Divergence, s: Sizes) -> None:
+    for i in range(s.bands):
+        left = load(out.left, i, 0)
+        for x in range(0, s.width, LANES):
+            across, down = load(w, 2 * i, x) * slopes[0], load(w, 2 * i + 1, x) * slopes[1]
+            left = diverge(out, i, x, left, across, down)
+        store(out.left, i, 0, left)
+    close_row(out, s)
 
 
 @kernel
-def backward(start: int, stop: int, given: Inputs, weights: Weights, out: Gradients) -> None:
-    """Run samples ``start`` to ``stop``."""
-    u, b, grad_pull, grad_b_new, first_t, second_t = given
-    _, channels, height, width = u.shape
-    bank, radius, grads = weights.bank, weights.radius, out.weights
-    bands, units, rows = weights.tau.shape[2], weights.first.shape[1], bank.adjoint.shape[1]
-    reach, wants_taps = max(bank.taps.shape[2] // rows, radius), len(grads.taps) > 0
-    # A gate couples neighbouring rows, so it keeps its inputs and their gradients for all rows.
-    gated, slots = (bands, height) if units else (0, 1)
-    for n in range(start, stop):
-        v, gate = scratch(slots, 2 * bands, u, reach), gate_rows(weights, slots, u, reach)
-        back = GateGradients(
-            first_t,
-            second_t,
-            scratch(slots, 2 * gated, u, reach),
-            scratch(1, units, u, reach)[0],
-            scratch(1, gated, u, reach)[0],
-        )
-        z, grad_z = scratch(2, bands, u, reach), scratch(2, bands, u, reach)
-        above, t = scratch(2, bands, u, reach), scratch(1, bands, u, reach)[0]
-        room, grad_room = scratch(1, bands, u, reach)[0], scratch(1, bands, u, reach)[0]
-        w, zero = scratch(1, 2 * bands, u, reach)[0], scratch(1, 2 * bands, u, reach)[0]
-        window, pending = scratch(1, rows, u, reach)[0], scratch(channels, rows, u, reach)
-        valid = scratch(1, 1, u, reach)[0, 0]
-        fill(valid, width, 1.0)
+def backward(
+    start: int,
+    stop: int,
+    given: tuple[Array, ...],
+    stage: tuple[Any, int, tuple[float, float]],
+    out: tuple[Array, Array, Array],
+    grads: tuple[Array, ...],
+) -> None:
+    """Run tasks ``start`` to ``stop``.
 
-        # Without a gate, the three sweeps below go down the image together, a row at a time.
-        analyse(u[n], 0, bank, window, z[0])
-        analyse(grad_pull[n], 0, bank, window, grad_z[0])
-        for top in range(0, height, slots):
-            for y in range(top, top + slots):
-                here, below, old = z[y % 2], z[(y + 1) % 2], b[n, y % b.shape[1]]
-                analyse(u[n], y + 1, bank, window, below)
-                differences(here, below, old, valid, v[y - top], width)
-                if units:
-                    tau = row_thresholds(weights, n, y, room)
-                    magnitudes(here, below, old, tau, gate.ring[y], width)
+    Args:
+        given: ``u`` and ``b``; the gradients of the pull and the new ``b``; and the gate's
+            matrices, transposed and without the bias.
+        stage: As for `forward`.
+        out: The gradient of ``u``, its spills, and that of ``b``.
+        grads: Those of the bank (empty unless wanted), τ, the level, γ and the gate's matrices:
+            for each task, or for each sample if they are maps.
+    """
+    (u, b, grad_pull, grad_b_new, first_t, second_t), (fields, radius, slopes) = given, stage
+    grad_u, spills, grad_b = out
+    grad_bank, grad_tau, grad_level, grad_gamma, grad_first, grad_second = grads
+    weights, height, strips = Weights(*fields), u.shape[2], len(spills) // len(u)
+    s, pool = sizes_of(weights, radius, u.shape[3]), [np.empty(0, u.dtype)]
+    offsets, bands, slots = offsets_for(s), s.bands, 2 * radius + 1
+    tall, taps = (height // strips + 1 + s.h + 4 * radius) * s.channels, s.h * s.w
+    source, seed = scratch(pool, tall, s.pitch), scratch(pool, tall, s.pitch)
+    result, valid = scratch(pool, tall, s.pitch), scratch(pool, 1, s.pitch)
+    z, grad_z = scratch(pool, 2 * bands, s.pitch), scratch(pool, 2 * bands, s.pitch)
+    vs, unused = scratch(pool, slots * 2 * bands, s.pitch), scratch(pool, 2 * bands, s.pitch)
+    lengths, means, owns = window_rows(pool, s), window_rows(pool, s), window_rows(pool, s)
+    pulled, pushed = divergence_rows(pool, s), divergence_rows(pool, s)
+    taus, levels = scratch(pool, bands, LANES), scratch(pool, s.channels, LANES)
+    tau_sums, gamma_sums = scratch(pool, bands, LANES), scratch(pool, bands, LANES)
+    tap_sums = scratch(pool, bands * (grad_bank.size > 0), (taps + 1) * LANES)
+    gate_sums = (
+        scratch(pool, s.units, (2 * bands + 2) * LANES),
+        scratch(pool, bands, (s.units + 2) * LANES),
+    )
+    chunk = at(bank_of(weights, offsets, slopes, s).offsets, 2, 0)
+    rooms, nowhere = (gate_rows(pool, chunk, s), gate_rows(pool, chunk, s)), Map(unused, 0)
+    for task in range(start, stop):
+        strip, bank = strip_of(task, strips, height), bank_of(weights, offsets, slopes, s)
+        (n, top, bottom), gamma = strip, entry(weights.gamma, strip.sample)
+        gate = with_matrices(rooms[0], entry(weights.first, n), entry(weights.second, n))
+        back = with_matrices(rooms[1], entry(first_t, n), entry(second_t, n))
+        clear(pool, 0)
+        fill(valid, 0, s.width, 1.0)
+        fill(at(gate.features, 2 * bands, 0), 0, CHUNK, 1.0)
+        fill(at(gate.hidden, s.units, 0), 0, CHUNK, 1.0)
+        spread_constants(weights.tau, n, taus)
+        spread_constants(weights.level, n, levels)
+        above, below = radius + (s.h - 1) // 2, radius + 1 + s.h // 2
+        read_strip(u, strip, above + radius, below + radius, source, s.w // 2)
+        read_strip(grad_pull, strip, above, below, seed, s.w // 2)
 
-            for y in range(top, top + slots):
-                tau = row_thresholds(weights, n, y, room)
-                grad_tau = row_gradient(grads, n, y, grad_room)
-                limit, grad_limit = (gate.limit, back.limit) if units else (tau, grad_tau)
-                if units:
-                    thresholds(gate, weights, n, y, tau, width)
-                    fill(grad_limit.reshape(-1), grad_limit.size, 0.0)
-                analyse(grad_pull[n], y + 1, bank, window, grad_z[(y + 1) % 2])
-                differences(grad_z[y % 2], grad_z[(y + 1) % 2], zero, valid, w, width)
-                row, grad = _Shrinkage(v[y - top], limit), _Shrinkage(out.b[n, y], grad_limit)
-                seeds = grad_b_new[n, y % grad_b_new.shape[1]], w
-                _shrink_backward(row, grad, (weights.gamma[n], grads.gamma[n]), seeds, valid, width)
-                if units:
-                    factor_backward(gate.logits, tau, grad_limit, grad_tau, width)
-                    perceptron_backward(gate, back, grads, n, y, width)
-                pass_on(weights, grads, n, y, grad_room)
-                if wants_taps:
-                    divergence(w, above[0], valid, t, width)
-                    add_filter_gradient(grad_pull[n], y, t, window, grads.taps[n])
+        analyse(source, 0, bank, z, s)
+        analyse(seed, 0, bank, grad_z, s)
+        for k, y in enumerate(range(top - 2 * radius, bottom + 2 * radius)):
+            tau = Thresholds(map_row(weights.tau, n, y, taus), map_row(weights.level, n, y, levels))
+            v = at(vs, y % slots * 2 * bands, 0)
+            total = Sum(analyse(source, k + 1, bank, z, s), slopes, state_row(b, n, y), v)
+            measure(total, tau, slot(lengths, y, s), s)
 
-            for y in range(top, top + slots):
-                if units:
-                    tau = row_thresholds(weights, n, y, room)
-                    grad_tau = row_gradient(grads, n, y, grad_room)
-                    magnitudes_gradient(gate, back, y, radius, width)
-                    magnitudes_backward(gate.limit, v[y], tau, out.b[n, y], grad_tau, width)
-                    pass_on(weights, grads, n, y, grad_room)
-                for j in range(2 * bands):
-                    copy(out.b[n, y, j], w[j], width)
-                divergence(w, above[1], valid, t, width)
-                if wants_taps:
-                    add_filter_gradient(u[n], y, t, window, grads.taps[n])
-                synthesise(t, bank, pending, width)
-                emit(pending, y, out.u[n])
+            y, k = y - radius, k - 2 * radius
+            if k < 0:
+                continue
+            tau = Thresholds(map_row(weights.tau, n, y, taus), map_row(weights.level, n, y, levels))
+            own, v = top <= y < bottom, at(vs, y % slots * 2 * bands, 0)
+            grad_v, sums, into = unused, unused, Thresholds(nowhere, nowhere)
+            if own:
+                grad_v, sums = state_row(grad_b, n, y), gamma_sums
+                into = Thresholds(map_row(grad_tau, n, y, tau_sums), map_row(grad_level, n, y, unused))
+            bands_of_seed = analyse(seed, k + 1, bank, grad_z, s)
+            seeds = _Seeds(bands_of_seed, state_row(grad_b_new, n, y), valid, sums)
+            wrap(lengths.total, bands, s.width, radius)
+            for x in range(0, s.width, CHUNK):
+                count = min(CHUNK, s.width - x)
+                limits(gate, slot(lengths, y, s), tau, x, count, s)
+                row = Shrinkage(v, grad_v, gamma, slopes)
+                _shrink_backward(row, seeds, (gate, back), x, count, bands)
+                factor_backward(gate, back, (tau, into), x, count, s)
+                if s.units:
+                    perceptron_backward(gate, back, count, s)
+                    keep_features(back, slot(owns, y, s).ring, slot(means, y, s), x, count, s)
+                if s.units and own:
+                    add_gate_gradient(gate, back, gate_sums, count, s)
+                if grad_bank.size and own:
+                    row = Shrinkage(v, unused, gamma, slopes)
+                    shrink(row, gate.limit, pulled, x, x + count, bands)
+            if grad_bank.size and own:
+                close_row(pulled, s)
+                add_filter_gradient(seed, k, bank, pulled.t, tap_sums, s)
 
-        if wants_taps:  # the last row's vertical difference reaches row 0
-            add_filter_gradient(grad_pull[n], 0, above[0], window, grads.taps[n])
-            add_filter_gradient(u[n], 0, above[1], window, grads.taps[n])
-        keep_spill(above[1], bank, pending, out.spills[n, 0])
+            y -= radius
+            if y < top:
+                continue
+            grad_v, v = state_row(grad_b, n, y), at(vs, y % slots * 2 * bands, 0)
+            if s.units:
+                tau = Thresholds(map_row(weights.tau, n, y, taus), map_row(weights.level, n, y, levels))
+                into = Thresholds(map_row(grad_tau, n, y, tau_sums), map_row(grad_level, n, y, unused))
+                wrap(means.total, bands, s.width, radius)
+                length, grad_own = slot(lengths, y, s).ring, slot(owns, y, s).ring
+                measure_backward(Lengths(v, length, grad_own, means.total, valid), (tau, into), grad_v, s)
+            _diverge_row(grad_v, slopes, pushed, s)
+            for j in range(2 * bands * (s.width + LANES <= s.span)):
+                fill(at(grad_v, j, 0), s.width, s.span, 0.0)
+            if grad_bank.size:
+                add_filter_gradient(source, k, bank, pushed.t, tap_sums, s)
+            synthesise(pushed.t, bank, result, y - top, s)
+
+        rows = bottom - top  # the last row's vertical differences reach the next one
+        if grad_bank.size:
+            add_filter_gradient(seed, rows + radius, bank, pulled.above, tap_sums, s)
+            add_filter_gradient(source, rows + 2 * radius, bank, pushed.above, tap_sums, s)
+            sum_lanes(tap_sums, entry(grad_bank, task), bands, taps)
+        synthesise(pushed.above, bank, result, rows, s)
+        write_strip(result, strip, grad_u, spills[task])
+        if grad_tau.shape[3] == 1:
+            sum_lanes(tau_sums, entry(grad_tau, task), bands, 1)
+        sum_lanes(gamma_sums, entry(grad_gamma, task), bands, 1)
+        if s.units:
+            sum_lanes(gate_sums[0], entry(grad_first, task), s.units, 2 * bands + 1)
+            sum_lanes(gate_sums[1], entry(grad_second, task), bands, s.units + 1)

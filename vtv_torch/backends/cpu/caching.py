@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from .simd import LANES
+
 
 @functools.cache
 def _sources_digest() -> str:
@@ -29,7 +31,7 @@ def kernel(function: Any) -> Callable[[np.dtype], Any]:
     @functools.cache
     def compiled(dtype: np.dtype) -> Any:
         copy = types.FunctionType(function.__code__, function.__globals__)
-        copy.__qualname__ = f"{function.__name__}_{dtype.name}_{_sources_digest()}"
+        copy.__qualname__ = f"{function.__name__}_{dtype.name}x{LANES}_{_sources_digest()}"
         try:
             return njit(copy, nogil=True, cache=True, error_model="numpy")
         except RuntimeError:  # neither the package's folder nor the user's cache is writable

@@ -1,107 +1,85 @@
-"""The shrinkage step in one pass over the image: ``b`` is read and written once, ``v`` never."""
+"""The shrinkage step for any bank and gate, in one pass down each strip."""
 
-from typing import NamedTuple
+from typing import Any
 
+import numpy as np
 from numpy import ndarray as Array
 
-from ..stage import LANES
 from .caching import kernel
-from .framelet import analyse, difference, emit, keep_spill, synthesise
-from .gating import gate_rows, magnitudes, thresholds
-from .rows import clamp, load_map, scratch
-from .simd import load, routine, shift, store, zeros
-from .weights import Weights, row_thresholds
-
-
-class Strips(NamedTuple):
-    """How each image is cut for the threads."""
-
-    edges: Array
-    halos: Array  # the rows of b that a gate reads beside each strip, which another may overwrite
-    spills: Array  # what each strip adds to the rows of the next
-
-
-class Outputs(NamedTuple):
-    pull: Array
-    b: Array  # which may be the old one
-
-
-class _Row(NamedTuple):
-    z: Array
-    below: Array  # the next row's z
-    b: Array
-    b_new: Array
-
-
-class _Divergence(NamedTuple):
-    t: Array
-    above: Array  # carries the vertical part from one row to the next
-    last: Array  # room for one vector
-
-
-@routine
-def _shrink(row: _Row, limit: Array, gamma: Array, out: _Divergence, width: int) -> None:
-    """Equations (14) and (12) on one row: ``b = clamp(v, ±limit)`` and ``t = γ ∇ᵀ(v - 2b)``."""
-    (z, below, b, b_new), (t, above, last) = row, out
-    for i in range(len(t)):
-        penalty, left = gamma[i], zeros(t)
-        for x in range(0, width, LANES):
-            across, down = difference(z, below, b, i, x)
-            bound = load_map(limit, i, x)
-            kept_across, kept_down = clamp(across, bound), clamp(down, bound)
-            store(b_new, (2 * i, x), kept_across)
-            store(b_new, (2 * i + 1, x), kept_down)
-            across, down = (across - kept_across * 2) * penalty, (down - kept_down * 2) * penalty
-            store(t, (i, x), shift(left, across) - across + load(above, (i, x)) - down)
-            store(above, (i, x), down)
-            left = across
-        store(last, (0,), left)
-        t[i, 0] += last[(width - 1) % LANES]  # the first pixel's left neighbour is the last one
+from .framelet import (
+    Shrinkage,
+    analyse,
+    bank_of,
+    close_row,
+    divergence_rows,
+    offsets_for,
+    shrink,
+    synthesise,
+)
+from .gating import Sum, gate_rows, limits, measure, slot, window_rows, with_matrices
+from .rows import clear, scratch, wrap
+from .simd import LANES, at
+from .strips import entry, read_strip, state_row, strip_of, write_strip
+from .weights import CHUNK, Thresholds, Weights, map_row, sizes_of, spread_constants
 
 
 @kernel
 def forward(
-    start: int, stop: int, u: Array, b: Array, weights: Weights, strips: Strips, out: Outputs
+    start: int,
+    stop: int,
+    given: tuple[Array, Array, Array],
+    stage: tuple[Any, int, tuple[float, float]],
+    out: tuple[Array, Array, Array],
 ) -> None:
-    """Run strips ``start`` to ``stop``, counted over all samples.
+    """Run tasks ``start`` to ``stop``.
 
-    ``b`` is ``(samples, height or 1, 2 · bands, padded width)``.
+    Args:
+        given: ``u``; ``b``; and for each task, the rows of ``b`` that its gate reads above and
+            below the strip, since another task may overwrite those.
+        stage: The fields of `Weights`, the gate's radius, and the slopes.
+        out: The pull, its spills, and the new ``b``, which may be the old one.
     """
-    _, channels, _, width = u.shape
-    bank, radius, (edges, halos, spills) = weights.bank, weights.radius, strips
-    bands, gated, rows = weights.tau.shape[2], weights.first.shape[1] > 0, bank.adjoint.shape[1]
-    reach, slots = max(bank.taps.shape[2] // rows, radius), 2 * radius + 1
+    (u, b, halos), (fields, radius, slopes), (pull, spills, b_new) = given, stage, out
+    weights, height, strips = Weights(*fields), u.shape[2], len(spills) // len(u)
+    s, pool = sizes_of(weights, radius, u.shape[3]), [np.empty(0, u.dtype)]
+    offsets, tall = offsets_for(s), (height // strips + 1 + s.h) * s.channels
+    source = scratch(pool, tall + 2 * radius * s.channels, s.pitch)
+    result, z = scratch(pool, tall, s.pitch), scratch(pool, 2 * s.bands, s.pitch)
+    taus, levels = scratch(pool, s.bands, LANES), scratch(pool, s.channels, LANES)
+    window, sums = window_rows(pool, s), divergence_rows(pool, s)
+    room = gate_rows(pool, at(bank_of(weights, offsets, slopes, s).offsets, 2, 0), s)
     for task in range(start, stop):
-        n, strip = divmod(task, len(edges) - 1)
-        top, bottom = edges[strip], edges[strip + 1]
-        # Fresh rows for each strip, so that a NaN cannot pass from one sample to the next.
-        z, spare = scratch(radius + 2, bands, u, reach), scratch(3, bands, u, reach)
-        room, sums = spare[0], _Divergence(spare[1], spare[2], scratch(1, 1, u, reach)[0, 0])
-        window, pending = scratch(1, rows, u, reach)[0], scratch(channels, rows, u, reach)
-        gate = gate_rows(weights, slots, u, reach)
+        strip, bank = strip_of(task, strips, height), bank_of(weights, offsets, slopes, s)
+        n, top, bottom = strip
+        gate = with_matrices(room, entry(weights.first, n), entry(weights.second, n))
+        clear(pool, 0)
+        spread_constants(weights.tau, n, taus)
+        spread_constants(weights.level, n, levels)
+        read_strip(u, strip, radius + (s.h - 1) // 2, radius + 1 + s.h // 2, source, s.w // 2)
 
-        analyse(u[n], top - radius, bank, window, z[(top - radius) % len(z)])
-        for ahead in range(top - radius, bottom + radius):
-            if ahead < top:
-                old = halos[n, strip, ahead - top + radius]
-            elif ahead >= bottom:
-                old = halos[n, strip, ahead - bottom + radius]
+        analyse(source, 0, bank, z, s)
+        for k, ahead in enumerate(range(top - radius, bottom + radius)):
+            if top <= ahead < bottom:  # v waits for its limits in the place of the new b
+                old, v = state_row(b, n, ahead), state_row(b_new, n, ahead)
             else:
-                old = b[n, ahead % b.shape[1]]
-            here, below = z[ahead % len(z)], z[(ahead + 1) % len(z)]
-            analyse(u[n], ahead + 1, bank, window, below)
-            if gated:
-                tau = row_thresholds(weights, n, ahead, room)
-                magnitudes(here, below, old, tau, gate.ring[ahead % slots], width)
+                old = v = state_row(halos, task, k if ahead < top else radius + ahead - bottom)
+            tau = Thresholds(
+                map_row(weights.tau, n, ahead, taus), map_row(weights.level, n, ahead, levels)
+            )
+            total = Sum(analyse(source, k + 1, bank, z, s), slopes, old, v)
+            measure(total, tau, slot(window, ahead, s), s)
             y = ahead - radius
             if y < top:
                 continue
-            limit = row_thresholds(weights, n, y, room)
-            if gated:
-                thresholds(gate, weights, n, y, limit, width)
-                limit = gate.limit
-            row = _Row(z[y % len(z)], z[(y + 1) % len(z)], b[n, y % b.shape[1]], out.b[n, y])
-            _shrink(row, limit, weights.gamma[n], sums, width)
-            synthesise(sums.t, bank, pending, width)
-            emit(pending, y, out.pull[n])
-        keep_spill(sums.above, bank, pending, spills[n, strip])
+            tau = Thresholds(map_row(weights.tau, n, y, taus), map_row(weights.level, n, y, levels))
+            v = state_row(b_new, n, y)
+            row = Shrinkage(v, v, entry(weights.gamma, n), slopes)
+            wrap(window.total, s.bands, s.width, radius)
+            for x in range(0, s.width, CHUNK):
+                count = min(CHUNK, s.width - x)
+                limits(gate, slot(window, y, s), tau, x, count, s)
+                shrink(row, gate.limit, sums, x, x + count, s.bands)
+            close_row(sums, s)
+            synthesise(sums.t, bank, result, y - top, s)
+        synthesise(sums.above, bank, result, bottom - top, s)
+        write_strip(result, strip, pull, spills[task])

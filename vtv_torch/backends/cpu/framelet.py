@@ -1,135 +1,143 @@
-"""``G = ∇F`` and its adjoint, one image row at a time.
+"""``G = ∇F`` and its adjoint for any bank, and the shrinkage between them, one image row at a time.
 
-A *band* is one filter of one channel. Band ``i`` has its horizontal differences in row ``2i`` of an
-array, and its vertical ones in row ``2i + 1``.
+A *band* is one filter of one channel. Band ``i`` has its horizontal differences in row ``2i``, and
+its vertical ones in row ``2i + 1``.
 """
 
 from typing import NamedTuple
 
+import numpy as np
+from numba import njit
 from numpy import ndarray as Array
 
-from ..stage import LANES
-from . import linear
-from .caching import kernel
-from .rows import ADD, SET, copy, correlate, fill, mix, wrap
-from .simd import Vec, load, load_one, prefetch, routine, store
+from .products import Terms, correlate, mix, mix_add
+from .rows import Pool, clamp, fill, scratch, wrap
+from .simd import LANES, Rows, Vec, at, inlined, load, prefetch, routine, shift, store, view
+from .weights import CHUNK_PITCH, Sizes, Weights
 
 
 class Bank(NamedTuple):
-    taps: Array  # flipped for correlation: (channels, filters, h · w)
-    adjoint: Array  # arranged for Fᵀ: (channels, h, filters · w)
-    linear: bool  # whether it is the paper's
+    taps: Rows
+    adjoint: Rows
+    offsets: Rows  # of each tap in a strip; in the second row, of each term of Fᵀ in the bands
+    slopes: tuple[float, float]
+
+
+class Bands(NamedTuple):
+    """``F u`` on an image row, and on the next."""
+
+    here: Rows
+    below: Rows
+
+
+class Divergence(NamedTuple):
+    """``t = ∇ᵀw`` on one row, as it is built from left to right."""
+
+    t: Rows
+    above: Rows  # the vertical part of w on the row before
+    left: Rows  # the last vector of its horizontal part
+
+
+@njit(no_cpython_wrapper=True)
+def offsets_for(s: Sizes) -> Array:
+    """The table of `Bank.offsets`, with those of a chunk in a third row."""
+    table = np.empty((3, max(s.h * s.w, s.filters * s.w, 2 * s.bands + 1, s.units + 1)), np.intp)
+    for k in range(table.shape[1]):
+        p, q = divmod(k, s.w)
+        table[0, k] = (s.h - 1 - p) * s.channels * s.pitch + s.w // 2 - q
+        table[1, k] = p * s.pitch + q - s.w // 2
+        table[2, k] = k * CHUNK_PITCH
+    return table
+
+
+@inlined
+def bank_of(weights: Weights, offsets: Array, slopes: tuple[float, float], s: Sizes) -> Bank:
+    taps, adjoint = view(weights.bank, s.h * s.w), view(weights.adjoint, s.filters * s.w)
+    return Bank(taps, adjoint, view(offsets, offsets.shape[1]), slopes)
+
+
+@njit(no_cpython_wrapper=True)
+def divergence_rows(pool: Pool, s: Sizes) -> Divergence:
+    t = scratch(pool, 2 * s.bands, s.pitch)
+    return Divergence(t, at(t, s.bands, 0), scratch(pool, s.bands, LANES))
 
 
 @routine
-def _gather(plane: Array, y: int, columns: int, window: Array) -> None:
-    """Fill ``window`` with the periodic neighbourhood of row ``y``."""
-    height, width = plane.shape
-    for p in range(len(window)):
-        copy(plane[(y + p - (len(window) - 1) // 2) % height], window[p], width)
-    wrap(window, width, columns // 2)
+def analyse(strip: Rows, k: int, bank: Bank, z: Rows, s: Sizes) -> Bands:
+    """``F`` of the window that begins at row ``k``, and of the one before. ``z`` has room for both."""
+    out = at(z, k % 2 * s.bands, 0)
+    for c in range(s.channels):
+        window, i = Terms(at(strip, k * s.channels + c, 0), bank.offsets, s.h * s.w), c * s.filters
+        mix(at(bank.taps, i, 0), window, at(out, i, 0), s.filters, s.width)
+    wrap(out, s.bands, s.width, 1)
+    return Bands(at(z, (k + 1) % 2 * s.bands, 0), out)
 
 
 @routine
-def analyse(image: Array, y: int, bank: Bank, window: Array, z: Array) -> None:
-    """``z = F image`` on row ``y``."""
-    taps = bank.taps
-    filters, columns, width = taps.shape[1], taps.shape[2] // len(window), image.shape[2]
-    for c in range(len(image)):
-        _gather(image[c], y, columns, window)
-        if bank.linear:
-            linear.analyse(window, z[c * filters :], width)
-        else:
-            mix(taps[c], window, columns, (columns - 1) // 2, z[c * filters :], width, SET)
-    wrap(z, width, 1)
+def add_filter_gradient(strip: Rows, k: int, bank: Bank, t: Rows, sums: Rows, s: Sizes) -> None:
+    """Add the gradient of `analyse`'s taps to ``sums``, where ``t`` is that of its result."""
+    for i in range(s.bands * (s.width < s.span)):
+        fill(at(t, i, 0), s.width, s.span, 0.0)
+    for c in range(s.channels):
+        window, i = Terms(at(strip, k * s.channels + c, 0), bank.offsets, s.h * s.w), c * s.filters
+        correlate(at(t, i, 0), window, at(sums, i, 0), s.filters, s.width)
 
 
 @routine
-def add_filter_gradient(image: Array, y: int, grad_z: Array, window: Array, sums: Array) -> None:
-    """Add the gradient of `analyse`'s taps on row ``y`` to ``sums``."""
-    filters, columns, width = sums.shape[1], sums.shape[2] // LANES // len(window), image.shape[2]
-    for c in range(len(image)):
-        _gather(image[c], y, columns, window)
-        correlate(grad_z[c * filters :], window, columns, (columns - 1) // 2, sums[c], width)
+def synthesise(t: Rows, bank: Bank, strip: Rows, k: int, s: Sizes) -> None:
+    """Add ``Fᵀt`` to the ``h`` rows from ``k`` on."""
+    wrap(t, s.bands, s.width, s.w // 2)
+    for c in range(s.channels):
+        terms = Terms(at(t, c * s.filters, 0), at(bank.offsets, 1, 0), s.filters * s.w)
+        out = Rows(at(strip, k * s.channels + c, 0).data, s.channels * s.pitch)
+        mix_add(at(bank.adjoint, c * s.h, 0), terms, out, s.h, s.width)
+
+
+@inlined
+def difference(z: Bands, slopes: tuple[float, float], i: int, x: int) -> tuple[Vec, Vec]:
+    """One vector of band ``i`` of ``∇z``."""
+    here = load(z.here, i, x)
+    return (load(z.here, i, x + 1) - here) * slopes[0], (load(z.below, i, x) - here) * slopes[1]
+
+
+@inlined
+def diverge(out: Divergence, i: int, x: int, left: Vec, across: Vec, down: Vec) -> Vec:
+    """Take one vector of ``w``, already times the slopes. Returns the next ``left``."""
+    store(out.t, i, x, shift(left, across) - across + load(out.above, i, x) - down)
+    store(out.above, i, x, down)
+    return across
 
 
 @routine
-def difference(z: Array, below: Array, b: Array, i: int, x: int) -> tuple[Vec, Vec]:
-    """One vector of band ``i`` of ``v = ∇z + b``."""
-    prefetch(b, (2 * i + 8, 2 * x))  # both rows of a later band, or of the next image row
-    here = load(z, (i, x))
-    across = load(z, (i, x + 1)) - here + load(b, (2 * i, x))
-    return across, load(below, (i, x)) - here + load(b, (2 * i + 1, x))
+def close_row(out: Divergence, s: Sizes) -> None:
+    """The first pixel's left neighbour is the last one."""
+    for i in range(s.bands):
+        left = at(out.left, i, 0)
+        at(out.t, i, 0).data[0] += left.data[(s.width - 1) % LANES]
+        left.data[LANES - 1] = 0
+
+
+class Shrinkage(NamedTuple):
+    v: Rows
+    b: Rows  # the result, which may replace v
+    gamma: Rows
+    slopes: tuple[float, float]
 
 
 @routine
-def differences(z: Array, below: Array, b: Array, valid: Array, v: Array, width: int) -> None:
-    """``v = ∇z + b``, and zero past the row's end."""
-    for i in range(len(z)):
-        for x in range(0, width, LANES):
-            across, down = difference(z, below, b, i, x)
-            inside = load(valid, (x,))
-            store(v, (2 * i, x), across * inside)
-            store(v, (2 * i + 1, x), down * inside)
-
-
-@routine
-def divergence(w: Array, above: Array, valid: Array, t: Array, width: int) -> None:
-    """``t = ∇ᵀw``. ``above`` carries the vertical part of ``w`` from one row to the next."""
-    for i in range(len(t)):
-        store(w, (2 * i, -1), load_one(w, (2 * i, width - 1)))
-    for i in range(len(t)):
-        for x in range(0, width, LANES):
-            down = load(w, (2 * i + 1, x))
-            across = load(w, (2 * i, x - 1)) - load(w, (2 * i, x))
-            store(t, (i, x), (across + load(above, (i, x)) - down) * load(valid, (x,)))
-            store(above, (i, x), down)
-
-
-@routine
-def synthesise(t: Array, bank: Bank, pending: Array, width: int) -> None:
-    """Add ``Fᵀt`` to the ``h`` output rows per channel that row ``t`` reaches."""
-    adjoint = bank.adjoint
-    filters = len(t) // len(adjoint)
-    columns = adjoint.shape[2] // filters
-    wrap(t, width, columns // 2)
-    for c in range(len(adjoint)):
-        if bank.linear:
-            linear.synthesise(t[c * filters :], pending[c], width)
-        else:
-            mix(adjoint[c], t[c * filters :], columns, columns // 2, pending[c], width, ADD)
-
-
-@routine
-def emit(pending: Array, y: int, out: Array) -> None:
-    """Write the output row that row ``y`` completed, and move the pending rows up."""
-    channels, height, width = out.shape
-    rows = pending.shape[1]
-    for c in range(channels):
-        copy(pending[c, 0], out[c, (y - (rows - 1) // 2) % height], width)
-        for p in range(1, rows):
-            copy(pending[c, p], pending[c, p - 1], width)
-        fill(pending[c, rows - 1], pending.shape[2], 0.0)
-
-
-@routine
-def keep_spill(above: Array, bank: Bank, pending: Array, spill: Array) -> None:
-    """End a strip: keep what its rows add to those of the next one."""
-    width = spill.shape[2]
-    synthesise(above, bank, pending, width)
-    for c in range(len(spill)):
-        for p in range(spill.shape[1]):
-            copy(pending[c, p], spill[c, p], width)
-
-
-@kernel
-def add_spills(spills: Array, edges: Array, out: Array) -> None:
-    """Add each strip's spill, once all strips are written."""
-    samples, strips, channels, rows, width = spills.shape
-    for n in range(samples):
-        for s in range(strips):
-            for c in range(channels):
-                for p in range(rows):
-                    y = (edges[s + 1] + p - (rows - 1) // 2) % out.shape[2]
-                    for x in range(width):
-                        out[n, c, y, x] += spills[n, s, c, p, x]
+def shrink(row: Shrinkage, limit: Rows, out: Divergence, start: int, stop: int, bands: int) -> None:
+    """Equations (14) and (12) on a chunk: ``b = clamp(v, ±limit)`` and ``t = γ ∇ᵀ(v - 2b)``."""
+    for i in range(bands):
+        left, penalty = load(out.left, i, 0), row.gamma.data[i]
+        for x in range(start, stop, LANES):
+            prefetch(row.v, 2 * i + 4 + (x // LANES) % 2, x)
+            prefetch(out.above, i + 2, x)
+            across, down = load(row.v, 2 * i, x), load(row.v, 2 * i + 1, x)
+            bound = load(limit, i, x - start)
+            kept_across, kept_down = clamp(across, bound), clamp(down, bound)
+            store(row.b, 2 * i, x, kept_across)
+            store(row.b, 2 * i + 1, x, kept_down)
+            across = (across - kept_across * 2.0) * (penalty * row.slopes[0])
+            down = (down - kept_down * 2.0) * (penalty * row.slopes[1])
+            left = diverge(out, i, x, left, across, down)
+        store(out.left, i, 0, left)

@@ -1,122 +1,128 @@
-"""The gate on one row, and its gradient. `reference.gate_factor` defines it."""
+"""The limits of one row, through the gate if there is one. `reference.gate_factor` defines it."""
 
 from typing import NamedTuple
 
 from numba import njit
-from numpy import ndarray as Array
 
-from ..stage import LANES, SMOOTHING
-from .framelet import difference
-from .rows import RELU, SET, accumulate, box_mean, copy, correlate, fill, load_map, mix, scratch
-from .simd import if_less, load, routine, sqrt, store
-from .weights import WeightGradients, Weights
-
-
-class GateRows(NamedTuple):
-    """The gate's scratch rows. ``features`` and ``hidden`` end in a row of ones."""
-
-    ring: Array  # the magnitudes, with row y in slot y % len(ring)
-    features: Array
-    hidden: Array
-    logits: Array
-    limit: Array
+from ..stage import SMOOTHING
+from .framelet import Bands, difference
+from .products import Terms, mix_affine, mix_relu
+from .rows import Pool, accumulate, scratch
+from .simd import LANES, Rows, Vec, at, inlined, load, prefetch, routine, sqrt, store
+from .weights import CHUNK_PITCH, Sizes, Thresholds, from_column, threshold
 
 
-class GateGradients(NamedTuple):
-    """What the backward pass needs besides."""
+class Window(NamedTuple):
+    """Each band's last ``2 · radius + 1`` rows, and their sum."""
 
-    first_t: Array  # each sample's matrices, transposed and without the bias
-    second_t: Array
-    features: Array  # for every row of the image
-    hidden: Array
-    limit: Array
+    ring: Rows
+    total: Rows
 
 
-@njit
-def gate_rows(weights: Weights, slots: int, like: Array, reach: int) -> GateRows:
-    bands, units = weights.second.shape[1], weights.first.shape[1]
-    features = scratch(1, 2 * bands + 1, like, reach)[0]
-    hidden, outputs = scratch(1, units + 1, like, reach)[0], scratch(2, bands, like, reach)
-    fill(features[2 * bands], like.shape[-1], 1.0)
-    fill(hidden[units], like.shape[-1], 1.0)
-    return GateRows(scratch(slots, bands, like, reach), features, hidden, outputs[0], outputs[1])
+class Gate(NamedTuple):
+    """One sample's matrices, and a chunk of each layer's values."""
+
+    first: Rows
+    second: Rows
+    offsets: Rows  # of a chunk's rows
+    features: Rows
+    hidden: Rows
+    logits: Rows
+    limit: Rows
 
 
-@routine
-def magnitudes(z: Array, below: Array, b: Array, tau: Array, a: Array, width: int) -> None:
-    """Each band's gradient length, in units of its threshold."""
-    for i in range(len(a)):
-        for x in range(0, width, LANES):
-            across, down = difference(z, below, b, i, x)
-            unit = load_map(tau, i, x)
-            store(a, (i, x), sqrt((across * across + down * down) / (unit * unit) + SMOOTHING))
+@njit(no_cpython_wrapper=True)
+def window_rows(pool: Pool, s: Sizes) -> Window:
+    bands = s.bands * (s.units > 0)
+    total = scratch(pool, (2 * s.radius + 2) * bands, s.pitch)
+    return Window(at(total, bands, 0), total)
 
 
-@routine
-def thresholds(rows: GateRows, weights: Weights, n: int, y: int, tau: Array, width: int) -> None:
-    """Fill ``rows.limit`` for row ``y`` of sample ``n``."""
-    ring, features, hidden, logits, limit = rows
-    bands = len(limit)
-    for i in range(bands):
-        copy(ring[y % len(ring), i], features[i], width)
-    box_mean(ring, y, weights.radius, logits, features[bands:], width)
-    mix(weights.first[n], features, 1, 0, hidden, width, RELU)
-    mix(weights.second[n], hidden, 1, 0, logits, width, SET)
-    for i in range(bands):
-        for x in range(0, width, LANES):
-            logit = load(logits, (i, x))
-            store(limit, (i, x), load_map(tau, i, x) * (logit + sqrt(logit * logit + 1.0)))
+@njit(no_cpython_wrapper=True)
+def gate_rows(pool: Pool, offsets: Rows, s: Sizes) -> Gate:
+    """Without the matrices. ``features`` and ``hidden`` have a row more, for the bias."""
+    features = scratch(pool, 4 * s.bands + s.units + 2, CHUNK_PITCH)
+    hidden = at(features, 2 * s.bands + 1, 0)
+    logits = at(hidden, s.units + 1, 0)
+    return Gate(features, features, offsets, features, hidden, logits, at(logits, s.bands, 0))
 
 
-@routine
-def factor_backward(logits: Array, tau: Array, grad: Array, grad_tau: Array, width: int) -> None:
-    """Turn ``grad`` from the limit's gradient into the logits', and add to ``grad_tau``."""
-    for i in range(len(grad)):
-        for x in range(0, width, LANES):
-            logit = load(logits, (i, x))
-            root = sqrt(logit * logit + 1.0)
-            scaled = load(grad, (i, x)) * (logit + root)
-            accumulate(grad_tau, i, x, scaled)
-            store(grad, (i, x), scaled * load_map(tau, i, x) / root)
+@inlined
+def with_matrices(gate: Gate, first: Rows, second: Rows) -> Gate:
+    return Gate(first, second, gate.offsets, gate.features, gate.hidden, gate.logits, gate.limit)
 
 
-@routine
-def perceptron_backward(
-    rows: GateRows, back: GateGradients, grads: WeightGradients, n: int, y: int, width: int
-) -> None:
-    """Carry the logits' gradient, in ``back.limit``, to the features of row ``y``."""
-    hidden, grad_hidden = rows.hidden, back.hidden
-    correlate(back.limit, hidden, 1, 0, grads.second[n], width)
-    mix(back.second_t[n], back.limit, 1, 0, grad_hidden, width, SET)
-    for i in range(len(grad_hidden)):
-        for x in range(0, width, LANES):
-            grad = if_less(0.0, load(hidden, (i, x)), load(grad_hidden, (i, x)), 0.0)
-            store(grad_hidden, (i, x), grad)
-    correlate(grad_hidden, rows.features, 1, 0, grads.first[n], width)
-    mix(back.first_t[n], grad_hidden, 1, 0, back.features[y], width, SET)
+@inlined
+def slot(window: Window, y: int, s: Sizes) -> Window:
+    """The window, with row ``y`` first in its ring."""
+    return Window(at(window.ring, y % (2 * s.radius + 1) * s.bands, 0), window.total)
+
+
+@inlined
+def push(window: Window, i: int, x: int, value: Vec) -> None:
+    """Replace the first row of the ring, which is the oldest."""
+    accumulate(window.total, i, x, value - load(window.ring, i, x))
+    store(window.ring, i, x, value)
+
+
+@inlined
+def _box(total: Rows, i: int, x: int, radius: int) -> Vec:
+    mean = load(total, i, x)
+    for j in range(1, radius + 1):
+        mean = mean + (load(total, i, x - j) + load(total, i, x + j))
+    return mean * (1.0 / (2 * radius + 1) ** 2)
+
+
+@inlined
+def box_mean(total: Rows, i: int, x: int, radius: int) -> Vec:
+    """The mean over the square, from the sums of its columns. The shipped radius is unrolled."""
+    return _box(total, i, x, 3) if radius == 3 else _box(total, i, x, radius)
+
+
+class Sum(NamedTuple):
+    """``v = ∇z + b`` on one row."""
+
+    z: Bands
+    slopes: tuple[float, float]
+    b: Rows
+    v: Rows  # which may replace b
 
 
 @routine
-def magnitudes_gradient(
-    rows: GateRows, back: GateGradients, y: int, radius: int, width: int
-) -> None:
-    """Fill ``rows.limit`` with the magnitudes' gradient, over the magnitudes themselves."""
-    direct, a, out = back.features[y], rows.ring[y], rows.limit
-    box_mean(back.features[:, len(a) :], y, radius, rows.logits, out, width)
-    for i in range(len(a)):
-        for x in range(0, width, LANES):
-            store(out, (i, x), (load(direct, (i, x)) + load(out, (i, x))) / load(a, (i, x)))
+def measure(row: Sum, tau: Thresholds, window: Window, s: Sizes) -> None:
+    """Write ``v``. For a gate, push each band's length in units of its threshold."""
+    for i in range(s.bands):
+        c = i // s.filters
+        for x in range(0, s.span, LANES):
+            prefetch(row.b, 2 * i + 4, 2 * x)  # both rows of a later band, or of the next row
+            across, down = difference(row.z, row.slopes, i, x)
+            across, down = across + load(row.b, 2 * i, x), down + load(row.b, 2 * i + 1, x)
+            store(row.v, 2 * i, x, across)
+            store(row.v, 2 * i + 1, x, down)
+            if s.units:
+                unit = threshold(tau, i, c, x)
+                square = (across * across + down * down) / (unit * unit)
+                push(window, i, x, sqrt(square + SMOOTHING))
 
 
 @routine
-def magnitudes_backward(
-    grad_a: Array, v: Array, tau: Array, grad_v: Array, grad_tau: Array, width: int
-) -> None:
-    """Add what reaches ``v`` and ``tau`` from `magnitudes_gradient`."""
-    for i in range(len(grad_a)):
-        for x in range(0, width, LANES):
-            across, down, unit = load(v, (2 * i, x)), load(v, (2 * i + 1, x)), load_map(tau, i, x)
-            grad = load(grad_a, (i, x)) / (unit * unit)
-            accumulate(grad_v, 2 * i, x, grad * across)
-            accumulate(grad_v, 2 * i + 1, x, grad * down)
-            accumulate(grad_tau, i, x, grad * (across * across + down * down) / unit * -1.0)
+def limits(gate: Gate, window: Window, tau: Thresholds, start: int, count: int, s: Sizes) -> None:
+    """Fill ``gate.limit`` for ``count`` columns. ``window`` is at their row, and is wrapped."""
+    if s.units:
+        for i in range(s.bands):
+            for x in range(0, count, LANES):
+                store(gate.features, i, x, load(window.ring, i, start + x))
+                store(gate.features, s.bands + i, x, box_mean(window.total, i, start + x, s.radius))
+        features = Terms(gate.features, gate.offsets, 2 * s.bands)
+        mix_relu(gate.first, features, gate.hidden, s.units, count)
+        hidden = Terms(gate.hidden, gate.offsets, s.units)
+        mix_affine(gate.second, hidden, gate.logits, s.bands, count)
+    tau = from_column(tau, start)
+    for i in range(s.bands):
+        c = i // s.filters
+        for x in range(0, count, LANES):
+            limit = threshold(tau, i, c, x)
+            if s.units:
+                logit = load(gate.logits, i, x)
+                limit = limit * (logit + sqrt(logit * logit + 1.0))
+            store(gate.limit, i, x, limit)

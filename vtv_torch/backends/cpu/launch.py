@@ -1,10 +1,6 @@
-"""Lay tensors out for the kernels, and share the work among threads."""
+"""Lay tensors out for the kernels, and cut the work into tasks."""
 
-import functools
 import math
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -12,154 +8,146 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..stage import LANES, Stage, state_shape
-from .backward import Gradients, Inputs, backward
-from .forward import Outputs, Strips, forward
-from .framelet import Bank, add_spills
-from .linear import is_linear
-from .weights import WeightGradients, Weights
+from ..stage import Stage, state_shape
+from .arrays import array, constant, room
+from .backward import backward
+from .forward import forward
+from .linear import is_linear, sweep
+from .strips import add_spills
+from .threads import share, threads_for
 
-_PIXELS_PER_THREAD = 8192  # below this, waking a thread costs more than it saves
-_ROWS_PER_STRIP = 16
-_HUGE_PAGES = 4 << 20  # bytes from which NumPy uses them
-
-
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="vtv")
+_LEAST_ROWS, _MOST_ROWS = 16, 64  # of a strip. A gate repeats work at its ends, and takes more.
 
 
-if hasattr(os, "register_at_fork"):  # a forked child inherits the pool, but not its threads
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+class _Call:
+    """What both passes need of their inputs."""
+
+    def __init__(self, u: Tensor, b: Tensor | None, stage: Stage) -> None:
+        self.stage, self.u, self.bank = stage, array(u), array(stage.bank)
+        self.tau, self.gamma = array(stage.threshold), array(stage.gamma)
+        self.dtype, self.shape = self.u.dtype, state_shape(self.u, self.bank)
+        self.b, self.slopes = self.state(b), (float(stage.slopes[0]), float(stage.slopes[1]))
+        self.radius = 0 if stage.first is None else stage.radius
+        self.mapped = self.tau.shape[3:] != (1, 1)
+        plain = stage.first is None and stage.level is None and not self.mapped
+        self.linear = plain and is_linear(self.bank)
+
+        samples, channels, height, width = self.u.shape
+        self.threads = threads_for(self.u.size)
+        each = self.threads // math.gcd(samples, self.threads)  # so that all get as many
+        strips = each * -(-height // (each * _MOST_ROWS * (1 + 2 * self.radius)))
+        self.strips = max(1, min(strips, height // _LEAST_ROWS))
+        self.tasks = samples * self.strips
+        self.image = np.empty_like(self.u)
+        self.spills = np.empty((self.tasks, self.bank.shape[2], channels, width), self.dtype)
+
+    def state(self, b: Tensor | None) -> Array:
+        """``b``, or one row of zeros to stand for all."""
+        return constant(0, (1, 1, *self.shape[2:]), self.dtype) if b is None else array(b)
+
+    def _map(self, values: Array) -> Array:
+        spare = self.shape[3] - values.shape[3]
+        return np.pad(values, [(0, 0)] * 3 + [(0, spare)], constant_values=1) if spare else values
+
+    def weights(self) -> tuple[Array, ...]:
+        """The fields of `Weights`. Numba takes a plain tuple much faster than a named one."""
+        stage, (channels, _, h, _) = self.stage, self.bank.shape
+        tau = self.tau.reshape(len(self.tau), -1, *self.tau.shape[3:])
+        none = constant(0, (1, 0, 0), self.dtype)
+        return (
+            self.bank,
+            self.bank[:, :, ::-1].swapaxes(1, 2).copy().reshape(channels, h, -1),
+            self._map(tau) if self.mapped else tau,
+            constant(1, (1, channels, 1, 1), self.dtype)
+            if stage.level is None
+            else self._map(array(stage.level)),
+            self.gamma,
+            *(none if x is None else array(x) for x in (stage.first, stage.second)),
+        )
+
+    def halos(self) -> Array:
+        near, edges = np.arange(self.radius), np.arange(self.strips + 1) * self.shape[1]
+        edges = edges[:, None] // self.strips
+        rows = np.concatenate([edges[:-1] - self.radius + near, edges[1:] + near], axis=1)
+        b = self.b if len(self.b) == len(self.u) else self.b.repeat(len(self.u), axis=0)
+        halos = b.take(rows, axis=1, mode="wrap")
+        return halos.reshape(self.tasks, 2 * self.radius, *self.shape[2:])
+
+    def run(self, kernel: Any, *args: Any) -> Tensor:
+        share(kernel(self.dtype), self.tasks, self.threads, *args)
+        add_spills(self.dtype)(self.spills, self.image)
+        return torch.from_numpy(self.image)
+
+    def sweep(self, seeds: tuple[Array, Array], state: Array, grads: Array) -> Tensor:
+        given, out = (self.u, self.b, self.tau, self.gamma), (self.image, self.spills, state, grads)
+        return self.run(sweep, given, self.slopes, seeds, out)
+
+    def total(self, grad: Array, like: Tensor | None) -> Tensor | None:
+        """Sum over the tasks, or samples, that share a weight."""
+        if like is None:
+            return None
+        if len(grad) > like.shape[0]:
+            grad = grad.reshape(like.shape[0], -1, *grad.shape[1:]).sum(1)
+        return torch.from_numpy(np.ascontiguousarray(grad).reshape(like.shape))
 
 
-def _threads(u: Tensor) -> int:
-    return max(1, min(torch.get_num_threads(), u.numel() // _PIXELS_PER_THREAD))
-
-
-def _share(kernel: Callable[..., None], tasks: int, threads: int, *args: Any) -> None:
-    threads = max(1, min(threads, tasks))
-    cuts = [tasks * i // threads for i in range(threads + 1)]
-    jobs = [_pool().submit(kernel, cuts[i], cuts[i + 1], *args) for i in range(1, threads)]
-    kernel(cuts[0], cuts[1], *args)
-    for job in jobs:
-        job.result()
-
-
-def _array(tensor: Tensor) -> Array:
-    return np.ascontiguousarray(tensor.numpy(force=True))
-
-
-def new_state(u: Tensor, bank: Tensor) -> Tensor:
-    """Room for ``b``."""
-    shape = state_shape(u, bank)
-    size = math.prod(shape) * u.element_size()
-    if size < _HUGE_PAGES:
-        return u.new_empty(shape)
-    # NumPy asks Linux for huge pages and torch does not; small ones cost a whole iteration to map.
-    memory = np.empty(size + 64, np.uint8)
-    return torch.from_numpy(memory[-memory.ctypes.data % 64 :][:size]).view(u.dtype).view(shape)
-
-
-def _state(b: Tensor | None, shape: tuple[int, ...], like: Array) -> Array:
-    """``b``, or one row of zeros per sample to stand for all rows."""
-    return np.zeros((shape[0], 1, *shape[2:]), like.dtype) if b is None else _array(b)
-
-
-def _weights(stage: Stage, shape: tuple[int, ...], width: int) -> Weights:
-    bank, threshold, gamma, first, second, level, radius = stage
-    filters = _array(bank)
-    channels, count, rows, _ = filters.shape
-    taps = filters[..., ::-1, ::-1].copy().reshape(channels, count, -1)
-    adjoint = filters[..., ::-1, :].swapaxes(1, 2).copy().reshape(channels, rows, -1)
-    samples, height, bands = shape[0], threshold.shape[3], channels * count
-    columns = LANES if threshold.shape[4] == 1 else shape[3]
-    tau = np.ones((samples, height, channels, count, columns), filters.dtype)
-    tau[..., :width] = threshold.numpy(force=True).transpose(0, 3, 1, 2, 4)
-    none = np.empty((samples, 0, 0), filters.dtype)
-    factor = np.ones((samples, 0 if level is None else shape[1], channels, shape[3]), tau.dtype)
-    if level is not None:
-        factor[..., :width] = level.numpy(force=True).swapaxes(1, 2)
-    return Weights(
-        Bank(taps, adjoint, is_linear(filters)),
-        tau.reshape(samples, height, bands, columns),
-        factor,
-        _array(gamma).reshape(samples, bands),
-        none if first is None else _array(first),
-        none if second is None else _array(second),
-        radius,
-    )
-
-
-def _lane_sums(shape: tuple[int, ...], like: Array) -> Array:
-    """Room to sum the gradient of a weight of this shape in each lane by itself."""
-    return np.zeros((*shape[:-1], shape[-1] * LANES), like.dtype)
-
-
-def _total(sums: Array) -> Array:
-    return np.einsum("...l->...", sums.reshape(*sums.shape[:-1], sums.shape[-1] // LANES, LANES))
-
-
-def step(u: Tensor, b: Tensor | None, stage: Stage, b_new: Tensor) -> Tensor:
-    """Return the pull and write ``b_new``, which may be ``b``."""
-    if not b_new.is_contiguous():
+def step(u: Tensor, b: Tensor | None, stage: Stage, in_place: bool) -> tuple[Tensor, Tensor]:
+    """The pull and the new ``b``, which is the old one if ``in_place``."""
+    if in_place and not (b is not None and b.is_contiguous()):
         raise ValueError("the fused step writes b in place, so b must be contiguous")
-    bank, radius = stage.bank, stage.radius
-    image, shape = _array(u), state_shape(u, bank)
-    samples, channels, height, width = image.shape
-    threads = _threads(u)
-    strips = max(1, min(threads, height // _ROWS_PER_STRIP)) if samples % threads else 1
-    edges = np.arange(strips + 1) * height // strips
-    old, near = _state(b, shape, image), np.arange(radius)
-    beside = np.concatenate([edges[:-1, None] - radius + near, edges[1:, None] + near], axis=1)
-    halos = old.take(beside, axis=1, mode="wrap")
-    weights = _weights(stage, shape, width)
-    pull = u.new_empty(u.shape)
-    spills = np.empty((samples, strips, channels, bank.shape[2], width), image.dtype)
-    cuts, outputs = Strips(edges, halos, spills), Outputs(pull.numpy(), b_new.numpy(force=True))
-    _share(forward(image.dtype), samples * strips, threads, image, old, weights, cuts, outputs)
-    add_spills(image.dtype)(spills, edges, pull.numpy())
-    return pull
+    call = _Call(u, b, stage)
+    state = call.b if in_place else room(call.shape, call.dtype)
+    if call.linear:
+        none = constant(0, (0, 1, 1, 1), call.dtype)
+        pull = call.sweep((none, none), state, none[0:, 0])
+    else:
+        given, weights = (call.u, call.b, call.halos()), (call.weights(), call.radius, call.slopes)
+        pull = call.run(forward, given, weights, (call.image, call.spills, state))
+    return pull, torch.from_numpy(state)
 
 
 def step_backward(
-    seeds: tuple[Tensor, Tensor | None], u: Tensor, b: Tensor | None, stage: Stage, wants_bank: bool
-) -> tuple[Tensor, ...]:
+    seeds: tuple[Tensor, Tensor | None],
+    inputs: tuple[Tensor, Tensor | None, Stage],
+    wants_bank: bool,
+    in_place: bool,
+) -> tuple[Tensor | None, ...]:
     """The gradients of `step`'s eight tensors, from those of its two results.
 
-    That of the bank is zero unless it is wanted.
+    With ``in_place``, that of the old ``b`` may overwrite that of the new one.
     """
-    bank, threshold = stage.bank, stage.threshold
-    image, shape = _array(u), state_shape(u, bank)
-    samples, channels, height, width = image.shape
-    weights = _weights(stage, shape, width)
-    gate = weights.first, weights.second
-    given = Inputs(
-        image,
-        _state(b, shape, image),
-        _array(seeds[0]),
-        _state(seeds[1], shape, image),
-        *(np.ascontiguousarray(matrix[..., :-1].swapaxes(1, 2)) for matrix in gate),
-    )
-    sums = WeightGradients(
-        _lane_sums((samples if wants_bank else 0, *weights.bank.taps.shape), image),
-        np.zeros((*weights.tau.shape[:3], shape[3]), image.dtype),
-        np.zeros_like(weights.level),
-        *(_lane_sums(x.shape, image) for x in (weights.gamma[..., None], *gate)),
-    )
-    grad_u, grad_b = u.new_empty(u.shape), new_state(u, bank)
-    spills = np.empty((samples, 1, channels, bank.shape[2], width), image.dtype)
-    out = Gradients(grad_u.numpy(), spills, grad_b.numpy(), sums)
-    _share(backward(image.dtype), samples, _threads(u), given, weights, out)
-    add_spills(image.dtype)(spills, np.array([0, height]), grad_u.numpy())
+    call, stage = _Call(*inputs), inputs[2]
+    grad_pull, grad_b_new = array(seeds[0]), call.state(seeds[1])
+    reuse = in_place and seeds[1] is not None and call.radius == 0
+    grad_b = grad_b_new if reuse else room(call.shape, call.dtype)
+    bands, width = call.shape[2] // 2, call.u.shape[3]
+    if call.linear and not wants_bank:
+        sums = np.empty((call.tasks, bands, 2), call.dtype)
+        grad_u = call.sweep((grad_pull, grad_b_new), grad_b, sums)
+        tau, gamma = call.total(sums[..., 0], stage.threshold), call.total(sums[..., 1], stage.gamma)
+        return grad_u, torch.from_numpy(grad_b), None, tau, gamma, None, None, None
 
-    grad_tau, grad_level = (x[..., :width].swapaxes(1, 2) for x in (sums.tau, sums.level))
-    small = (
-        _total(sums.taps.sum(0))[..., ::-1].reshape(bank.shape),
-        (grad_tau.sum(-1) if threshold.shape[4] == 1 else grad_tau).reshape(threshold.shape),
-        _total(sums.gamma).reshape(stage.gamma.shape),
-        _total(sums.first),
-        _total(sums.second),
-        np.empty((samples, 0, 0), image.dtype) if stage.level is None else grad_level,
+    weights = call.weights()
+    gate, samples = weights[-2:], len(call.u)
+    transposed = (np.ascontiguousarray(x[..., :-1].swapaxes(1, 2)) for x in gate)
+    shapes = (
+        (call.tasks * wants_bank, bands, call.bank[0, 0].size),
+        (samples if call.mapped else call.tasks, *weights[2].shape[1:]),
+        (samples, *weights[3].shape[1:]),
+        (call.tasks, bands, 1),
+        *((call.tasks, *x.shape[1:]) for x in gate),
     )
-    return grad_u, grad_b, *(torch.from_numpy(grad.copy()) for grad in small)
+    grads = tuple(np.zeros(shape, call.dtype) for shape in shapes)
+    given = (call.u, call.b, grad_pull, grad_b_new, *transposed)
+    out = call.image, call.spills, grad_b
+    grad_u = call.run(backward, given, (weights, call.radius, call.slopes), out, grads)
+    return (
+        grad_u,
+        torch.from_numpy(grad_b),
+        torch.from_numpy(grads[0].sum(0).reshape(call.bank.shape)) if wants_bank else None,
+        call.total(grads[1][..., :width], stage.threshold),
+        call.total(grads[3], stage.gamma),
+        call.total(grads[4], stage.first),
+        call.total(grads[5], stage.second),
+        call.total(grads[2][..., :width], stage.level),
+    )

@@ -1,66 +1,250 @@
-"""``F`` and ``Fᵀ`` on one row for the paper's bank, at a third of the cost of any nine filters.
+"""The step and its gradient for the paper's bank with one threshold for each band.
 
-Its filters are products of three 1-D ones, which share their sums and differences.
+Its filters are products of three 1-D ones, and commute with ``∇``. So each direction's differences
+are filtered down the columns into three lines, and the bands of a line live only in registers.
 """
 
+import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray as Array
 
-from ..stage import LANES
-from .rows import Triple, accumulate
-from .simd import Vec, load, routine, store
+from .caching import kernel
+from .rows import (
+    accumulate,
+    clamp,
+    clamp_backward,
+    clear,
+    fill,
+    padded,
+    pitch_for,
+    scratch,
+    sum_lanes,
+)
+from .simd import LANES, Rows, Vec, at, inlined, load, prefetch, routine, shift, spread, store, zeros
+from .strips import entry, read_strip, state_row, strip_of, write_strip
 
-_EDGE = math.sqrt(2) / 4
-_FACTORS = np.array([[0.25, 0.5, 0.25], [_EDGE, 0, -_EDGE], [-0.25, 0.5, -0.25]])
+_ROOT = math.sqrt(2)
+_FACTORS = np.array([[1, 2, 1], [_ROOT, 0, -_ROOT], [-1, 2, -1]]) / 4
 _BANK = np.einsum("ip,jq->ijpq", _FACTORS, _FACTORS).reshape(9, 3, 3)
+_ROUNDING = {"f": 2e-8, "d": 1e-14}
 
 
 def is_linear(bank: Array) -> bool:
     """Whether every channel of ``(channels, m, h, w)`` has the paper's bank, up to rounding."""
-    return bank.shape[1:] == _BANK.shape and bool(
-        abs(bank - _BANK).max() < 1e-14 + np.finfo(bank.dtype).eps / 8
-    )
+    return bank.shape[1:] == _BANK.shape and _has_its_taps(bank.tobytes(), bank.dtype.char)
+
+
+@functools.lru_cache(8)
+def _has_its_taps(taps: bytes, kind: str) -> bool:
+    return abs(np.frombuffer(taps, kind).reshape(-1, 9, 3, 3) - _BANK).max() < _ROUNDING[kind]
+
+
+class _Bands(NamedTuple):
+    """One direction of the nine bands of an image row."""
+
+    tau: Rows
+    gamma: Rows
+    b: Rows  # band i is row 2i
+    out: Rows  # the new b, or the gradient of the old one
+    fetched: Rows  # the same place in the next image row
+
+
+class _Seeds(NamedTuple):
+    lines: Rows  # of the pull's gradient
+    b: Rows  # the gradient of the new b
+    fetched: Rows
+    valid: Rows
+    sums: Rows  # of each band: a vector for the gradient of τ, and one for that of γ
+
+
+@inlined
+def _split(before: Vec, here: Vec, after: Vec) -> tuple[Vec, Vec, Vec]:
+    """Four times the 1-D filters, which saves multiplications."""
+    sides = before + after
+    return sides + here * 2.0, (after - before) * _ROOT, here * 2.0 - sides
+
+
+@inlined
+def _unsplit(low: Vec, edge: Vec, high: Vec) -> tuple[Vec, Vec, Vec]:
+    """The adjoint of `_split`."""
+    sides = low - high
+    return sides + edge * -_ROOT, (low + high) * 2.0, sides + edge * _ROOT
+
+
+@inlined
+def _make_lines(strip: Rows, channels: int, down: int, slope: float, lines: Rows, span: int) -> None:
+    """Filter one direction's differences down three rows. The lines begin at column -1."""
+    u = Rows(strip.data, channels * strip.pitch)
+    ahead = at(u, down, 1 - down)
+    for x in range(-1, span + 1, LANES):
+        low, edge, high = _split(
+            load(ahead, 0, x) - load(u, 0, x),
+            load(ahead, 1, x) - load(u, 1, x),
+            load(ahead, 2, x) - load(u, 2, x),
+        )
+        store(lines, 0, x + 1, low * slope)
+        store(lines, 1, x + 1, edge * slope)
+        store(lines, 2, x + 1, high * slope)
+
+
+@inlined
+def _bands(lines: Rows, i: int, x: int) -> tuple[Vec, Vec, Vec]:
+    return _split(load(lines, i, x), load(lines, i, x + 1), load(lines, i, x + 2))
+
+
+@inlined
+def _keep(
+    lines: Rows, i: int, x: int, bands: tuple[Vec, Vec, Vec], carried: tuple[Vec, Vec]
+) -> tuple[Vec, Vec]:
+    """Replace a vector of a line by the adjoint of `_bands`. Returns what reaches the next one."""
+    before, here, after = _unsplit(*bands)
+    here = here + shift(carried[1], after)
+    store(lines, i, x, before + shift(carried[0], here))
+    return here, after
+
+
+@inlined
+def _shrink_one(row: _Bands, i: int, x: int, z: Vec, tau: Vec, gamma: Vec) -> Vec:
+    prefetch(row.fetched, 2 * i, x)
+    v = z + load(row.b, 2 * i, x)
+    kept = clamp(v, tau)
+    store(row.out, 2 * i, x, kept)
+    return (v - kept * 2.0) * gamma
+
+
+@inlined
+def _three(table: Rows, i: int) -> tuple[Vec, Vec, Vec]:
+    return spread(table, 0, 3 * i), spread(table, 0, 3 * i + 1), spread(table, 0, 3 * i + 2)
 
 
 @routine
-def _split(before: Vec, here: Vec, after: Vec) -> Triple:
-    middle, sides = here * 0.5, before + after
-    return middle + sides * 0.25, (after - before) * _EDGE, middle - sides * 0.25
-
-
-@routine
-def _merge(t: Array, i: int, x: int) -> Vec:
-    """The adjoint of `_split` along the rows ``i`` to ``i + 2``."""
-    low = load(t, (i, x - 1)) + load(t, (i, x + 1))
-    high = load(t, (i + 2, x - 1)) + load(t, (i + 2, x + 1))
-    edge = load(t, (i + 1, x - 1)) - load(t, (i + 1, x + 1))
-    return (low - high) * 0.25 + (load(t, (i, x)) + load(t, (i + 2, x))) * 0.5 + edge * _EDGE
-
-
-@routine
-def analyse(window: Array, z: Array, width: int) -> None:
-    """Nine bands from three rows with a halo, which are overwritten."""
-    for x in range(-LANES, width + 1, LANES):
-        low, edge, high = _split(load(window, (0, x)), load(window, (1, x)), load(window, (2, x)))
-        store(window, (0, x), low)
-        store(window, (1, x), edge)
-        store(window, (2, x), high)
+def _shrink(lines: Rows, row: _Bands, valid: Rows, width: int) -> None:
+    """Equations (14) and (12)."""
+    zero, span = zeros(lines), padded(width)
     for i in range(3):
-        row = window[i]
-        for x in range(0, width, LANES):
-            low, edge, high = _split(load(row, (x - 1,)), load(row, (x,)), load(row, (x + 1,)))
-            store(z, (3 * i, x), low)
-            store(z, (3 * i + 1, x), edge)
-            store(z, (3 * i + 2, x), high)
+        tau, gamma, carried = _three(row.tau, i), _three(row.gamma, i), (zero, zero)
+        for x in range(0, span, LANES):
+            z = _bands(lines, i, x)
+            low = _shrink_one(row, 3 * i, x, z[0], tau[0], gamma[0])
+            edge = _shrink_one(row, 3 * i + 1, x, z[1], tau[1], gamma[1])
+            high = _shrink_one(row, 3 * i + 2, x, z[2], tau[2], gamma[2])
+            if width < span:
+                inside = load(valid, 0, x)
+                low, edge, high = low * inside, edge * inside, high * inside
+            carried = _keep(lines, i, x, (low, edge, high), carried)
+        _keep(lines, i, span, (zero, zero, zero), carried)
+
+
+@inlined
+def _backward_one(row: _Bands, seeds: _Seeds, i: int, x: int, z: Vec, grad_w: Vec) -> Vec:
+    prefetch(row.fetched, 2 * i, x)
+    prefetch(seeds.fetched, 2 * i, x)
+    inside, tau, gamma = load(seeds.valid, 0, x), spread(row.tau, 0, i), spread(row.gamma, 0, i)
+    grad_v, grad_tau, grad_gamma = clamp_backward(
+        z + load(row.b, 2 * i, x), tau, gamma, load(seeds.b, 2 * i, x) * inside, grad_w * inside
+    )
+    store(row.out, 2 * i, x, grad_v)
+    accumulate(seeds.sums, i, 0, grad_tau)
+    accumulate(seeds.sums, i, LANES, grad_gamma)
+    return grad_v
 
 
 @routine
-def synthesise(t: Array, pending: Array, width: int) -> None:
-    """Add what nine bands with a halo give to three rows."""
-    for x in range(0, width, LANES):
-        low, edge, high = _merge(t, 0, x), _merge(t, 3, x) * _EDGE, _merge(t, 6, x)
-        accumulate(pending, 0, x, (low - high) * 0.25 - edge)
-        accumulate(pending, 1, x, (low + high) * 0.5)
-        accumulate(pending, 2, x, (low - high) * 0.25 + edge)
+def _shrink_backward(lines: Rows, row: _Bands, seeds: _Seeds, span: int) -> None:
+    zero = zeros(lines)
+    for i in range(3):
+        carried = zero, zero
+        for x in range(0, span, LANES):
+            z, grad = _bands(lines, i, x), _bands(seeds.lines, i, x)
+            low = _backward_one(row, seeds, 3 * i, x, z[0], grad[0])
+            edge = _backward_one(row, seeds, 3 * i + 1, x, z[1], grad[1])
+            high = _backward_one(row, seeds, 3 * i + 2, x, z[2], grad[2])
+            carried = _keep(lines, i, x, (low, edge, high), carried)
+        _keep(lines, i, span, (zero, zero, zero), carried)
+
+
+@inlined
+def _merge(lines: Rows, pending: Rows, span: int) -> None:
+    """The adjoint of the filter down the columns. It completes row 0 of ``pending``."""
+    for x in range(0, span + 2, LANES):
+        above, here, below = _unsplit(load(lines, 0, x), load(lines, 1, x), load(lines, 2, x))
+        store(pending, 0, x, load(pending, 1, x) + above)
+        store(pending, 1, x, load(pending, 2, x) + here)
+        store(pending, 2, x, below)
+
+
+@inlined
+def _diverge(pending: Rows, slopes: tuple[float, float], out: Rows, width: int) -> None:
+    """``∇ᵀ`` of the complete rows: 0 is horizontal, 3 vertical, and 6 the vertical one before."""
+    left = zeros(out)
+    for x in range(0, padded(width) + 3, LANES):
+        across, down = load(pending, 0, x), load(pending, 3, x)
+        vertical = (load(pending, 6, x) - down) * slopes[1]
+        store(out, 0, x - 1, (shift(left, across) - across) * slopes[0] + vertical)
+        store(pending, 6, x, down)
+        left = across
+    for x in (width + 1, width, -1):  # what has fallen off either end
+        out.data[x % width] += out.data[x]
+
+
+@kernel
+def sweep(
+    start: int,
+    stop: int,
+    given: tuple[Array, Array, Array, Array],
+    slopes: tuple[float, float],
+    seeds: tuple[Array, Array],
+    out: tuple[Array, Array, Array, Array],
+) -> None:
+    """Run tasks ``start`` to ``stop``: the step, or its gradient if ``seeds`` are not empty.
+
+    ``out`` is the pull or the gradient of ``u``; its spills; the new ``b`` or the gradient of the
+    old one; and for each task and band, the gradients of τ and γ.
+    """
+    (u, b, tau, gamma), (grad_pull, grad_b), (image, spills, state, grads) = given, seeds, out
+    samples, channels, height, width = u.shape
+    strips, backward = len(spills) // samples, grad_pull.size > 0
+    span, pitch, tall = padded(width), pitch_for(width, 2), (height // strips + 4) * channels
+    slopes, pool = (slopes[0] / 16, slopes[1] / 16), [np.empty(0, u.dtype)]  # see `_split`
+    source, result = scratch(pool, tall, pitch), scratch(pool, tall, pitch)
+    seed, overwritten = scratch(pool, tall * backward, pitch), len(pool)
+    sums, lines = scratch(pool, 9 * channels, 2 * LANES), scratch(pool, 10 + 7 * channels, pitch)
+    seed_lines, empty, valid = at(lines, 3, 0), at(lines, 6, 0), at(lines, 9, 0)
+    for task in range(start, stop):
+        strip = strip_of(task, strips, height)
+        n, count = strip.sample, strip.bottom - strip.top
+        clear(pool, 0 if task == start else overwritten)
+        fill(valid, 0, width, 1.0)
+        read_strip(u, strip, 1, 2, source, 2)
+        if backward:
+            read_strip(grad_pull, strip, 1, 2, seed, 2)
+        old, new = state_row(b, n, strip.top), state_row(state, n, strip.top)
+        grad, ahead = state_row(grad_b, n, strip.top), b.shape[2] * (b.shape[1] > 1)
+        weights, penalties = entry(tau, n), entry(gamma, n)
+        for k in range(count + 3):  # three empty rows push the pending ones out
+            for c in range(channels):
+                pending, first = at(lines, 10 + 7 * c, 0), k * channels + c
+                for down in range(2):
+                    if k >= count:
+                        _merge(empty, at(pending, 3 * down, 0), span)
+                        continue
+                    j, slope = 18 * c + down, slopes[down]
+                    _make_lines(at(source, first, 0), channels, down, slope, lines, span)
+                    own = at(weights, 0, 9 * c), at(penalties, 0, 9 * c)
+                    row = _Bands(own[0], own[1], at(old, j, 0), at(new, j, 0), at(old if ahead else new, j + 18 * channels, 0))
+                    if backward:
+                        _make_lines(at(seed, first, 0), channels, down, slope, seed_lines, span)
+                        back = _Seeds(seed_lines, at(grad, j, 0), at(new, j + 18 * channels, 0), valid, at(sums, 9 * c, 0))
+                        _shrink_backward(lines, row, back, span)
+                    else:
+                        _shrink(lines, row, valid, width)
+                    _merge(lines, at(pending, 3 * down, 0), span)
+                _diverge(pending, slopes, at(result, first, 0), width)
+            old, new = at(old, ahead, 0), at(new, 18 * channels, 0)
+            grad = at(grad, 18 * channels * (grad_b.shape[1] > 1), 0)
+        write_strip(result, strip, image, spills[task])
+        if backward:
+            sum_lanes(sums, entry(grads, task), 9 * channels, 2)

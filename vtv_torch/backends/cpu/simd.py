@@ -3,28 +3,56 @@
 LLVM's own vectoriser does not keep a block of sums in registers, which is where the speed of a
 small convolution comes from. These vectors are plain LLVM vectors, so they compile for any CPU.
 
-Indices are tuples, unchecked and never wrapped: column -1 is the element before the row.
+Indices are unchecked and never wrapped: column -1 is the element before the row.
 """
 
 import operator
+import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import njit, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, overload, register_model
-
-from ..stage import LANES
-
-BLOCK = 4 * LANES
 
 Vec = Any  # a vector, which exists only in compiled code
 
 
+def lanes_for(features: str) -> int:
+    """How many float32 fill a register of a CPU with these LLVM features."""
+    have = features.split(",")
+    return 16 if "+avx512f" in have else 8 if "+avx" in have else 4
+
+
+def _lanes() -> int:
+    if (given := os.environ.get("VTV_LANES")) is None:
+        return lanes_for(config.CPU_FEATURES or codegen.get_host_cpu_features())
+    if given not in ("4", "8", "16"):
+        raise ValueError(f"VTV_LANES must be 4, 8 or 16; got {given!r}")
+    return int(given)
+
+
+LANES = _lanes()
+
+
+class Rows(NamedTuple):
+    """A matrix as a bare pointer. An array's shape and strides cost more than a short row does."""
+
+    data: Any
+    pitch: int
+
+
 def routine(function: Callable[..., Any]) -> Any:
-    """Compile a helper that allocates nothing, so that its array views need no reference counts."""
+    """Compile a helper that allocates nothing, and so needs no reference counts."""
     return njit(function, _nrt=False, no_cpython_wrapper=True, error_model="numpy")
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A `routine` that is part of its caller's loop."""
+    return njit(
+        function, _nrt=False, no_cpython_wrapper=True, error_model="numpy", forceinline=True
+    )
 
 
 class Vector(types.Type):
@@ -40,75 +68,91 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, target: Any) -> Any:
-    array_type, index_type = signature.args[:2]
-    array = context.make_array(array_type)(context, builder, args[0])
-    index = [
-        context.cast(builder, value, kind, types.intp)
-        for value, kind in zip(cgutils.unpack_tuple(builder, args[1]), index_type, strict=True)
-    ]
-    element = cgutils.get_item_pointer(context, builder, array_type, array, index)
-    return builder.bitcast(element, context.get_value_type(target).as_pointer())
+def element(builder: Any, rows: Any, i: Any, x: Any) -> Any:
+    """Emit the address of ``rows[i, x]``."""
+    data, pitch = cgutils.unpack_tuple(builder, rows)
+    return builder.gep(data, [builder.add(builder.mul(i, pitch), x)])
 
 
-def _loader(lanes: int) -> Any:
-    def load(typing: Any, array: Any, index: Any) -> Any:
-        vector = Vector(array.dtype, lanes)
-
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            address = _address(context, builder, signature, args, vector)
-            return builder.load(address, align=4, typ=context.get_value_type(vector))
-
-        return vector(array, index), generate
-
-    return intrinsic(load)
+def read(builder: Any, address: Any, kind: Any) -> Any:
+    return builder.load(builder.bitcast(address, kind.as_pointer()), align=4, typ=kind)
 
 
-load_one, load, load_block = _loader(1), _loader(LANES), _loader(BLOCK)
+def write(builder: Any, address: Any, vector: Any) -> None:
+    builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=4)
 
 
-def _splat(builder: Any, scalar: Any, lanes: int) -> Any:
+def splat(builder: Any, scalar: Any, lanes: int) -> Any:
     empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), lanes)(None))
 
 
 @intrinsic
-def spread(typing: Any, array: Any, index: Any) -> Any:
-    """One element in every lane."""
+def view(typing: Any, array: Any, pitch: Any) -> Any:
+    """A contiguous array as `Rows`. The caller keeps the array alive."""
+    rows = types.NamedTuple([types.CPointer(array.dtype), types.intp], Rows)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args, array.dtype)
-        return _splat(builder, builder.load(address), LANES)
+        data = context.make_array(array)(context, builder, args[0]).data
+        return context.make_tuple(builder, rows, [data, args[1]])
 
-    return Vector(array.dtype, LANES)(array, index), generate
+    return rows(array, types.intp), generate
+
+
+@intrinsic
+def at(typing: Any, rows: Any, i: Any, x: Any) -> Any:
+    """``rows[i:, x:]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.insert_value(args[0], element(builder, *args), 0)
+
+    return rows(rows, types.intp, types.intp), generate
+
+
+def _loader(lanes: int, spreads: bool = False) -> Any:
+    def load(typing: Any, rows: Any, i: Any, x: Any) -> Any:
+        vector = Vector(rows[0].dtype, lanes)
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            address = element(builder, *args)
+            if spreads:
+                return splat(builder, builder.load(address), lanes)
+            return read(builder, address, context.get_value_type(vector))
+
+        return vector(rows, types.intp, types.intp), generate
+
+    return intrinsic(load)
+
+
+load_one, load, spread = _loader(1), _loader(LANES), _loader(LANES, spreads=True)
 
 
 @intrinsic
 def zeros(typing: Any, like: Any) -> Any:
-    vector = Vector(like.dtype, LANES)
+    vector = Vector(like[0].dtype, LANES)
     return vector(like), lambda context, *_: context.get_constant_null(vector)
 
 
 @intrinsic
-def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+def store(typing: Any, rows: Any, i: Any, x: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args, vector), align=4)
+        write(builder, element(builder, *args[:3]), args[3])
 
-    return types.void(array, index, vector), generate
+    return types.void(rows, types.intp, types.intp, vector), generate
 
 
 @intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
+def prefetch(typing: Any, rows: Any, i: Any, x: Any) -> Any:
     """Ask for a cache line that will be read soon. Any address is safe."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address, word = _address(context, builder, signature, args, types.int8), ir.IntType(32)
+        address, word = builder.bitcast(element(builder, *args), cgutils.voidptr_t), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, word(0), word(2), word(1)])
+        builder.call(function, [address, word(0), word(3), word(1)])
 
-    return types.void(array, index), generate
+    return types.void(rows, types.intp, types.intp), generate
 
 
 def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
@@ -119,7 +163,7 @@ def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
         def widen(value: Any, kind: Any) -> Any:
             if isinstance(kind, Vector):
                 return value
-            return _splat(builder, context.cast(builder, value, kind, vector.dtype), vector.lanes)
+            return splat(builder, context.cast(builder, value, kind, vector.dtype), vector.lanes)
 
         return emit(builder, *map(widen, args, signature.args))
 

@@ -1,75 +1,105 @@
-"""A `Stage` as the kernels take it, and each row's thresholds."""
+"""A `Stage` as the general kernels take it."""
 
 from typing import NamedTuple
 
-from numba import njit
 from numpy import ndarray as Array
 
-from ..stage import LANES
-from .framelet import Bank
-from .rows import accumulate, load_map
-from .simd import load, routine, store, zeros
+from .rows import accumulate, padded, pitch_for
+from .simd import Rows, Vec, at, inlined, load, routine, spread, store, view
+from .strips import entry
+
+CHUNK = 128  # columns that go through the gate and the shrinkage together, in the nearest cache
+CHUNK_PITCH = CHUNK + 16
 
 
 class Weights(NamedTuple):
-    """Every array but the bank has a first axis of samples. Rows are padded to whole vectors."""
+    """Arrays with a first axis of samples or 1, but for the bank. Maps have padded rows."""
 
-    bank: Bank
-    tau: Array  # the thresholds: (samples, height or 1, bands, width or one vector)
-    level: Array  # a factor on them: (samples, height or 0, channels, width)
-    gamma: Array  # (samples, bands)
+    bank: Array  # (channels, m, h, w)
+    adjoint: Array  # arranged for Fᵀ: (channels, h, m · w)
+    tau: Array  # the thresholds: (samples, bands, height or 1, width or 1)
+    level: Array  # a factor on them: (samples, channels, height or 1, width or 1)
+    gamma: Array  # (samples, channels, m)
     first: Array  # the gate's matrices, which are empty without one
     second: Array
+
+
+class Sizes(NamedTuple):
+    channels: int
+    filters: int
+    bands: int
+    h: int
+    w: int
+    units: int
     radius: int
+    width: int
+    span: int  # the width in whole vectors
+    pitch: int  # of scratch rows
 
 
-class WeightGradients(NamedTuple):
-    """``tau`` and ``level`` have whole rows. The others are summed in each lane by itself."""
-
-    taps: Array  # for no sample, unless it is wanted
-    tau: Array
-    level: Array
-    gamma: Array
-    first: Array
-    second: Array
+@inlined
+def sizes_of(weights: Weights, radius: int, width: int) -> Sizes:
+    channels, m, h, w = weights.bank.shape
+    units, pitch = weights.first.shape[1], pitch_for(width, max(w, radius))
+    return Sizes(channels, m, channels * m, h, w, units, radius, width, padded(width), pitch)
 
 
-@routine
-def _scale(tau: Array, level: Array, out: Array) -> None:
-    for i in range(len(tau)):
-        c = i * len(level) // len(tau)
-        for x in range(0, level.shape[1], LANES):
-            store(out, (i, x), load_map(tau, i, x) * load(level, (c, x)))
+class Map(NamedTuple):
+    """A row of values for each band or channel. With a step of 0, one vector is the whole row."""
+
+    rows: Rows
+    step: int
 
 
-@njit(inline="always")  # a routine cannot return a view
-def row_thresholds(weights: Weights, n: int, y: int, room: Array) -> Array:
-    """The thresholds of row ``y`` before the gate. They are in ``room`` if there is a level."""
-    tau = weights.tau[n, y % weights.tau.shape[1]]
-    if weights.level.shape[1]:
-        _scale(tau, weights.level[n, y % weights.level.shape[1]], room)
-        tau = room
-    return tau
+class Thresholds(NamedTuple):
+    """Of one image row, before the gate; or their gradients."""
 
-
-@njit(inline="always")
-def row_gradient(grads: WeightGradients, n: int, y: int, room: Array) -> Array:
-    """Where to add the gradient of `row_thresholds`. ``room`` holds zeros."""
-    return room if grads.level.shape[1] else grads.tau[n, y % grads.tau.shape[1]]
+    tau: Map
+    level: Map
 
 
 @routine
-def pass_on(weights: Weights, grads: WeightGradients, n: int, y: int, room: Array) -> None:
-    """Share what was added in ``room`` between the thresholds and the level, and clear it."""
-    if weights.level.shape[1] == 0:
-        return
-    row = y % weights.tau.shape[1]
-    tau, grad_tau = weights.tau[n, row], grads.tau[n, row]
-    level, grad_level = weights.level[n, y], grads.level[n, y]
-    for i in range(len(tau)):
-        c = i * len(level) // len(tau)
-        for x in range(0, level.shape[1], LANES):
-            grad = load(room, (i, x))
-            accumulate(grad_tau, i, x, grad * load(level, (c, x)))
-            accumulate(grad_level, c, x, grad * load_map(tau, i, x))
-            store(room, (i, x), zeros(room))
+def spread_constants(values: Array, n: int, vectors: Rows) -> None:
+    """Prepare ``vectors`` for `map_row`."""
+    if values.shape[3] == 1:
+        for i in range(values.shape[1]):
+            store(vectors, i, 0, spread(entry(values, n), i, 0))
+
+
+@inlined
+def map_row(values: Array, n: int, y: int, vectors: Rows) -> Map:
+    _, count, height, width = values.shape
+    if width == 1:
+        return Map(vectors, 0)
+    first = (n if len(values) > 1 else 0) * count * height + y % height
+    return Map(Rows(at(view(values, width), first, 0).data, height * width), 1)
+
+
+@inlined
+def from_column(row: Thresholds, x: int) -> Thresholds:
+    tau, level = row
+    return Thresholds(
+        Map(at(tau.rows, 0, x * tau.step), tau.step),
+        Map(at(level.rows, 0, x * level.step), level.step),
+    )
+
+
+@inlined
+def _load(values: Map, i: int, x: int) -> Vec:
+    return load(values.rows, i, x * values.step)
+
+
+@inlined
+def threshold(row: Thresholds, i: int, c: int, x: int) -> Vec:
+    """Of band ``i``, which is one of channel ``c``."""
+    return _load(row.tau, i, x) * _load(row.level, c, x)
+
+
+@inlined
+def threshold_backward(row: Thresholds, out: Thresholds, i: int, c: int, x: int, grad: Vec) -> None:
+    accumulate(out.tau.rows, i, x * out.tau.step, grad * _load(row.level, c, x))
+    if out.level.step:
+        accumulate(out.level.rows, c, x, grad * _load(row.tau, i, x))
+
+
+

@@ -1,0 +1,179 @@
+"""Equation (13) in one call: transform the rows, then the columns, multiply, and go back.
+
+Nothing is allocated or copied on the way, so it takes a third of the time of `torch.fft`. Two real
+rows are transformed as one complex one. The way back is the same transform, read in reverse.
+
+A spectrum is kept as ``(planes, blocks of columns, height, 2 · LANES)``: a line for each block.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray as Array
+
+from .caching import kernel
+from .fft import transform, transpose
+from .rows import scratch
+from .simd import LANES, Rows, Vec, at, inlined, load, prefetch, routine, store, view
+
+ROWS, COLUMNS, BACK, WHOLE = range(4)  # the three phases, or all of them for each plane
+
+
+class _Axis(NamedTuple):
+    size: int
+    falling: Rows
+    places: Rows
+    radices: Rows
+    roots: Rows
+
+
+class _Work(NamedTuple):
+    down: _Axis
+    across: _Axis
+    line: Rows
+    tile: Rows  # for each of a block's columns, the spectra of two rows
+
+
+@inlined
+def _axis(tables: Array, roots: Array) -> _Axis:
+    rows = view(tables, len(roots))
+    return _Axis(len(roots), rows, at(rows, 1, 0), at(rows, 2, 0), view(roots, 2))
+
+
+@inlined
+def _unpack(work: _Work) -> _Work:
+    """With pitches that the compiler knows."""
+    line, tile = Rows(work.line.data, 2 * LANES), Rows(work.tile.data, 4 * LANES)
+    return _Work(work.down, work.across, line, tile)
+
+
+@inlined
+def _first_column(block: int, work: _Work) -> int:
+    """The last block overlaps the one before."""
+    return min(block * LANES, work.across.size // 2 + 1 - LANES)
+
+
+@inlined
+def _top(y: int, part: int, work: _Work) -> int:
+    """The first of the rows that make the real parts, or the imaginary ones."""
+    return min(y + part * LANES, work.down.size - LANES)
+
+
+@routine
+def _rows(image: Rows, y: int, spectrum: Rows, work: _Work) -> None:
+    down, across, line, tile = _unpack(work)
+    spectrum = Rows(spectrum.data, 2 * LANES)
+    for x in range(0, across.size, LANES):
+        for part in range(2):
+            source, places = at(image, _top(y, part, work), x), at(across.places, 0, x)
+            transpose(source, None, at(line, 0, part * LANES), places)
+    transform(line, across.radices, across.roots, across.size)
+    for block in range(across.size // 2 // LANES + 1):
+        for j in range(LANES):
+            k = _first_column(block, work) + j
+            re, im, other = load(line, k, 0), load(line, k, LANES), across.falling.data[k]
+            other_re, other_im = load(line, other, 0), load(line, other, LANES)
+            store(tile, j, 0, re + other_re)
+            store(tile, j, LANES, im - other_im)
+            store(tile, j, 2 * LANES, im + other_im)
+            store(tile, j, 3 * LANES, other_re - re)
+        for i in range(4):
+            target = at(spectrum, block * down.size, i % 2 * LANES)
+            places = at(down.places, 0, _top(y, i // 2, work))
+            transpose(at(tile, 0, i * LANES), None, target, places)
+
+
+@routine
+def _columns(spectrum: Rows, multiplier: Rows, out: Rows, work: _Work) -> None:
+    down, scale = work.down, 0.5 / (work.down.size * work.across.size)
+    transform(spectrum, down.radices, down.roots, down.size)
+    spectrum, out = Rows(spectrum.data, 2 * LANES), Rows(out.data, 2 * LANES)
+    for k in range(down.size):
+        prefetch(multiplier, k + 16, LANES - 1)
+        factor, place = load(multiplier, k, 0) * scale, down.places.data[k]
+        store(out, place, 0, load(spectrum, k, 0) * factor)
+        store(out, place, LANES, load(spectrum, k, LANES) * factor)
+    transform(out, down.radices, down.roots, down.size)
+
+
+@routine
+def _cross(one: Rows, other: Rows, shares: Vec, out: Rows, height: int) -> None:
+    for k in range(height):
+        real = load(one, k, 0) * load(other, k, 0)
+        store(out, k, 0, (real + load(one, k, LANES) * load(other, k, LANES)) * shares)
+
+
+@routine
+def _back(spectrum: Rows, y: int, image: Rows, work: _Work) -> None:
+    down, across, line, tile = _unpack(work)
+    spectrum = Rows(spectrum.data, 2 * LANES)
+    for block in range(across.size // 2 // LANES + 1):
+        for i in range(4):
+            source = at(spectrum, block * down.size, i % 2 * LANES)
+            rows = at(down.falling, 0, _top(y, i // 2, work))
+            transpose(source, rows, at(tile, 0, i * LANES), None)
+        for j in range(LANES):
+            k = _first_column(block, work) + j
+            re, im = load(tile, j, 0), load(tile, j, LANES)
+            next_re, next_im = load(tile, j, 2 * LANES), load(tile, j, 3 * LANES)
+            place, other = across.places.data[k], across.places.data[across.falling.data[k]]
+            store(line, place, 0, re - next_im)
+            store(line, place, LANES, im + next_re)
+            store(line, other, 0, re + next_im)
+            store(line, other, LANES, next_re - im)
+    transform(line, across.radices, across.roots, across.size)
+    for x in range(0, across.size, LANES):
+        for part in range(2):
+            target, rows = at(image, _top(y, part, work), x), at(across.falling, 0, x)
+            transpose(at(line, 0, part * LANES), rows, target, None)
+
+
+@kernel
+def convolve(
+    start: int,
+    stop: int,
+    how: tuple[int, bool],
+    given: tuple[Array, Array, Array],
+    plans: tuple[tuple[Array, Array], tuple[Array, Array]],
+    out: tuple[Array, Array, Array, Array],
+) -> None:
+    """Run tasks ``start`` to ``stop`` of a phase: planes, or their blocks of rows or of columns.
+
+    Args:
+        how: The phase, and whether to keep the spectra.
+        given: The planes; the multipliers, which repeat; and other spectra, or none.
+        plans: For the height and the width.
+        out: The result; the planes' spectra, doubled; room for as much again; and the
+            multipliers' gradient, if the planes are a gradient and the others its input's spectra.
+    """
+    (image, multipliers, others), (result, spectra, room, crossed) = given, out
+    (phase, keep), (_, _, height, width) = how, image.shape
+    blocks, half, pool = spectra.shape[1], width // 2 + 1, [np.empty(0, image.dtype)]
+    line, tile = scratch(pool, width, 2 * LANES), scratch(pool, LANES, 4 * LANES)
+    work = _Work(_axis(*plans[0]), _axis(*plans[1]), line, tile)
+    pairs, lines = (height + 2 * LANES - 1) // (2 * LANES), blocks * height
+    kinds, shares = len(multipliers) * multipliers.shape[1], scratch(pool, 1, half)
+    for k in range(half):  # the inner columns stand for two, and both spectra are doubled
+        shares.data[k] = (1 + (0 < k < half - 1)) / (4 * height * width)
+    for task in range(start, stop):
+        plane, part = divmod(task, 1 if phase == WHOLE else blocks if phase == COLUMNS else pairs)
+        slot = start if phase == WHOLE else plane  # one that the caches hold already
+        spectrum = at(view(spectra, 2 * LANES), (plane if keep else slot) * lines, 0)
+        product = at(view(room, 2 * LANES), slot * lines, 0)
+        for now in range(WHOLE):
+            if phase not in (now, WHOLE):
+                continue
+            for k in range(part, part + 1) if phase == now else range(blocks if now % 2 else pairs):
+                if now == ROWS:
+                    _rows(at(view(image, width), plane * height, 0), 2 * LANES * k, spectrum, work)
+                elif now == BACK:
+                    _back(product, 2 * LANES * k, at(view(result, width), plane * height, 0), work)
+                else:
+                    x, own = _first_column(k, work), at(spectrum, k * height, 0)
+                    factors = at(view(multipliers, half), plane % kinds * height, x)
+                    _columns(own, factors, at(product, k * height, 0), work)
+                    if len(others):
+                        other = at(view(others, 2 * LANES), plane * lines + k * height, 0)
+                        target = at(view(crossed, half), plane * height, x)
+                        _cross(own, other, load(shares, 0, x), target, height)
+    pool.clear()  # which keeps it alive until here

@@ -1,0 +1,52 @@
+"""The solve of equation (13) without a blur: a convolution given by its multiplier."""
+
+import functools
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..common.tracing import is_eager
+
+
+def plain(x: Tensor, multiplier: Tensor) -> Tensor:
+    """``x`` under the convolution that has this real, even multiplier on the half spectrum."""
+    return torch.fft.irfft2(torch.fft.rfft2(x).mul_(multiplier), s=x.shape[-2:])
+
+
+@functools.cache
+def _kernels() -> Any:
+    from .cpu import launch_spectral
+
+    return launch_spectral
+
+
+def fused(x: Tensor, multiplier: Tensor) -> Tensor:
+    """The same in one kernel, at the sizes that it takes. Every open boundary has one."""
+    if not (is_eager(x) and _kernels().takes(x.shape, multiplier.shape)):
+        return plain(x, multiplier)
+    if torch.is_grad_enabled() and (x.requires_grad or multiplier.requires_grad):
+        return _Filtered.apply(x, multiplier)
+    return _kernels().convolve(x, multiplier)[0]
+
+
+class _Filtered(torch.autograd.Function):
+    """The convolution is its own adjoint."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, multiplier: Tensor) -> Tensor:
+        result, spectra = _kernels().convolve(x, multiplier, keep=ctx.needs_input_grad[1])
+        ctx.save_for_backward(multiplier, None if spectra is None else x, spectra)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
+        multiplier, x, spectra = ctx.saved_tensors
+        if not torch.is_grad_enabled() and is_eager(grad):
+            return _kernels().convolve(grad, multiplier, others=spectra)  # autograd sums the second
+        crossed = None
+        if x is not None:
+            crossed = (torch.fft.rfft2(grad) * torch.fft.rfft2(x, norm="forward").conj()).real
+            crossed = crossed + F.pad(crossed[..., 1:-1], (1, 1))  # inner columns stand for two
+        return plain(grad, multiplier), crossed
