@@ -25,7 +25,7 @@ def pytest_sessionstart(session):
         and "PYTEST_XDIST_WORKER" not in os.environ
     ):
         code = "import torch, vtv_torch; x = torch.rand(4, 4, dtype=torch.{}, requires_grad=True);"
-        code += " vtv_torch.VTVSplitBregman()(x).sum().backward()"
+        code += " Layer = vtv_torch.VTVSplitBregman; Layer(gate=1)(Layer()(x)).sum().backward()"
         jobs = [
             subprocess.Popen([sys.executable, "-c", code.format(t)]) for t in ("float", "double")
         ]

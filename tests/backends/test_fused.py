@@ -1,7 +1,10 @@
 """The fused back end against the torch one, which defines the result."""
 
 import copy
+import os
 import platform
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -13,7 +16,9 @@ from vtv_torch import VTVSplitBregman
 from vtv_torch.backends import Stage, filtering, fused, reference
 from vtv_torch.functional import split_bregman
 
-from ..helpers import close, perturbed, uneven_kernel
+from ..helpers import ROOT, close, perturbed, uneven_kernel
+
+SLOPES = st.sampled_from([(1.0, 1.0), (0.5, 0.8), (0.0, 0.3)])
 
 
 def random_step(n, c, m, h, w, height, width, units, radius, per_pixel, dtype=torch.float64):
@@ -39,6 +44,18 @@ def three_steps(step, u, stage):
     return pull
 
 
+def assert_steps_agree(u, stage, leaves):
+    leaves, seed, outputs = [x.requires_grad_() for x in leaves], torch.randn_like(u), []
+    for step in (reference.step, fused.step):
+        pull = three_steps(step, u, stage)
+        outputs.append([pull, *torch.autograd.grad(pull, leaves, seed)])
+    with torch.no_grad():  # in place
+        assert torch.equal(three_steps(fused.step, u, stage), outputs[1][0])
+    tolerance = 1e-10 if u.dtype == torch.float64 else 1e-3
+    for expected, actual in zip(*outputs, strict=True):
+        assert (actual - expected).norm() <= tolerance * (1 + expected.norm())
+
+
 def up_to(most, least=1):
     return st.integers(least, most)
 
@@ -56,32 +73,60 @@ def up_to(most, least=1):
         up_to(4, 0),
         st.booleans(),
         st.sampled_from([torch.float32, torch.float64]),
-    )
+    ),
+    SLOPES,
 )
-def test_steps_and_their_gradients_agree(case):
+def test_steps_and_their_gradients_agree(case, slopes):
     torch.manual_seed(0)
     u, stage = random_step(*case)
-    leaves = [x.requires_grad_() for x in (u, *stage[:6]) if x is not None]
-    seed, outputs = torch.randn_like(u), []
-    for step in (reference.step, fused.step):
-        pull = three_steps(step, u, stage)
-        outputs.append([pull, *torch.autograd.grad(pull, leaves, seed)])
-    with torch.no_grad():  # in place
-        assert torch.equal(three_steps(fused.step, u, stage), outputs[1][0])
-    tolerance = 1e-10 if u.dtype == torch.float64 else 1e-3
-    for expected, actual in zip(*outputs, strict=True):
-        assert (actual - expected).norm() <= tolerance * (1 + expected.norm())
+    stage = stage._replace(slopes=slopes)
+    assert_steps_agree(u, stage, [x for x in (u, *stage[:6]) if x is not None])
 
 
-@given(up_to(3), up_to(20), up_to(70), st.sampled_from([torch.float32, torch.float64]))
-def test_the_shortcut_for_the_papers_bank(channels, height, width, dtype):
+@given(
+    st.tuples(up_to(3), up_to(20), up_to(70)),
+    st.sampled_from([torch.float32, torch.float64]),
+    SLOPES,
+)
+def test_the_shortcut_for_the_papers_bank(shape, dtype, slopes):
     from vtv_torch.backends.cpu.linear import is_linear
 
     torch.manual_seed(0)
-    u, stage = random_step(2, channels, 9, 3, 3, height, width, 0, 0, False, dtype)
-    stage = stage._replace(bank=VTVSplitBregman().bank(u)[0].expand(channels, -1, -1, -1))
-    assert is_linear(stage.bank.numpy()) and not is_linear(stage.bank.numpy() + 1e-6)
-    close(three_steps(fused.step, u, stage), three_steps(reference.step, u, stage))
+    u, stage = random_step(2, shape[0], 9, 3, 3, *shape[1:], 0, 0, False, dtype)
+    bank = VTVSplitBregman().bank(u)[0].expand(shape[0], -1, -1, -1)
+    assert is_linear(bank.numpy()) and not is_linear(bank.numpy() + 1e-6)
+    stage = stage._replace(bank=bank, level=None, slopes=slopes)
+    assert_steps_agree(u, stage, [u, stage.threshold, stage.gamma])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lanes", ["4", "16"])
+def test_other_vector_widths_give_the_same_result(lanes):
+    code = """if True:
+        import torch
+        from tests.backends.test_fused import assert_steps_agree, random_step
+        from tests.helpers import close, make_layer
+        from vtv_torch.backends.cpu.simd import LANES
+        torch.manual_seed(0)
+        for width in (1, 3, 16, 17, 45, 70):
+            u, stage = random_step(2, 2, 7, 3, 4, 9, width, 5, 2, width > 16, torch.float32)
+            assert_steps_agree(u, stage, [x for x in (u, *stage[:6]) if x is not None])
+            layer, results = make_layer("learnable"), []
+            for layer.backend in ("fused", "torch"):
+                results.append([x := layer(u), *torch.autograd.grad(x.square().sum(), u)])
+            close(*results, 1e-3)
+        print(LANES)
+    """
+    environment = os.environ | {"VTV_LANES": lanes}
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=environment)
+    assert printed.decode().strip() == lanes
+
+
+def test_the_width_follows_the_cpu():
+    from vtv_torch.backends.cpu.simd import lanes_for
+
+    cpus = "+avx,+avx2,+avx512f", "+avx,+avx2,-avx512f", "+sse2,-avx", "+neon"
+    assert [lanes_for(features) for features in cpus] == [16, 8, 4, 4]
 
 
 @pytest.mark.parametrize("units", [0, 4])
@@ -165,20 +210,23 @@ def test_auto_is_fused_on_the_cpu_and_forcing_it_elsewhere_is_an_error():
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 def test_the_inner_loops_are_vector_instructions():
-    from vtv_torch.backends.cpu import forward, rows, simd
+    from numba import njit
 
-    def assembly(routine, *args):
-        fresh = simd.routine(routine.py_func)
-        signature = tuple(map(fresh.typeof_pyval, args))
-        fresh.compile(signature)
-        return fresh.inspect_asm(signature)
+    from vtv_torch.backends.cpu import products, rows, simd
 
-    row, plane = np.zeros(1, np.float32), np.zeros((1, 1), np.float32)
-    mix = assembly(rows.mix, plane, plane, 1, 1, plane, 1, 1)
-    assert mix.count("fmadd231ps") + mix.count("mulps") >= 12 and "mulss" not in mix
-    inputs, sums = forward._Row(*[plane] * 4), forward._Divergence(plane, plane, row)
-    shrink = assembly(forward._shrink, inputs, plane, row, sums, 1)
-    assert "minps" in shrink and "minss" not in shrink
+    @njit
+    def loops(x, offsets, count):
+        lines = simd.view(x, count)
+        products.mix(
+            lines, products.Terms(lines, simd.view(offsets, 1), count), lines, count, count
+        )
+        simd.store(lines, 0, 0, rows.clamp(simd.load(lines, 1, 0), simd.load(lines, 2, 0)))
+
+    signature = tuple(map(loops.typeof_pyval, (np.zeros(1, np.float32), np.zeros(1, np.intp), 1)))
+    loops.compile(signature)
+    code = loops.inspect_asm(signature)
+    assert code.count("fmadd231ps") + code.count("mulps") >= 12 and "minps" in code
+    assert not any(scalar in code for scalar in ("mulss", "fmadd231ss", "minss"))
 
 
 @pytest.mark.parametrize("count", [1, 2])
@@ -194,6 +242,8 @@ def test_the_fused_solve_is_torchs(shape, dtype, count, threads):
     results = []
     for solve in (filtering.plain, filtering.fused):
         u = solve(x.requires_grad_(), multiplier)
-        results.append((u, *torch.autograd.grad(u, (x, multiplier), seed), solve(seed, multiplier.detach())))
+        results.append(
+            (u, *torch.autograd.grad(u, (x, multiplier), seed), solve(seed, multiplier.detach()))
+        )
     assert ("Filtered" in u.grad_fn.name()) == (shape[2] != 34)
     close(results[1], results[0], 1e-4 if dtype == torch.float32 else 1e-12)

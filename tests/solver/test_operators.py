@@ -26,7 +26,8 @@ def test_the_linear_bank_is_the_papers_in_its_order():
 @pytest.mark.parametrize("name", ["identity", "linear", "quadratic", "cubic"])
 def test_banks_are_tight_frames(name):
     u, bank = rand(1, 1, 7, 11), filter_bank(name)[None]
-    close(reference.synthesise(reference.analyse(u, bank), bank), u, 1e-13)
+    close(reference.analyse(u, bank).norm(), u.norm(), 1e-13)
+    close(torch.fft.rfft2(bank, (7, 11)).abs().square().sum(1), torch.ones(1, 7, 6).double(), 1e-13)
 
 
 @pytest.mark.parametrize("name", ["linear", "quadratic"])
@@ -50,10 +51,12 @@ def test_blur_is_scipys(shape):
     close(kernels.blur(u, kernel, periodic=True), torch.from_numpy(expected), 1e-12)
 
 
-def test_adjoints():
-    u, bank, z, w = rand(2, 3, 5, 7), rand(3, 4, 2, 3), rand(2, 3, 4, 5, 7), rand(2, 3, 2, 5, 7)
-    close((reference.analyse(u, bank) * z).sum(), (u * reference.synthesise(z, bank)).sum(), 1e-12)
-    close((reference.gradient(u) * w).sum(), (u * reference.gradient_adjoint(w)).sum(), 1e-12)
+def test_the_folded_filters_are_differences_of_bands_and_have_their_adjoint():
+    u, bank, w = rand(2, 3, 5, 7), rand(3, 4, 2, 3), rand(2, 3, 4, 2, 5, 7)
+    folded, z = reference.fold(bank, (0.5, 2.0)), reference.analyse(u, bank)
+    v = reference.differences(u, folded)
+    close(v, torch.stack([(z.roll(-1, -1) - z) * 0.5, (z.roll(-1, -2) - z) * 2], dim=3), 1e-12)
+    close((v * w).sum(), (u * reference.divergence(w, folded)).sum(), 1e-12)
 
 
 def test_the_bank_response_is_the_sum_of_squared_spectra():

@@ -18,7 +18,9 @@ class Fidelity:
     Figueiredo, 2013). The outside of an open boundary is such a mask.
     """
 
-    def __init__(self, f: Tensor, kernel: Tensor | None, observed: Tensor | None, backend: Backend) -> None:
+    def __init__(
+        self, f: Tensor, kernel: Tensor | None, observed: Tensor | None, backend: Backend
+    ) -> None:
         self.f, self.observed, self.filtered = f, observed, backend.filtered
         self.size = (f.shape[-2], f.shape[-1])
         self.blur = self.blur_adjoint = self.target = None

@@ -68,7 +68,11 @@ def _sampling(like: Tensor, size: Size, h: int, w: int) -> tuple[Tensor, Tensor,
     phases = (down[:, None, :, None] + across[:, None]).reshape(h * w, -1)
     rows, columns = _frequencies(size, like)
     waves = torch.cat([phases.cos(), phases.sin()], dim=1)
-    return waves, _interpolation(rows, 2 * h - 1).repeat(1, 2), _interpolation(columns, 2 * w - 1).mT
+    return (
+        waves,
+        _interpolation(rows, 2 * h - 1).repeat(1, 2),
+        _interpolation(columns, 2 * w - 1).mT,
+    )
 
 
 def bank_response(bank: Tensor, gamma: Tensor, size: Size) -> tuple[Tensor, Tensor]:

@@ -157,7 +157,9 @@ def backward(
             grad_v, sums, into = unused, unused, Thresholds(nowhere, nowhere)
             if own:
                 grad_v, sums = state_row(grad_b, n, y), gamma_sums
-                into = Thresholds(map_row(grad_tau, n, y, tau_sums), map_row(grad_level, n, y, unused))
+                into = Thresholds(
+                    map_row(grad_tau, n, y, tau_sums), map_row(grad_level, n, y, unused)
+                )
             bands_of_seed = analyse(seed, k + 1, bank, grad_z, s)
             seeds = _Seeds(bands_of_seed, state_row(grad_b_new, n, y), valid, sums)
             wrap(lengths.total, bands, s.width, radius)
@@ -184,11 +186,17 @@ def backward(
                 continue
             grad_v, v = state_row(grad_b, n, y), at(vs, y % slots * 2 * bands, 0)
             if s.units:
-                tau = Thresholds(map_row(weights.tau, n, y, taus), map_row(weights.level, n, y, levels))
-                into = Thresholds(map_row(grad_tau, n, y, tau_sums), map_row(grad_level, n, y, unused))
+                tau = Thresholds(
+                    map_row(weights.tau, n, y, taus), map_row(weights.level, n, y, levels)
+                )
+                into = Thresholds(
+                    map_row(grad_tau, n, y, tau_sums), map_row(grad_level, n, y, unused)
+                )
                 wrap(means.total, bands, s.width, radius)
                 length, grad_own = slot(lengths, y, s).ring, slot(owns, y, s).ring
-                measure_backward(Lengths(v, length, grad_own, means.total, valid), (tau, into), grad_v, s)
+                measure_backward(
+                    Lengths(v, length, grad_own, means.total, valid), (tau, into), grad_v, s
+                )
             _diverge_row(grad_v, slopes, pushed, s)
             for j in range(2 * bands * (s.width + LANES <= s.span)):
                 fill(at(grad_v, j, 0), s.width, s.span, 0.0)

@@ -102,7 +102,9 @@ def _combine(typing: Any, line: Any, roots: Any, radix: Any, length: Any, groups
                     splat(builder, builder.load(element(builder, args[1], power, index(x))), LANES)
                     for x in (0, 1)
                 )
-                values.append(value.times(re).plus(value.times_i().times(im)) if q and turned else value)
+                values.append(
+                    value.times(re).plus(value.times_i().times(im)) if q and turned else value
+                )
             for (re, im), value in zip(places, _butterfly(values), strict=True):
                 write(builder, re, value.re)
                 write(builder, im, value.im)

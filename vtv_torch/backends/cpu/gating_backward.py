@@ -39,7 +39,9 @@ def perceptron_backward(gate: Gate, back: Gate, count: int, s: Sizes) -> None:
 
 
 @routine
-def add_gate_gradient(gate: Gate, back: Gate, sums: tuple[Rows, Rows], count: int, s: Sizes) -> None:
+def add_gate_gradient(
+    gate: Gate, back: Gate, sums: tuple[Rows, Rows], count: int, s: Sizes
+) -> None:
     features = Terms(gate.features, gate.offsets, 2 * s.bands + 1)
     correlate(back.hidden, features, sums[0], s.units, count)
     correlate(back.logits, Terms(gate.hidden, gate.offsets, s.units + 1), sums[1], s.bands, count)

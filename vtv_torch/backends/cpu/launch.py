@@ -124,7 +124,10 @@ def step_backward(
     if call.linear and not wants_bank:
         sums = np.empty((call.tasks, bands, 2), call.dtype)
         grad_u = call.sweep((grad_pull, grad_b_new), grad_b, sums)
-        tau, gamma = call.total(sums[..., 0], stage.threshold), call.total(sums[..., 1], stage.gamma)
+        tau, gamma = (
+            call.total(sums[..., 0], stage.threshold),
+            call.total(sums[..., 1], stage.gamma),
+        )
         return grad_u, torch.from_numpy(grad_b), None, tau, gamma, None, None, None
 
     weights = call.weights()

@@ -39,7 +39,11 @@ def convolve(
     if others is not None:
         crossed = np.empty((samples, channels, height, width // 2 + 1), dtype)
     given = image, array(multiplier), none if others is None else array(others)
-    args = given, (plan(height, dtype), plan(width, dtype)), (result, spectra, room(shape, dtype), crossed)
+    args = (
+        given,
+        (plan(height, dtype), plan(width, dtype)),
+        (result, spectra, room(shape, dtype), crossed),
+    )
     if planes % threads == 0 or planes > 8 * threads:
         share(spectral.convolve(dtype), planes, threads, (spectral.WHOLE, keep), *args)
     else:

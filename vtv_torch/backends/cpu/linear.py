@@ -23,7 +23,20 @@ from .rows import (
     scratch,
     sum_lanes,
 )
-from .simd import LANES, Rows, Vec, at, inlined, load, prefetch, routine, shift, spread, store, zeros
+from .simd import (
+    LANES,
+    Rows,
+    Vec,
+    at,
+    inlined,
+    load,
+    prefetch,
+    routine,
+    shift,
+    spread,
+    store,
+    zeros,
+)
 from .strips import entry, read_strip, state_row, strip_of, write_strip
 
 _ROOT = math.sqrt(2)
@@ -75,7 +88,9 @@ def _unsplit(low: Vec, edge: Vec, high: Vec) -> tuple[Vec, Vec, Vec]:
 
 
 @inlined
-def _make_lines(strip: Rows, channels: int, down: int, slope: float, lines: Rows, span: int) -> None:
+def _make_lines(
+    strip: Rows, channels: int, down: int, slope: float, lines: Rows, span: int
+) -> None:
     """Filter one direction's differences down three rows. The lines begin at column -1."""
     u = Rows(strip.data, channels * strip.pitch)
     ahead = at(u, down, 1 - down)
@@ -234,10 +249,22 @@ def sweep(
                     j, slope = 18 * c + down, slopes[down]
                     _make_lines(at(source, first, 0), channels, down, slope, lines, span)
                     own = at(weights, 0, 9 * c), at(penalties, 0, 9 * c)
-                    row = _Bands(own[0], own[1], at(old, j, 0), at(new, j, 0), at(old if ahead else new, j + 18 * channels, 0))
+                    row = _Bands(
+                        own[0],
+                        own[1],
+                        at(old, j, 0),
+                        at(new, j, 0),
+                        at(old if ahead else new, j + 18 * channels, 0),
+                    )
                     if backward:
                         _make_lines(at(seed, first, 0), channels, down, slope, seed_lines, span)
-                        back = _Seeds(seed_lines, at(grad, j, 0), at(new, j + 18 * channels, 0), valid, at(sums, 9 * c, 0))
+                        back = _Seeds(
+                            seed_lines,
+                            at(grad, j, 0),
+                            at(new, j + 18 * channels, 0),
+                            valid,
+                            at(sums, 9 * c, 0),
+                        )
                         _shrink_backward(lines, row, back, span)
                     else:
                         _shrink(lines, row, valid, width)

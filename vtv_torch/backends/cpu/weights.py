@@ -100,6 +100,3 @@ def threshold_backward(row: Thresholds, out: Thresholds, i: int, c: int, x: int,
     accumulate(out.tau.rows, i, x * out.tau.step, grad * _load(row.level, c, x))
     if out.level.step:
         accumulate(out.level.rows, c, x, grad * _load(row.tau, i, x))
-
-
-
