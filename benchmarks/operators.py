@@ -21,13 +21,14 @@ class _Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        if not func.is_view and func.overloadpacket is not torch.ops.aten._unsafe_view:
+        is_view = func.is_view or func.overloadpacket is torch.ops.aten._unsafe_view
+        if not is_view and not getattr(result, "is_cpu", False):
             self.calls.append((func.overloadpacket.__name__, getattr(result, "dtype", None)))
         return result
 
 
 def operators(call: Callable[[], object]) -> list[Call]:
-    """The name and the result's type of each operator, views aside."""
+    """The name and the result's type of each operator on the device, views aside."""
     with _Recorder() as recorder:
         call()
     return recorder.calls

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from scipy import ndimage
 
 from vtv_torch import VTVSplitBregman, metrics
 from vtv_torch.cli import main
@@ -44,6 +45,14 @@ def example(name):
 def photo(channels=1, height=96, width=128):
     name, top, left = ("camera", 90, 190) if channels == 1 else ("astronaut", 60, 150)
     return example(name)[:, top : top + height, left : left + width].clone()
+
+
+def blobs(*shape):
+    """A volume of soft-edged shapes on a slow shading."""
+    random = np.random.default_rng(0)
+    field, shading = (ndimage.gaussian_filter(random.normal(size=shape), s) for s in (3, 6))
+    volume = 0.5 + 0.25 * np.tanh(4 * field / field.std()) + 0.05 * shading / shading.std()
+    return torch.from_numpy(volume).float().clamp(0, 1)
 
 
 def noisy(image, sigma):

@@ -1,6 +1,8 @@
 """Make and apply blur kernels. Each is float32, sums to 1, and has its origin in the middle."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,11 +21,19 @@ def _normalised(kernel: Tensor) -> Tensor:
     return (kernel / kernel.sum()).float()
 
 
-def gaussian_kernel(sigma: float) -> Tensor:
-    """A Gaussian with a standard deviation of ``sigma`` pixels, cut off at three of them."""
-    check_number(sigma, "the Gaussian's sigma")
-    row = torch.exp(-0.5 * (_grid(math.ceil(3 * sigma)) / sigma) ** 2)
-    return _normalised(row[:, None] * row)
+def gaussian_kernel(sigma: float | Sequence[float]) -> Tensor:
+    """A Gaussian with a standard deviation of ``sigma`` pixels, cut off at three of them.
+
+    Two or three values are one for each axis: ``(y, x)``, or ``(z, y, x)`` for a volume.
+    """
+    sigmas: list[Any] = (
+        list(sigma) if isinstance(sigma, Sequence) and len(sigma) in (2, 3) else [sigma] * 2
+    )
+    kernel = torch.ones((), dtype=torch.float64)
+    for each in sigmas:
+        check_number(each, "the Gaussian's sigma")
+        kernel = kernel[..., None] * torch.exp(-0.5 * (_grid(math.ceil(3 * each)) / each) ** 2)
+    return _normalised(kernel)
 
 
 def defocus_kernel(radius: float) -> Tensor:

@@ -71,6 +71,8 @@ class VTVSplitBregman(nn.Module):
             command and the array functions scale by these; the layer itself takes [0, 1].
         low_memory: Let the backward pass recompute iterations, where it would store them. The
             gradient is the same. It has no effect under `torch.compile` and `torch.func`.
+        dims: 3 takes volumes ``(..., D, H, W)`` and kernels ``(d, h, w)``, with three differences
+            and the products of three 1-D filters: 27 for ``"linear"``. Only λ and γ are learned.
 
     Example:
         >>> noisy = torch.rand(2, 1, 32, 48)
@@ -105,6 +107,7 @@ class VTVSplitBregman(nn.Module):
         trained_sigma: float | None = None,
         trained_range: Sequence[float] | None = None,
         low_memory: bool = False,
+        dims: int = 2,
     ) -> None:
         super().__init__()
         self.settings = settings = Settings(
@@ -132,21 +135,21 @@ class VTVSplitBregman(nn.Module):
             trained_sigma=trained_sigma,
             trained_range=plain(trained_range),
             low_memory=low_memory,
+            dims=dims,
         )
         self.options, self.nominal_sigma, self.task = settings.options(), nominal_sigma, task
         self.channels, group = (3, 3) if color else (channels, 1)
 
         bank = filter_bank(filters, filter_size).detach().cpu()
-        lam, gamma = (
-            presets.default_lam(len(bank)) if lam is None else lam,
-            settings.initial_gamma(),
-        )
+        count = len(bank) * bank.shape[-1] ** (dims - 2)
+        lam = presets.default_lam(count, dims) if lam is None else lam
+        gamma = settings.initial_gamma()
         self._follows_task = settings.stated_iterations() is None
         self.iterations = settings.stated_iterations() or rows_of(gamma) or presets.ITERATIONS
         rows, traits = self.iterations * scales, TRAITS if meter else 0
 
         def positive(value: Any, name: str, zero: bool) -> Positive:
-            shape = (self.channels or 1, len(bank))
+            shape = (self.channels or 1, count)
             given = table(value, name, self.iterations, *shape, zero=zero)
             given = given.repeat(scales if len(given) > 1 else 1, 1, 1)
             return Positive(given, (rows, *shape, 2 + traits) if learnable else None)
@@ -252,6 +255,7 @@ class VTVSplitBregman(nn.Module):
         mask: Tensor | None = None,
         *,
         data_range: float | None = None,
+        spacing: Sequence[float] | None = None,
     ) -> Tensor:
         """Restore ``image``.
 
@@ -266,12 +270,16 @@ class VTVSplitBregman(nn.Module):
                 result is that for ``kernel / c``, divided by ``c``.
             mask: True where a pixel was observed. Other pixels are never read.
             data_range: The value of white, if it is not 1. ``lam`` refers to the image over this.
+            spacing: With ``dims=3``, the voxel's sides ``(dz, dy, dx)``. Only their ratios count:
+                each difference is divided by its side, in units of the shortest.
 
         Returns:
             The restored image, with the input's shape, type and device.
         """
-        batch = Batch(image, split_complex=True)
-        return batch.restore(self._call(batch, (sigma, kernel, mask), data_range, False)[0])
+        batch = Batch(image, True, self.settings.dims)
+        return batch.restore(
+            self._call(batch, (sigma, kernel, mask, spacing), data_range, False)[0]
+        )
 
     def solve(
         self,
@@ -281,20 +289,21 @@ class VTVSplitBregman(nn.Module):
         mask: Tensor | None = None,
         *,
         data_range: float | None = None,
+        spacing: Sequence[float] | None = None,
     ) -> Result:
         """As `forward`, and also report each sample's iterations and residuals."""
-        batch = Batch(image, split_complex=True)
-        u, monitor = self._call(batch, (sigma, kernel, mask), data_range, True)
+        batch = Batch(image, True, self.settings.dims)
+        u, monitor = self._call(batch, (sigma, kernel, mask, spacing), data_range, True)
         assert monitor is not None
         iterations, residuals = batch.report(monitor.iterations), batch.report(monitor.history())
         return Result(batch.restore(u), iterations, residuals)
 
     def _call(
-        self, batch: Batch, given: tuple[Any, Any, Any], data_range: float | None, record: bool
+        self, batch: Batch, given: tuple[Any, ...], data_range: float | None, record: bool
     ) -> tuple[Tensor, Monitor | None]:
         """Check the arguments, and bring the picture to [0, 1] and the kernel to a sum of 1."""
-        sigma, kernel, mask = given
-        advice.check_layout(batch.shape, self.channels)
+        sigma, kernel, mask, spacing = given
+        advice.check_layout(batch, self.channels)
         if data_range is None:
             advice.check_range(sigma, self)
         else:
@@ -303,13 +312,13 @@ class VTVSplitBregman(nn.Module):
         kernel, mask = batch.kernel(kernel), batch.mask(mask)
         found = noise.resolve(sigma, batch, mask, self, white)
         if found is None:
-            found = f.new_full((1, 1, 1, 1), self.nominal_sigma)
+            found = f.new_full([1] * f.ndim, self.nominal_sigma)
         total = None
         if kernel is not None and self.settings.lam is None:
-            total = kernel.sum((-2, -1), keepdim=True)
+            total = kernel.sum(tuple(range(2, f.ndim)), keepdim=True)
             kernel = kernel / total
         with full_precision(f.device):
-            problem = Problem(f if white == 1 else f / white, kernel, mask)
+            problem = Problem(f if white == 1 else f / white, kernel, mask, batch.slopes(spacing))
             u, monitor = self._restore(problem, found, record)
         u = u if white == 1 else u * white
         if kernel is None:  # what was observed without noise is known

@@ -52,11 +52,11 @@ def resolve(sigma: Any, batch: Batch, mask: Tensor | None, layer: Any, white: fl
     if sigma is not None and not auto:
         return batch.sigma(sigma) / white
     if trained := getattr(getattr(layer, "settings", None), "trained_sigma", None):
-        return batch.image.new_full((1, 1, 1, 1), trained)
+        return batch.image.new_full([1] * batch.image.ndim, trained)
     if not (auto or metered):
         return None
     image = batch.image if white == 1 else batch.image / white
     with full_precision(image.device):
         if metered:
             return survey(image, mask, layer.options.color)
-        return white_level(image, mask)[:, None, None, None]
+        return white_level(image, mask)[:, *[None] * (image.ndim - 1)]

@@ -8,7 +8,7 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 import tifffile
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageCms, PngImagePlugin
 
@@ -45,6 +45,13 @@ def read_tiff(path):
 
 
 @settings(max_examples=150)
+@example(
+    (2, 3),
+    ("u1", None),
+    ("minisblack", 1, ()),
+    {"planarconfig": "contig", "byteorder": ">", "bigtiff": True},
+    1,
+)
 @given(
     SIZES,
     of([(t, None) for t in TYPES] + [("u1", 2), ("u1", 4), ("u2", 12), ("?", None)]),

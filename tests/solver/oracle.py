@@ -17,18 +17,21 @@ def convolution(kernel, shape):
     return matrix(lambda u: ndimage.convolve(u, kernel, mode="wrap"), shape)
 
 
-def nabla(shape):
-    return np.vstack([matrix(lambda u, a=axis: np.roll(u, -1, a) - u, shape) for axis in (0, 1)])
+def nabla(shape, spacing=None):
+    steps = [matrix(lambda u, a=a: np.roll(u, -1, a) - u, shape) for a in range(len(shape))]
+    return np.vstack([step / side for step, side in zip(steps, spacing or [1] * 3, strict=False)])
 
 
-def algorithm_1(f, lam, gamma, iterations, kernel=None, bank=BANK, simplified=False, tol=0):
+def algorithm_1(
+    f, lam, gamma, iterations, kernel=None, bank=BANK, simplified=False, tol=0, spacing=None
+):
     """Returns the image and the number of iterations."""
     a = np.eye(f.size) if kernel is None else convolution(kernel, f.shape)
-    grad = nabla(f.shape)
+    grad = nabla(f.shape, spacing)
     g = [grad @ convolution(k, f.shape) for k in bank]
     system = sum(c * gi.T @ gi for c, gi in zip(gamma, g, strict=True))
     system = a.T @ a + (gamma[1] * grad.T @ grad if simplified else system)
-    d, b, u = np.zeros((len(g), 2 * f.size)), np.zeros((len(g), 2 * f.size)), f.ravel()
+    d, b, u = np.zeros((len(g), len(grad))), np.zeros((len(g), len(grad))), f.ravel()
     for count in range(1, iterations + 1):  # noqa: B007
         pull = sum(gamma[i] * g[i].T @ (d[i] - b[i]) for i in range(len(g)))
         previous, u = u, np.linalg.solve(system, a.T @ f.ravel() + pull)
@@ -43,7 +46,9 @@ def algorithm_1(f, lam, gamma, iterations, kernel=None, bank=BANK, simplified=Fa
 
 def regulariser(shape, lam, bank=BANK):
     """``R`` with ``‖R u‖₁ = Σ λᵢ ‖∇Fᵢu‖₁``. Each ``λᵢ`` is a number or a map."""
-    weights = [np.tile(np.broadcast_to(weight, shape).ravel(), 2)[:, None] for weight in lam]
+    weights = [
+        np.tile(np.broadcast_to(weight, shape).ravel(), len(shape))[:, None] for weight in lam
+    ]
     grad = nabla(shape)
     return np.vstack(
         [w * (grad @ convolution(k, shape)) for w, k in zip(weights, bank, strict=True)]
@@ -58,9 +63,9 @@ def minimiser(f, lam, kernel=None):
     return np.linalg.solve(a, f.ravel() - m @ p).reshape(f.shape)
 
 
-def primal_dual(f, lam, a, steps=30000):
+def primal_dual(f, lam, a, steps=30000, bank=BANK):
     """The minimiser of ``‖R u‖₁ + ½ ‖a u - f‖²`` for any matrix ``a``, by Chambolle and Pock."""
-    r = regulariser(f.shape, lam)
+    r = regulariser(f.shape, lam, bank)
     tau, s = 0.05 / np.linalg.norm(r, 2), 19.8 / np.linalg.norm(r, 2)
     inverse, target = np.linalg.inv(np.eye(f.size) + tau * a.T @ a), tau * a.T @ f.ravel()
     u = ahead = f.ravel()

@@ -101,6 +101,8 @@ def run(args: Namespace) -> int:
         )
     kernel = load_kernel(args, narrator)
     narrator.tell(args.kernel)
+    if not paired and kernel is not None and kernel.ndim == 4:
+        raise ValueError("a 3-D kernel needs --degraded: only planes are blurred here")
     job = Job(
         task="denoise" if kernel is None else "deblur",
         sigma="auto" if paired and args.blind else args.sigma,
@@ -112,7 +114,7 @@ def run(args: Namespace) -> int:
         paired_files(args.data, args.degraded) if paired else [(x,) for x in list_images(args.data)]
     )
     noise, warm = torch.Generator().manual_seed(args.seed), job.layer(color=False)
-    warm(torch.zeros(warm.channels or 1, 16, 16))  # loads the kernels, which is not to be timed
+    warm(torch.zeros(1, warm.channels or 1, 16, 16))  # loads the kernels, which is not to be timed
 
     scores = []
     with progress_bar() as bar:

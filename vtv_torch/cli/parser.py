@@ -62,11 +62,18 @@ def _motion(text: str) -> tuple[float, float]:
     return _length(length), _number(angle or "0", "LENGTH or LENGTH,ANGLE", -math.inf)
 
 
+def _widths(text: str) -> float | list[float]:
+    widths = [_length(part) for part in text.split(",")]
+    if len(widths) > 3 or (len(widths) == 3 and max(widths) > 50):
+        raise ArgumentTypeError(f"must be S, SY,SX or SZ,SY,SX of at most 50; got {text!r}")
+    return widths if len(widths) > 1 else widths[0]
+
+
 def _add_blur(parser: ArgumentParser, required: bool) -> None:
     add = parser.add_mutually_exclusive_group(required=required).add_argument
     add("--kernel", type=Path, metavar="FILE", help="the blur: .npy, a picture or text")
     add("--motion", type=_motion, metavar="LENGTH[,ANGLE]", help="pixels, degrees anticlockwise")
-    add("--gaussian", type=_length, metavar="S", help="a standard deviation in pixels")
+    add("--gaussian", type=_widths, metavar="S", help="a standard deviation in pixels, or SZ,SY,SX")
     unchanged = "neither move a kernel's origin nor remove its background"
     parser.add_argument("--kernel-as-is", action="store_true", help=unchanged)
 

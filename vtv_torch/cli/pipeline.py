@@ -7,6 +7,7 @@ import numpy as np
 
 from ..io.picture import COLOR_CHANNELS, Layout, Picture
 from ..pictures.axes import check_axes, describe, reorder
+from ..pictures.depth import depth_axis
 from ..pictures.job import Job, Note, Observer
 from ..pictures.stack import Planes, restore_stack
 
@@ -39,31 +40,45 @@ def count_pixels(picture: Picture) -> int:
     return passes * picture.pixels[..., 0].size
 
 
+def _spread(holes: np.ndarray, stack: Layout, shape: tuple[int, ...]) -> np.ndarray:
+    """A mask has one plane, one for each of the picture's, or one for each of its slices."""
+    if holes.shape[1:] != shape[1:3]:
+        sizes = (f"{width}×{height}" for height, width in (holes.shape[1:], shape[1:3]))
+        raise ValueError("the mask is {}, not the picture's {}".format(*sizes))
+    if len(holes) not in (1, shape[0]):
+        depth = depth_axis(stack.axes, stack.shape)
+        if depth is None or len(holes) != stack.shape[depth]:
+            raise ValueError(f"the mask has {len(holes)} planes, not the picture's {shape[0]}")
+        holes = holes[np.indices(stack.shape)[depth].ravel()]
+    return np.broadcast_to(holes[..., None], shape)
+
+
 def restore_picture(
     picture: Picture, job: Job, holes: np.ndarray | None, observer: Observer
 ) -> Picture:
-    """The job's kernel and ``holes``, ``(H, W)``, refer to the picture as a viewer shows it."""
+    """The job's kernel and ``holes`` ``(planes, H, W)`` refer to the picture as a viewer shows it."""
     result = dataclasses.replace(picture, pixels=picture.pixels.copy())
     source, target, void = (
         None if x is None else picture.upright(x)
         for x in (picture.pixels, result.pixels, picture.void())
     )
     assert source is not None
-    if holes is not None:
-        if holes.shape != source.shape[1:3]:
-            sizes = (f"{width}×{height}" for height, width in (holes.shape, source.shape[1:3]))
-            raise ValueError("the mask is {}, not the picture's {}".format(*sizes))
-        holes = np.broadcast_to(holes[:, :, None], source.shape)
+    stack = picture.stored_layout.stack()
+    holes = None if holes is None else _spread(holes, stack, source.shape)
     if isinstance(job.sigma, float):
         job = dataclasses.replace(job, sigma=job.sigma * unit(picture))
-    stack = picture.stored_layout.stack()
+    if picture.spacing is not None and depth_axis(stack.axes, stack.shape) == stack.axes.find("Z"):
+        dz, *sides = picture.spacing
+        job = dataclasses.replace(
+            job, spacing=(dz, *sides[:: -1 if picture.orientation > 4 else 1])
+        )
     for run, kind in _groups(picture):
         axes = f"{stack.axes}YX{kind}"
         views: list = [
             x if x is None else reorder(x.reshape(*stack.shape, *x.shape[1:])[..., run], axes)[0]
             for x in (source, target, holes, void)
         ]
-        leading = "".join(axis for axis in axes if axis in "NC")
+        leading = reorder(np.empty([0] * len(axes)), axes)[1]
         restore_stack(Planes(*views), leading, job, observer)
     if picture.samples.premultiplied and picture.pixels.dtype.kind != "f":
         alpha = picture.pixels[..., picture.alphas[:1]]  # which no colour may come to exceed
@@ -72,6 +87,11 @@ def restore_picture(
 
 
 def unit(picture: Picture) -> float:
-    """One step of a TIFF with 2 to 7 bits, in the 8 bits that it is restored in."""
+    """One unit of the file, in the values that are restored.
+
+    A TIFF with 2 to 7 bits is restored in 8, and a NIfTI file without its scaling.
+    """
+    if picture.samples.scaling is not None:
+        return 1 / abs(picture.samples.scaling[0])
     bits = picture.samples.bits or 8
     return 255 / (2**bits - 1) if 1 < bits < 8 and "TIFF" in picture.native else 1.0

@@ -1,5 +1,6 @@
 """``vtv denoise``, ``vtv deblur`` and ``vtv inpaint``: which file goes where."""
 
+import dataclasses
 import os
 import tempfile
 import unicodedata
@@ -8,16 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ..io import SUFFIXES, Picture, list_images, read_picture, write_picture
-from ..io.convert import as_shown, display_range
-from ..io.files import check_fits, format_of, naming
+from ..io import SUFFIXES, list_images, read_picture, write_picture
+from ..io.files import check_fits, format_of, naming, stem_of, suffix_of
+from ..pictures.depth import is_gray_stack
 from ..pictures.job import Job, load_model
-from ..pictures.ranges import cast
-from .options import load_holes, load_kernel
+from .compare import side_by_side
+from .options import load_holes, load_kernel, reads_differently_for_stacks
 from .pipeline import count_pixels, restore_picture, unit, with_axes
 from .terminal import Narrator, check_free, complain, progress_bar
-
-_COMPARED_SIDE = 2048  # a larger picture is compared on a crop, where its pixels can be seen
 
 
 def run(args: Namespace) -> int:
@@ -71,7 +70,7 @@ def _plan(args: Namespace) -> list[tuple[Path, list[Path]]]:
     ]
     output, several = Path(args.output), len(sources) > 1 or args.inputs[0].is_dir()
     is_folder = output.is_dir() or args.output.endswith(("/", os.sep))
-    if several and not is_folder and (output.exists() or output.suffix.lower() in SUFFIXES):
+    if several and not is_folder and (output.exists() or suffix_of(output) in SUFFIXES):
         raise ValueError(f"{output}: several inputs need a folder as the output")
     if several or is_folder:
         targets = [output / source.name for source in sources]
@@ -86,7 +85,7 @@ def _plan(args: Namespace) -> list[tuple[Path, list[Path]]]:
         read.setdefault(_folded(place), []).append((place, place))
     written: dict[str, list[tuple[Path, Path]]] = {}
     for source, target in zip(sources, targets, strict=True):
-        outputs = [target, *[target.with_name(f"{target.stem}.compare.png")] * args.compare]
+        outputs = [target, *[target.with_name(f"{stem_of(target)}.compare.png")] * args.compare]
         for path in outputs:
             place = path.resolve()
             for other in _same_file(place, written):
@@ -112,6 +111,9 @@ def _restore_file(
         pages = [with_axes(page, args.axes, narrator) for page in pages]
     check_fits(outputs[0], pages)
     narrator.total = sum(map(count_pixels, pages))
+    shape, axes, _ = pages[0].stored_layout
+    if is_gray_stack(axes, shape) and reads_differently_for_stacks(args):
+        job = dataclasses.replace(job, kernel=load_kernel(args, narrator, stack=True))
     with naming(source):
         results = [restore_picture(page, job, holes, narrator) for page in pages]
     losses = write_picture(outputs[0], results, args.overwrite)
@@ -119,21 +121,8 @@ def _restore_file(
     for loss in losses:
         complain(f"{outputs[0]}: {loss}", "note")
     if args.compare:
-        write_picture(outputs[1], [_side_by_side(pages[0], results[0])], args.overwrite)
+        write_picture(outputs[1], [side_by_side(pages[0], results[0])], args.overwrite)
     levels = [level / unit(pages[0]) for level in narrator.levels or [0.0]]
     shown = " to ".join(dict.fromkeys(f"{level:.4g}" for level in (min(levels), max(levels))))
     estimated = " (estimated)" * (not isinstance(job.sigma, float))
     print(f"{source} -> {outputs[0]}: sigma {shown}{estimated}")
-
-
-def _side_by_side(before: Picture, after: Picture) -> Picture:
-    """The first plane of each, upright and in 8 bits on one scale."""
-    before, after = as_shown(before, []), as_shown(after, [])
-    black, span = display_range(before)
-    halves = []
-    for picture in (before, after):
-        plane = picture.upright(picture.colors)[0]
-        top, left = (max(0, side - _COMPARED_SIDE) // 2 for side in plane.shape[:2])
-        crop = plane[top : top + _COMPARED_SIDE, left : left + _COMPARED_SIDE].astype(np.float64)
-        halves.append(cast((crop - black) * (255 / span), np.dtype(np.uint8)))
-    return Picture(np.hstack(halves)[None], before.space, icc=before.icc)

@@ -38,7 +38,7 @@ class Narrator(Observer):
     def measured(self, sigma: float) -> None:
         self.levels.append(sigma)
 
-    def advance(self, pixels: int) -> None:
+    def advance(self, pixels: float) -> None:
         self.on_share(pixels / self.total)
 
     def tell(self, path: Path | None) -> None:

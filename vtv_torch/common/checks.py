@@ -53,3 +53,12 @@ def as_real(value: Any, name: str, like: Tensor | None = None) -> Tensor:
         )
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be a number or a tensor; got {value!r:.60}") from None
+
+
+def check_spacing(spacing: Any) -> tuple[float, ...]:
+    """The sides of a voxel."""
+    sides = spacing.tolist() if hasattr(spacing, "tolist") else spacing
+    three = isinstance(sides, list | tuple) and len(sides) == 3
+    if not (three and all(isinstance(side, Real) and 0 < float(side) < math.inf for side in sides)):
+        raise ValueError(f"spacing must be (dz, dy, dx), each finite and above 0; got {spacing!r}")
+    return tuple(float(side) for side in sides)

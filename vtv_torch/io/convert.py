@@ -16,8 +16,21 @@ def opaque(picture: Picture) -> float:
     return float(2**bits - 1 if bits and bits > 8 else np.iinfo(dtype).max)
 
 
+def in_true_values(picture: Picture, losses: list[str]) -> Picture:
+    """With its scaling applied."""
+    if picture.samples.scaling is None:
+        return picture
+    (slope, intercept), dtype = picture.samples.scaling, np.result_type(picture.pixels, np.float32)
+    losses.append(f"the scaling was applied, so the values are {dtype}")
+    pixels = picture.pixels.astype(dtype) * slope + intercept
+    return dataclasses.replace(
+        picture, pixels=pixels, samples=picture.samples._replace(scaling=None)
+    )
+
+
 def as_shown(picture: Picture, losses: list[str]) -> Picture:
-    """With zero as black and colours that do not depend on alpha, in the same type."""
+    """With zero as black and colours that do not depend on alpha, in the same type if unscaled."""
+    picture = in_true_values(picture, losses)
     samples = picture.samples
     if not (samples.inverted or samples.premultiplied):
         return picture

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ..common.atomic import atomic_path
 from ..solver.color import LUMA
-from . import npy, pillow_formats, tiff
-from .convert import as_shown, left_behind, opaque
+from . import nifti, npy, pillow_formats, tiff
+from .convert import as_shown, in_true_values, left_behind, opaque
 from .picture import Picture, Request
 
 MAX_MEGAPIXELS = 500.0
@@ -27,6 +27,8 @@ SUFFIXES = {
     ".tif": "TIFF",
     ".tiff": "TIFF",
     ".npy": "NPY",
+    ".nii": "NIfTI",
+    ".nii.gz": "NIfTI",
 }
 _SIGNATURES = {
     "PNG": (b"\x89PNG",),
@@ -35,8 +37,9 @@ _SIGNATURES = {
     "BMP": (b"BM",),
     "TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
     "NPY": (b"\x93NUMPY",),
+    "NIfTI": nifti.SIGNATURES,
 }
-_CODECS = {"TIFF": tiff, "NPY": npy}  # the others are Pillow's
+_CODECS = {"TIFF": tiff, "NPY": npy, "NIfTI": nifti}  # the others are Pillow's
 _LONGEST_SIDE = {"JPEG": 65500, "WEBP": 16383}
 
 
@@ -51,18 +54,27 @@ def naming(path: Path) -> Iterator[None]:
         raise (OSError if isinstance(error, OSError) else ValueError)(f"{path}: {cause}") from error
 
 
+def suffix_of(path: Path) -> str:
+    """In lower case, and with both parts of ``.nii.gz``."""
+    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+
+
+def stem_of(path: Path) -> str:
+    return path.name[: len(path.name) - len(suffix_of(path))]
+
+
 def format_of(path: Path) -> str:
     """The format that the suffix names."""
-    if path.suffix.lower() not in SUFFIXES:
+    if suffix_of(path) not in SUFFIXES:
         raise ValueError(f"{path}: the suffix must be one of {' '.join(SUFFIXES)}")
-    return SUFFIXES[path.suffix.lower()]
+    return SUFFIXES[suffix_of(path)]
 
 
 def list_images(folder: str | os.PathLike[str]) -> list[Path]:
     """The pictures in a folder, sorted. Hidden and other files are passed over."""
     folder = Path(folder)
     with naming(folder):
-        named = (p for p in folder.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != ".")
+        named = (p for p in folder.iterdir() if suffix_of(p) in SUFFIXES and p.name[0] != ".")
         paths = sorted(path for path in named if not path.is_dir())
         if not paths:
             raise ValueError(f"no pictures in this folder (looked for {' '.join(SUFFIXES)})")
@@ -100,7 +112,12 @@ def read_pages(path: Path, max_megapixels: float, decode: bool) -> list[Picture]
 def check_fits(path: Path, pages: list[Picture]) -> None:
     """Refuse a format that would lose whole pages, or cannot be as large."""
     kind, planes = format_of(path), sum(len(page.pixels) for page in pages)
-    if kind != "TIFF" and (len(pages) if kind == "NPY" else planes) > 1:
+    if kind == "NIfTI":
+        with naming(path):
+            nifti.library()
+        if kind not in pages[0].native and pages[0].pixels.shape[-1] > 1:
+            raise ValueError(f"{path}: NIfTI is written for grey pictures only; write a .tif")
+    if kind != "TIFF" and (len(pages) if kind in _CODECS else planes) > 1:
         raise ValueError(f"{path}: {kind} cannot hold {planes} pages; write a .tif")
     if max(pages[0].pixels.shape[1:3]) > _LONGEST_SIDE.get(kind, np.inf):
         raise ValueError(f"{path}: {kind} cannot hold a side over {_LONGEST_SIDE[kind]} pixels")
@@ -112,9 +129,10 @@ def write_picture(
     """Write atomically, in the format that the suffix names. Returns what could not be kept."""
     path = Path(path)
     check_fits(path, pages)
-    kind = format_of(path)
+    kind, losses = format_of(path), list[str]()
+    pages = [page if kind in page.native else in_true_values(page, losses) for page in pages]
     with naming(path), atomic_path(path, overwrite) as scratch:
-        losses = _CODECS.get(kind, pillow_formats).write(scratch, kind, pages)
+        losses += _CODECS.get(kind, pillow_formats).write(scratch, kind, pages)
     lost = [loss for page in pages for loss in (*page.losses, *left_behind(page, kind))]
     return list(dict.fromkeys(lost + losses))
 
@@ -132,7 +150,8 @@ def read_image(path: str | os.PathLike[str], channels: int | None = None) -> Ten
     banded = picture.space == "gray" and len(picture.samples.bands) > 1
     if others or len(picture.pixels) > 1 or picture.space == "cmyk" or banded:
         raise ValueError(f"{path}: expected a single grey or RGB picture")
-    picture, white = as_shown(picture, []), opaque(picture)
+    picture = as_shown(picture, [])
+    white = opaque(picture)
     colors = picture.upright(picture.colors)[0, ..., : 1 if picture.is_gray() else 3]
     image = torch.from_numpy(np.ascontiguousarray(np.moveaxis(colors, -1, 0), np.float32)) / white
     if not image.isfinite().all():

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from ..pictures.psf import check_kernel, normalised
+from ..pictures.psf import check_kernel, is_deep, normalised
 from .convert import as_shown
-from .files import SUFFIXES, naming, read_picture
+from .files import SUFFIXES, naming, read_picture, suffix_of
 
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -71,29 +71,40 @@ def _parse(text: str) -> np.ndarray:
 def _values(path: Path) -> np.ndarray:
     if path.suffix.lower() == ".npy":
         return np.load(path, allow_pickle=False)
-    if path.suffix.lower() not in SUFFIXES:
+    if suffix_of(path) not in SUFFIXES:
         return _parse(_decode(path.read_bytes()))
     picture, *others = read_picture(path)
     if others:
         raise ValueError("a kernel is one picture, and this file has several")
     picture = as_shown(picture, [])
     three_bands = picture.space == "gray" and picture.samples.bands == (1, 2)
-    return picture.upright(picture.pixels if three_bands else picture.colors)
+    values = picture.upright(picture.pixels if three_bands else picture.colors)
+    return values[..., 0] if values.shape[-1] == 1 else values
+
+
+def read_stored(path: Path) -> np.ndarray:
+    """The values, unchecked. A picture's have their planes first, and any colours as a fourth axis."""
+    with naming(path):
+        return _values(path)
 
 
 def read_kernel_values(path: str | os.PathLike[str]) -> np.ndarray:
-    """The values in a kernel's file as they are: ``(h, w)``, or ``(h, w, 3)`` for R, G and B."""
+    """The values in a kernel's file as they are: ``(h, w)``, ``(d, h, w)``, or with R, G and B."""
+    values = read_stored(Path(path))
     with naming(Path(path)):
-        planes = check_kernel(_values(Path(path)))
+        planes = check_kernel(values)
+    if is_deep(values.shape, stack=True):
+        return values.astype(np.float64)
     return planes[0] if len(planes) == 1 else np.moveaxis(planes, 0, -1)
 
 
 def read_kernel(path: str | os.PathLike[str]) -> Tensor:
-    """A kernel ``(h, w)`` from ``.npy``, a picture or text, scaled to sum to 1.
+    """A kernel ``(h, w)`` or ``(d, h, w)`` from ``.npy``, a picture or text, scaled to sum to 1.
 
     Colours are averaged, and nothing else is changed. `vtv_torch.deblur` does more for the array
     that `read_kernel_values` gives.
     """
-    values = read_kernel_values(path)
+    values = read_stored(Path(path))
     with naming(Path(path)):
-        return normalised(np.atleast_3d(values).mean(-1)[None])
+        kernel = normalised(check_kernel(values).mean(0)[None])
+    return kernel[0] if kernel.ndim == 4 else kernel

@@ -25,19 +25,15 @@ def read(path: Path, request: Request) -> list[Picture]:
 def write(path: Path, kind: str, pages: list[Picture]) -> list[str]:
     losses: list[str] = []
     picture = as_shown(pages[0], losses)
-    array = picture.stored() if kind in picture.native else picture.pixels.reshape(picture.shape)
+    array = (
+        picture.stored()
+        if {kind, "NIfTI"} & {*picture.native}
+        else picture.pixels.reshape(picture.shape)
+    )
     dtype = picture.native.get(kind, array.dtype)
     if dtype.kind == "b" and not np.isin(array, (0, 255)).all():
         losses.append("booleans cannot hold the result, which is uint8")
         dtype = array.dtype
     with path.open("wb") as file:
         np.save(file, array.astype(dtype, copy=False))
-    kept = {
-        "an ICC profile": picture.icc,
-        "a resolution": picture.dpi,
-        "EXIF data or an orientation": picture.exif or picture.orientation != 1,
-        "XMP data": picture.xmp,
-        "IPTC data": picture.iptc,
-        "the difference between CMYK and RGBA": picture.space == "cmyk",
-    }
-    return losses + [f".npy cannot hold {name}" for name, value in kept.items() if value]
+    return losses + picture.descriptive(".npy")

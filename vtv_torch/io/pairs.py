@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..pictures.ranges import Range, nominal_range, value_range
-from .files import list_images
+from .files import list_images, stem_of
 
 _SAME_UNITS = 8.0  # the most by which the brightness of a pair may differ in the same units
 
@@ -15,14 +15,14 @@ def paired_files(clean: str | Path, degraded: str | Path) -> list[tuple[Path, ..
     """Pair the files of two folders by their names, less the suffix."""
     targets, inputs = list_images(clean), list_images(degraded)
     for paths, others in ((targets, inputs), (inputs, targets)):
-        stems = Counter(path.stem for path in others)
+        stems = Counter(stem_of(path) for path in others)
         for path in paths:
-            if stems[path.stem] != 1:
+            if stems[stem_of(path)] != 1:
                 raise ValueError(
-                    f"{path}: has {stems[path.stem]} partners in {others[0].parent}, not 1"
+                    f"{path}: has {stems[stem_of(path)]} partners in {others[0].parent}, not 1"
                 )
-    by_stem = {path.stem: path for path in inputs}
-    return [(path, by_stem[path.stem]) for path in targets]
+    by_stem = {stem_of(path): path for path in inputs}
+    return [(path, by_stem[stem_of(path)]) for path in targets]
 
 
 def shared_ranges(clean: np.ndarray, degraded: np.ndarray) -> tuple[Range, Range]:

@@ -2,10 +2,12 @@
 
 import dataclasses
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..common.checks import check_spacing
 from ..pictures.ranges import Range, cast, value_range
 from ..pictures.stack import is_gray
 
@@ -67,6 +69,7 @@ class Samples(NamedTuple):
     premultiplied: bool = False
     no_data: float | None = None
     shown: Range | None = None  # the range that they were inverted in
+    scaling: tuple[float, float] | None = None  # the slope and intercept to the true values
 
 
 @dataclasses.dataclass
@@ -80,6 +83,7 @@ class Picture:
         native: What only the file's own format knows how to write back, under that format's name.
         losses: What reading could not keep.
         exclusive: What is lost in any other format.
+        spacing: The sides of a voxel, ``(dz, dy, dx)``.
     """
 
     pixels: np.ndarray
@@ -95,6 +99,7 @@ class Picture:
     exclusive: list[str] = dataclasses.field(default_factory=list)
     samples: Samples = dataclasses.field(default_factory=Samples)
     layout: Layout | None = None
+    spacing: tuple[float, ...] | None = None
 
     @property
     def colors(self) -> np.ndarray:
@@ -142,6 +147,18 @@ class Picture:
         colors[...] = colors.all(-1, keepdims=True)
         return void
 
+    def descriptive(self, kind: str) -> list[str]:
+        """What a format of bare arrays loses."""
+        kept = {
+            "an ICC profile": self.icc,
+            "a resolution": self.dpi,
+            "EXIF data or an orientation": self.exif or self.orientation != 1,
+            "XMP data": self.xmp,
+            "IPTC data": self.iptc,
+            "the difference between CMYK and RGBA": self.space == "cmyk",
+        }
+        return [f"{kind} cannot hold {name}" for name, value in kept.items() if value]
+
     def is_gray(self) -> bool:
         """Whether it is grey, even if saved as RGB."""
         return self.space == "gray" or is_gray(self.colors)
@@ -164,6 +181,14 @@ class Picture:
 
 def space_of(channels: int) -> str:
     return "gray" if channels < 3 else "rgb"
+
+
+def voxel(sides: Sequence[Any]) -> tuple[float, ...] | None:
+    """What a file says of a voxel's sides, if that is three usable numbers."""
+    try:
+        return check_spacing([float(side) for side in sides])
+    except (TypeError, ValueError):
+        return None
 
 
 def blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

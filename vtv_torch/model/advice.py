@@ -5,29 +5,31 @@ import weakref
 from numbers import Real
 from typing import Any
 
-import torch
-
 from ..common.tracing import is_traced
+from ..solver.batch import Batch
 
 _MUCH_LONGER = 16
 _told_of_range: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
 
-def check_layout(shape: torch.Size, channels: int | None) -> None:
+def check_layout(batch: Batch, channels: int | None) -> None:
     """Refuse the wrong number of channels, and warn of ``(..., H, W, 3)``."""
-    last = not is_traced() and len(shape) > 2 and shape[-1] in (3, 4)
+    shape, first = batch.shape, -1 - batch.dims
+    last = not is_traced() and len(shape) > batch.dims and shape[-1] in (3, 4)
     hint = (
-        " It looks channels-last: pass image.movedim(-1, -3), or use vtv_torch.denoise."
+        f" It looks channels-last: pass image.movedim(-1, {first}), or use vtv_torch.denoise."
         if last and min(shape[-3:-1]) >= _MUCH_LONGER
         else ""
     )
-    if channels is not None and channels != (shape[-3] if len(shape) > 2 else 1):
+    if channels is not None and channels != batch.channels:
         raise ValueError(
-            f"image must have shape (..., {channels}, H, W) for this layer;"
+            f"image must have shape (..., {channels}, {batch.letters}) for this layer;"
             f" got {tuple(shape)}.{hint}"
         )
     if hint:
-        warnings.warn(f"image {tuple(shape)} is read as (..., H, W).{hint}", stacklevel=3)
+        warnings.warn(
+            f"image {tuple(shape)} is read as (..., {batch.letters}).{hint}", stacklevel=3
+        )
 
 
 def check_range(sigma: Any, layer: Any) -> None:

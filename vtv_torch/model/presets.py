@@ -1,5 +1,6 @@
 """Fixed settings: the defaults and the paper's."""
 
+import itertools
 from typing import Any
 
 NOMINAL_SIGMA = 0.1
@@ -16,6 +17,14 @@ FAST_GAMMA = (
     (1.17, 0.47, 0.34, 0.47, 0.49, 0.33, 0.34, 0.33, 0.18),
     (0.76, 0.35, 0.25, 0.35, 0.45, 0.31, 0.25, 0.31, 0.17),
 )
+# The same for volumes, in three iterations, by the sorted numbers of a band's three 1-D filters.
+_KINDS = ("000", "001", "002", "011", "012", "022", "111", "112", "122", "222")
+_FAST_VOLUME_GAMMA = (
+    (2.74, 0.04, 0.57, 0.55, 0.39, 0.22, 0.36, 0.34, 0.20, 0.20),
+    (0.08, 0.56, 0.37, 0.41, 0.32, 0.19, 0.32, 0.29, 0.22, 0.25),
+    (0.30, 0.36, 0.24, 0.34, 0.26, 0.17, 0.52, 0.25, 0.37, 0.57),
+)
+VOLUME_LAM = (0.011, 0.010)
 ROF_LAM = 16 / 255  # for a bank of one filter
 
 # λ on 0-255, γ and tol, corrected as the manual's page on the method explains.
@@ -32,11 +41,17 @@ def per_band(values: tuple[float, float], count: int) -> list[float]:
     return [values[0]] + [values[1]] * (count - 1)
 
 
-def default_lam(count: int) -> list[float]:
+def default_lam(count: int, dims: int = 2) -> list[float]:
     """The paper's λ for its nine filters. It is scaled down for larger tight frames."""
     if count == 1:
-        return [ROF_LAM]
-    return [lam * (9 / count) ** 0.75 for lam in per_band(LAM, count)]
+        return [ROF_LAM * (2 / dims) ** 0.5]
+    pair = LAM if dims == 2 else VOLUME_LAM
+    return [lam * (3**dims / count) ** 0.75 for lam in per_band(pair, count)]
+
+
+def fast_volume_gamma() -> list[list[float]]:
+    bands = ["".join(sorted(band)) for band in itertools.product("012", repeat=3)]
+    return [[row[_KINDS.index(band)] for band in bands] for row in _FAST_VOLUME_GAMMA]
 
 
 def paper_settings(task: str, equation: int) -> dict[str, Any]:

@@ -27,8 +27,15 @@ INPAINT = Task(1.25, 1.25, 0.8, 1e-3, 1.0, 40)
 DEBLUR = Task(1.6, 1.6, 0.42, 4e-3, 4.0, 60)
 
 
+# The same for volumes, tuned on validation scans.
+_OF_VOLUMES = (DENOISE, Task(1.25, 1.25, 0.8, 1e-3, 1.0, 30), Task(1.6, 1.6, 0.42, 4e-3, 4.0, 30))
+
+
 def task_of(problem: Problem) -> Task:
-    return DEBLUR if problem.kernel is not None else DENOISE if problem.mask is None else INPAINT
+    denoise, inpaint, deblur = (
+        (DENOISE, INPAINT, DEBLUR) if problem.image.ndim == 4 else _OF_VOLUMES
+    )
+    return deblur if problem.kernel is not None else denoise if problem.mask is None else inpaint
 
 
 class Level(NamedTuple):
@@ -39,12 +46,12 @@ class Level(NamedTuple):
 
     @classmethod
     def of(cls, level: Tensor, task: Task) -> "Level":
-        """From ``(samples or 1, channels or 1, H or 1, W or 1)``."""
+        """From ``(samples or 1, channels or 1, [D or 1,] H or 1, W or 1)``."""
         level = level.clamp_min(task.least_level)
-        if level.shape[-2:] == (1, 1):
-            return cls(level[..., 0, 0])
-        mean = level.mean((-2, -1), keepdim=True)
-        return cls(mean[..., 0, 0], (level / mean) ** task.lam_power)
+        if level.shape[2:] == (1,) * (level.ndim - 2):
+            return cls(level.flatten(1))
+        mean = level.mean(tuple(range(2, level.ndim)), keepdim=True)
+        return cls(mean.flatten(1), (level / mean) ** task.lam_power)
 
 
 class Tables(NamedTuple):

@@ -11,7 +11,7 @@ from ..solver import Options
 from . import presets
 
 # These are stored only where they differ from their defaults.
-ADDED_IN_FORMAT_2 = ("meter", "scales", "trained_sigma", "trained_range", "low_memory")
+ADDED_IN_FORMAT_2 = ("meter", "scales", "trained_sigma", "trained_range", "low_memory", "dims")
 MOST_SCALES = 3  # the frame keeps the phase of three halvings
 
 Table = float | list[Any]
@@ -45,6 +45,7 @@ class Settings:
     trained_sigma: float | None = None
     trained_range: list[float] | None = None
     low_memory: bool = False
+    dims: int = 2
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -75,6 +76,16 @@ class Settings:
             raise ValueError("scales above 1 need a meter, which finds the noise at each")
         if self.meter and not (self.learnable and self.task == "denoise"):
             raise ValueError("a meter needs learnable=True and task='denoise'")
+        check_choice(self.dims, (2, 3), "dims")
+        if self.dims == 3:
+            self._check_volume()
+
+    def _check_volume(self) -> None:
+        """A volume takes the paper's model, with a bank of products of 1-D filters."""
+        planar = ("color", "learn_filters", "filter_size", "gate", "meter", "isotropic", "task")
+        for name, value in self.changed().items():
+            if name in planar or (name == "filters" and not isinstance(value, str)):
+                raise ValueError(f"dims=3 does not take {name}={brief(value)}")
 
     def options(self) -> Options:
         """The part that the solver reads."""
@@ -90,7 +101,9 @@ class Settings:
         if self.gamma is not None:
             return self.gamma
         tuned = (self.filters, self.update, self.start) == ("linear", "exact", "input")
-        return presets.FAST_GAMMA if tuned and not self.stated_iterations() else presets.GAMMA
+        if not tuned or self.stated_iterations():
+            return presets.GAMMA
+        return presets.FAST_GAMMA if self.dims == 2 else presets.fast_volume_gamma()
 
     def changed(self) -> dict[str, Any]:
         """The fields that differ from their defaults."""

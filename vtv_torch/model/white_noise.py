@@ -58,11 +58,11 @@ def _variance(image: Tensor, observed: Tensor, size: int) -> tuple[Tensor, Tenso
 
 
 def white_level(image: Tensor, mask: Tensor | None) -> Tensor:
-    """The level of white noise in each sample of ``(samples, channels, H, W)``."""
+    """The level of white noise in each sample of ``(samples, channels, [D,] H, W)``."""
     if image.numel() == 0:
         return image.new_zeros(image.shape[0])
     observed = image.isfinite() if mask is None else image.isfinite() & mask
-    image = torch.where(observed, image, 0)
+    image, observed = torch.where(observed, image, 0).flatten(1, -3), observed.flatten(1, -3)
     variance, share = _variance(image, observed, _BLOCK)
     if mask is not None:  # scattered holes leave no large block whole
         variance = torch.where(share > 0.05, variance, _variance(image, observed, 2)[0])

@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .axes import arrange, check_axes, guess_axes
+from .depth import is_gray_stack
 from .job import Job, Level, Model, Note, Observer, load_model
 from .psf import prepare_kernel
 from .stack import Planes, restore_stack
@@ -39,8 +41,9 @@ def denoise(
         model: A shipped model's name, ``"fixed"``, a weights file or a layer. The default is
             ``gray-real`` or ``color-real``, and with ``sigma``, ``gray`` or ``color``.
         axes: A letter for each axis: ``Y``, ``X``, ``S`` (RGB or RGBA), ``C`` (independent
-            channels), ``Z`` and ``T`` (planes of a stack) or ``N`` (separate pictures). By default
-            an array is ``YX`` or ``YXS``, and a tensor ``(..., C, H, W)``.
+            channels), ``Z``, ``T`` or ``N`` (separate pictures). By default an array is ``YX`` or
+            ``YXS``, and a tensor ``(..., C, H, W)``. Without a ``model``, neighbours along ``Z``,
+            or else ``T``, are restored together, as far as they are alike.
         outliers: Find hot, dead and salt-and-pepper pixels, and fill them.
         bayer: Whether the image is a colour mosaic, whose four planes are then restored apart.
             ``None`` detects one, unless a ``model`` is given.
@@ -57,7 +60,8 @@ def denoise(
     """
     layer = load_model(model)
     job = Job("denoise", sigma, strength, layer, outliers=outliers, bayer=bayer, tile=tile)
-    return _run(image, axes, job, None, _Caller())
+    caller = _Caller()
+    return _run(image, _axes(image, axes, caller), job, None, caller)
 
 
 def deblur(
@@ -70,18 +74,21 @@ def deblur(
     axes: str | None = None,
     holes: Any = None,
     kernel_as_is: bool = False,
+    spacing: Sequence[float] | None = None,
     tile: int = TILE,
 ) -> Image:
     """Remove a known blur, and noise. The other arguments are those of `denoise` and `inpaint`.
 
     Args:
         image: As for `denoise`.
-        kernel: The blur, ``(h, w)`` along ``Y`` and ``X``, or one for each colour: ``(h, w, 3)``
-            or ``(3, h, w)``. It is scaled to sum to 1, and its origin is ``[h // 2, w // 2]``.
+        kernel: The blur: ``(h, w)`` along ``Y`` and ``X``; ``(d, h, w)`` along ``Z``, ``Y`` and
+            ``X``; or one for each colour, ``(h, w, 3)`` or ``(3, h, w)``. It is scaled to sum to
+            1, and its origin is at half of each side, rounded down.
         sigma: The level of white noise, in the image's units. ``None`` estimates it, and counts
             JPEG compression as noise; ``"auto"`` does not.
         kernel_as_is: Otherwise an origin in the corner is moved to the middle, and a measured
             bead loses its background, each with a warning.
+        spacing: For a 3-D kernel, the voxel's sides ``(dz, dy, dx)``.
 
     Example:
         >>> from vtv_torch.kernels import gaussian_kernel
@@ -89,8 +96,10 @@ def deblur(
         (32, 48)
     """
     caller = _Caller()
-    blur = prepare_kernel(_as_array(kernel), kernel_as_is, caller)
-    job = Job("deblur", sigma, strength, load_model(model), blur, tile=tile)
+    axes = _axes(image, axes, caller)
+    stack = is_gray_stack(axes, tuple(image.shape))
+    blur = prepare_kernel(_as_array(kernel), kernel_as_is, caller, stack)
+    job = Job("deblur", sigma, strength, load_model(model), blur, tile=tile, spacing=spacing)
     return _run(image, axes, job, holes, caller)
 
 
@@ -101,13 +110,15 @@ def inpaint(
     *,
     model: Model = None,
     axes: str | None = None,
+    spacing: Sequence[float] | None = None,
     tile: int = TILE,
 ) -> Image:
-    """Fill missing pixels. The other arguments are those of `denoise`.
+    """Fill missing pixels. The other arguments are those of `denoise` and `deblur`.
 
     Args:
         image: As for `denoise`.
         holes: True marks what to fill: ``(H, W)``, or the image's shape with or without ``S``.
+            Holes that differ along ``Z``, or else ``T``, are filled in three dimensions.
         sigma: White noise to remove too, in the image's units, or ``"auto"``. With 0, the other
             pixels come back exactly.
 
@@ -118,8 +129,9 @@ def inpaint(
     """
     if holes is None:
         raise TypeError("holes must be an array that is true where a pixel is to be filled")
-    job = Job("inpaint", sigma, model=load_model(model), tile=tile)
-    return _run(image, axes, job, holes, _Caller())
+    job = Job("inpaint", sigma, model=load_model(model), tile=tile, spacing=spacing)
+    caller = _Caller()
+    return _run(image, _axes(image, axes, caller), job, holes, caller)
 
 
 class _Caller(Observer):
@@ -182,11 +194,15 @@ def _spread(holes: Any, shape: tuple[int, ...], axes: str) -> np.ndarray:
     return np.broadcast_to(np.expand_dims(marks, absent), shape)
 
 
-def _run(image: Image, axes: str | None, job: Job, holes: Any, caller: _Caller) -> Image:
+def _axes(image: Any, axes: str | None, caller: _Caller) -> str:
     array = _checked(image)
     if axes is None:
         axes = guess_axes(array, isinstance(image, Tensor), caller)
-    axes = check_axes(axes, array.shape)
+    return check_axes(axes, array.shape)
+
+
+def _run(image: Image, axes: str, job: Job, holes: Any, caller: _Caller) -> Image:
+    array = _as_array(image)
     source = array * np.uint8(255) if array.dtype == bool else array
     result = np.array(source)
     marks = None if holes is None else _spread(holes, array.shape, axes)

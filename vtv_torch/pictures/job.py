@@ -4,13 +4,14 @@ import dataclasses
 import functools
 import math
 import os
+from collections.abc import Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from torch import Tensor
 
-from ..common.checks import check_choice, check_count
+from ..common.checks import check_choice, check_count, check_spacing
 from ..layer import VTVSplitBregman
 from ..model import weights
 from .tiles import TILE
@@ -37,8 +38,24 @@ class Observer:
     def measured(self, sigma: float) -> None:
         """Called with each plane's noise level, in the picture's units."""
 
-    def advance(self, pixels: int) -> None:
+    def advance(self, pixels: float) -> None:
         """Called with the number of pixels of each tile that is done."""
+
+
+class Share(Observer):
+    """Passes all on, for one of several passes over the same pixels."""
+
+    def __init__(self, observer: Observer, share: float) -> None:
+        self.observer, self.share = observer, share
+
+    def note(self, note: Note) -> None:
+        self.observer.note(note)
+
+    def measured(self, sigma: float) -> None:
+        self.observer.measured(sigma)
+
+    def advance(self, pixels: float) -> None:
+        self.observer.advance(pixels * self.share)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,10 +66,12 @@ class Job:
     sigma: Level = None  # in the picture's units
     strength: float = 1.0
     model: VTVSplitBregman | None = None
-    kernel: Tensor | None = None  # (h, w), or (3, h, w) for red, green and blue; it sums to 1
+    # (h, w); (3, h, w) for red, green and blue; or (1, d, h, w) for a volume. It sums to 1.
+    kernel: Tensor | None = None
     outliers: bool = False
     bayer: bool | None = False
     tile: int = TILE
+    spacing: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         if self.sigma is not None and not (isinstance(self.sigma, str) and self.sigma == "auto"):
@@ -62,8 +81,24 @@ class Job:
         if self.bayer is not None:
             check_choice(self.bayer, (False, True), "bayer")
         check_count(self.tile, "tile")
+        if self.spacing is not None:
+            object.__setattr__(self, "spacing", check_spacing(self.spacing))
+        if self.model is not None and self.kernel is not None:
+            dims = 3 if self.kernel.ndim == 4 else 2
+            if dims != self.model.settings.dims and not (
+                dims == 3 and self.model is _shipped("fixed")
+            ):
+                raise ValueError(f"a {dims}-D kernel needs a model with dims={dims}")
+
+    @property
+    def dims(self) -> int:
+        """3 where the layer itself takes volumes."""
+        deep = self.kernel is not None and self.kernel.ndim == 4
+        return 3 if deep else 2 if self.model is None else self.model.settings.dims
 
     def layer(self, color: bool) -> VTVSplitBregman:
+        if self.dims == 3 and (self.model is None or self.model.settings.dims == 2):
+            return fixed_for_volumes()
         if self.model is not None:
             return self.model
         if self.kernel is not None:
@@ -96,6 +131,11 @@ def load_model(model: Model) -> VTVSplitBregman | None:
 def _shipped(name: str) -> VTVSplitBregman:
     layer = VTVSplitBregman() if name == "fixed" else VTVSplitBregman.from_pretrained(name)
     return layer.requires_grad_(False)
+
+
+@functools.cache
+def fixed_for_volumes() -> VTVSplitBregman:
+    return VTVSplitBregman(dims=3)
 
 
 @functools.lru_cache(maxsize=16)

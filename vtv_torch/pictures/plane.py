@@ -1,4 +1,4 @@
-"""Restore one plane in its own type and range, converting a tile at a time."""
+"""Restore one plane, or a volume for a 3-D layer, in its own type and range, converting a tile at a time."""
 
 import math
 from typing import Any, NamedTuple
@@ -41,14 +41,17 @@ class Planes(NamedTuple):
 
 def restore_plane(
     plane: Planes, scale: Scale, layer: VTVSplitBregman, job: Job, observer: Observer
-) -> None:
-    """Restore ``plane.source``, ``(H, W, colours)``, into ``plane.target``."""
+) -> float:
+    """Restore ``plane.source``, ``([D,] H, W, colours)``, into ``plane.target``.
+
+    Returns the level of its noise on [0, 1].
+    """
     source, target, _, void = plane
-    wanted = _to_fill(plane, scale, job)
+    wanted = to_fill(plane, scale, job)
     unknown = wanted if void is None else void if wanted is None else wanted | void
     if unknown is not None and unknown.all():
         if void is not None and void.all():
-            return
+            return 0.0
         raise ValueError("the image has no finite pixel outside the holes to restore from")
     observed = None if unknown is None else torch.from_numpy(np.moveaxis(~unknown, -1, 0))
     found = _find_noise(source, observed, scale, layer, job, observer)
@@ -59,13 +62,14 @@ def restore_plane(
 
     intact = None if wanted is None else torch.from_numpy(~wanted.any(-1))
     parts = plan_tiles(
-        layer, source.shape[:2], job.tile, default_overlap(job.kernel, intact, layer)
+        layer, source.shape[:-1], job.tile, default_overlap(job.kernel, intact, layer)
     )
     parts = [part for part in parts if void is None or not void[part.target].all()]
     # A meter has no one level, and a layer trained on pairs only a nominal one.
     told = isinstance(found, Tensor) and not layer.settings.trained_sigma
     removed = count = 0.0
-    for window, before, after in walk(layer, parts, read, lambda window: found):
+    spacing = job.spacing if job.dims == 3 else None
+    for window, before, after in walk(layer, parts, read, lambda window: found, spacing):
         if not after.isfinite().all():
             raise ValueError("its values span too wide a range to restore in float32")
         target[window] = scale.from_tensor(source[window], before, after, plane.cut(window).void)
@@ -79,6 +83,7 @@ def restore_plane(
         found.item() if told and isinstance(found, Tensor) else math.sqrt(removed / max(count, 1))
     )
     observer.measured(level * scale.span)
+    return level
 
 
 def _middle(source: np.ndarray, side: int = 1024) -> np.ndarray:
@@ -86,7 +91,7 @@ def _middle(source: np.ndarray, side: int = 1024) -> np.ndarray:
     return source[top : top + side, left : left + side]
 
 
-def _to_fill(plane: Planes, scale: Scale, job: Job) -> np.ndarray | None:
+def to_fill(plane: Planes, scale: Scale, job: Job) -> np.ndarray | None:
     """Holes, pixels that are not finite, and outliers: ``(H, W, colours or 1)``."""
     source, _, holes, void = plane
     marks = [] if holes is None else [holes[..., :1] if holes.strides[-1] == 0 else holes]
@@ -94,11 +99,16 @@ def _to_fill(plane: Planes, scale: Scale, job: Job) -> np.ndarray | None:
         broken = ~np.isfinite(source) if void is None else ~(np.isfinite(source) | void)
         marks.append(broken.any(-1, keepdims=True))
     if job.outliers:
-        channels = (source[..., c : c + 1] for c in range(source.shape[-1]))
-        found = [find_outliers(scale.to_tensor(channel)[0].numpy()) for channel in channels]
-        marks.append(np.stack(found, axis=-1))
+        marks.append(_outliers(source, scale))
     marks = [mark for mark in marks if mark.any()]
     return np.logical_or.reduce(np.broadcast_arrays(*marks)) if marks else None
+
+
+def _outliers(source: np.ndarray, scale: Scale) -> np.ndarray:
+    if source.ndim > 3:
+        return np.stack([_outliers(plane, scale) for plane in source])
+    channels = (source[..., c : c + 1] for c in range(source.shape[-1]))
+    return np.stack([find_outliers(scale.to_tensor(x)[0].numpy()) for x in channels], axis=-1)
 
 
 def _find_noise(
@@ -114,15 +124,16 @@ def _find_noise(
         return torch.tensor(job.strength * job.sigma / scale.span, dtype=torch.float32)
     rows: Any = np.s_[:]
     if source.size > _NOISE_SAMPLE:
-        bands = np.arange(len(source)) // (8 if layer.meter is None else BLOCK)
+        bands = np.arange(len(source)) // (1 if job.dims == 3 else BLOCK if layer.meter else 8)
         rows = np.flatnonzero(bands % -(-source.size // _NOISE_SAMPLE) == 0)
-    batch = Batch(scale.to_tensor(source[rows]))
+    batch = Batch(scale.to_tensor(source[rows]), dims=job.dims)
     mask = None if observed is None else observed[None, :, rows]
     found = noise.resolve("auto", batch, mask, layer)
     assert found is not None
     if isinstance(found, Survey):
         return found._replace(gain=found.gain * job.strength)
-    if job.task == "deblur" and job.sigma is None and not layer.settings.trained_sigma:
+    blind = job.sigma is None and not layer.settings.trained_sigma
+    if job.task == "deblur" and blind and job.dims == 2:
         compression = compression_level(scale.to_tensor(_middle(source)))
         if compression > found.item():
             text = "the picture has been through JPEG, whose errors are counted as noise"

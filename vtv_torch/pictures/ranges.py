@@ -74,7 +74,7 @@ def cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 class Scale:
-    """Between a picture's values ``(H, W, C)`` and the layer's ``(C, H, W)`` on about [0, 1]."""
+    """Between a picture's values ``(..., C)`` and the layer's ``(C, ...)`` on about [0, 1]."""
 
     def __init__(
         self, values: np.ndarray, scale: Range, void: np.ndarray | None, sharpens: bool
@@ -103,8 +103,8 @@ class Scale:
     ) -> np.ndarray:
         """``values`` that are void, or that the layer left alone, stay exact in any precision."""
         restored = after.double().mul_(self.span).add_(self.black).clamp_(*self.limits)
-        result = cast(restored.permute(1, 2, 0).numpy(), values.dtype)
-        keep = (before == after).permute(1, 2, 0).numpy()
+        result = cast(restored.movedim(0, -1).numpy(), values.dtype)
+        keep = (before == after).movedim(0, -1).numpy()
         if void is not None and void.any():  # and no pixel may turn into the mark of no data
             keep = keep | void | (result == values.flat[np.argmax(void)])
         return np.where(keep, values, result)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..layer import VTVSplitBregman
+from .depth import depth_for, restore_volume
 from .job import Job, Note, Observer
 from .mosaic import SITES, is_mosaic
 from .outliers import despeckled
@@ -22,8 +23,12 @@ def restore_stack(planes: Planes, axes: str, job: Job, observer: Observer) -> No
     if job.strength == 0:
         observer.measured(0.0)
         return
+    depth = depth_for(axes, planes.source.shape, job)
+    if depth is not None:
+        views: list[Any] = [None if x is None else np.moveaxis(x, depth, -4) for x in planes]
+        planes = Planes(*views)
     for index in np.ndindex(planes.source.shape[: axes.count("N")]):
-        _restore_picture(planes.cut(index), axes.count("C"), job, observer)
+        _restore_picture(planes.cut(index), axes.count("C"), depth is not None, job, observer)
 
 
 def is_gray(colors: np.ndarray) -> bool:
@@ -36,13 +41,17 @@ def is_gray(colors: np.ndarray) -> bool:
     )
 
 
-def _restore_picture(planes: Planes, channel_axes: int, job: Job, observer: Observer) -> None:
+def _restore_picture(
+    planes: Planes, channel_axes: int, deep: bool, job: Job, observer: Observer
+) -> None:
     fringed = job.kernel is not None and job.kernel.ndim == 3
     needs_color = fringed or (job.model is not None and job.model.channels == 3)
     if not needs_color and is_gray(planes.source):
         planes = planes.cut(np.s_[..., :1])._replace(target=planes.target)
     layer = job.layer(color=planes.source.shape[-1] == 3)
-    _check(planes.source.shape[-3:], layer, job)
+    _check(planes.source.shape, layer, job)
+    if fringed:
+        observer.note(Note("the kernel has a blur for each of R, G and B", doubtful=False))
     if layer.settings.trained_sigma and isinstance(job.sigma, float):
         observer.note(Note("the model was trained without a noise level, so sigma is not used"))
     ranged = planes._replace(source=despeckled(planes.source)) if job.outliers else planes
@@ -54,10 +63,13 @@ def _restore_picture(planes: Planes, channel_axes: int, job: Job, observer: Obse
             own = _own_range(ranged.cut(index), layer)
             scale = own if layer.meter is not None or _APART * own.span < whole.span else whole
         conversion = Scale(channel.source, scale, channel.void, sharpens=job.kernel is not None)
-        sites = SITES if _has_mosaic(channel, job, observer) else (np.s_[:],)
-        for place in np.ndindex(channel.source.shape[:-3]):
+        sites = SITES if _has_mosaic(channel, job, observer) else (np.s_[:, :],)
+        restore = restore_volume if deep else restore_plane
+        for place in np.ndindex(channel.source.shape[: -3 - deep]):
             for site in sites:
-                restore_plane(channel.cut(place).cut(site), conversion, layer, job, observer)
+                restore(
+                    channel.cut((*place, ..., *site, np.s_[:])), conversion, layer, job, observer
+                )
 
 
 def _own_range(planes: Planes, layer: VTVSplitBregman) -> Range:
@@ -98,7 +110,7 @@ def _has_mosaic(planes: Planes, job: Job, observer: Observer) -> bool:
 
 
 def _check(shape: tuple[int, ...], layer: VTVSplitBregman, job: Job) -> None:
-    height, width, channels = shape
+    *_, height, width, channels = shape
     if layer.channels not in (None, channels):
         raise ValueError(f"the model takes {layer.channels} channels, and this has {channels}")
     if job.kernel is None:
@@ -106,6 +118,10 @@ def _check(shape: tuple[int, ...], layer: VTVSplitBregman, job: Job) -> None:
     h, w = job.kernel.shape[-2:]
     if h > height or w > width:
         raise ValueError(f"the kernel, {w}×{h}, is larger than the picture's {width}×{height}")
+    if job.kernel.ndim == 4 and job.kernel.shape[1] > shape[-4]:
+        raise ValueError(
+            f"the kernel, of {job.kernel.shape[1]} slices, is deeper than the volume's {shape[-4]}"
+        )
     if job.kernel.ndim == 3 and channels != 3:
         raise ValueError(
             "the kernel has one blur for each of R, G and B, and the picture is not RGB"

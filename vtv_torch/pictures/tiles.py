@@ -17,9 +17,10 @@ from ..solver.batch import Batch
 TILE = 1008  # with the open boundary's margin, a fast size for the FFT
 _OVERLAP = 32
 _OVERLAP_OF_SCALES = 48  # coarse scales see further
+_BLOCK, _OVERLAP_OF_BLOCKS = 104, 12  # the side of a cube of the most voxels for a 3-D layer
 _CELL = 16  # the grain at which holes are measured
 
-Window = tuple[slice, slice]
+Window = tuple[slice, ...]
 
 
 class Tile(NamedTuple):
@@ -29,13 +30,17 @@ class Tile(NamedTuple):
 
 
 def _hole_radius(observed: Tensor) -> int:
-    """About how far a missing pixel of ``(H, W)`` can be from an observed one."""
-    rows = torch.stack([band.any(0) for band in observed.split(_CELL)])
-    near = F.max_pool2d(rows[None].float(), (1, _CELL), ceil_mode=True)
-    radius = 0
+    """About how far a missing pixel of ``([D,] H, W)`` can be from an observed one."""
+    cell, grow = (_CELL, F.max_pool2d) if observed.ndim == 2 else (_CELL // 4, F.max_pool3d)
+    rows = torch.stack([band.any(0) for band in observed.split(cell)])
+    near, radius = grow(rows[None].float(), (1, *[cell] * (rows.ndim - 1)), ceil_mode=True), 0
     while near.any() and not near.all():
-        near, radius = F.max_pool2d(near, 3, 1, 1), radius + _CELL
+        near, radius = grow(near, 3, 1, 1), radius + cell
     return radius
+
+
+def dims_of(layer: Any) -> int:
+    return getattr(getattr(layer, "settings", None), "dims", 2)
 
 
 def _halvings(layer: Any) -> int:
@@ -45,9 +50,11 @@ def _halvings(layer: Any) -> int:
 
 def default_overlap(kernel: Tensor | None, observed: Tensor | None, layer: Any = None) -> int:
     """How much context a tile needs on each side for its seams not to show."""
+    holes = 0 if observed is None else 3 * _hole_radius(observed)
+    if dims_of(layer) == 3:
+        return _OVERLAP_OF_BLOCKS + (holes + (0 if kernel is None else max(kernel.shape[-3:]))) // 2
     blur = 0 if kernel is None else _OVERLAP + 2 * max(kernel.shape[-2:])
-    reach = _OVERLAP_OF_SCALES if _halvings(layer) > 1 else _OVERLAP
-    return reach + blur + (0 if observed is None else 3 * _hole_radius(observed))
+    return (_OVERLAP_OF_SCALES if _halvings(layer) > 1 else _OVERLAP) + blur + holes
 
 
 def _spans(size: int, tile: int, overlap: int, grain: int) -> list[tuple[slice, slice, slice]]:
@@ -63,15 +70,27 @@ def _spans(size: int, tile: int, overlap: int, grain: int) -> list[tuple[slice, 
     return spans
 
 
-def tiles(height: int, width: int, tile: int, overlap: int, grain: int = 1) -> list[Tile]:
+def cover(size: Sequence[int], tile: int, overlap: int, grain: int = 1) -> list[Tile]:
     """Even tiles of at most ``tile`` pixels a side, or four overlaps if that is more.
 
     Each begins at a multiple of ``grain``.
     """
     check_count(tile, "tile")
     check_count(overlap, "overlap", least=0)
-    pairs = itertools.product(*(_spans(side, tile, overlap, grain) for side in (height, width)))
-    return [Tile(*zip(rows, columns, strict=True)) for rows, columns in pairs]
+    spans = itertools.product(*(_spans(side, tile, overlap, grain) for side in size))
+    return [Tile(*zip(*each, strict=True)) for each in spans]
+
+
+def tiles(height: int, width: int, tile: int, overlap: int) -> list[Tile]:
+    """`cover`, for a plane."""
+    return cover((height, width), tile, overlap)
+
+
+def block_side(size: Sequence[int], side: int) -> int:
+    """The longest side for blocks of ``side³`` voxels: a thin volume's may be wider."""
+    least, middle, _ = sorted(size)
+    wide = int((side**3 / least) ** 0.5)
+    return side if least >= side else wide if middle >= wide else side**3 // (least * middle)
 
 
 def _is_periodic(layer: Any) -> bool:
@@ -80,8 +99,10 @@ def _is_periodic(layer: Any) -> bool:
 
 def plan_tiles(layer: Any, size: Sequence[int], tile: int, overlap: int) -> list[Tile]:
     """Tiles that halve as the whole picture does. A periodic picture is one tile."""
+    if len(size) == 3:
+        tile = min(tile, block_side(size, _BLOCK))
     tile = max(size) if _is_periodic(layer) else tile
-    return tiles(size[0], size[1], tile, overlap, grain=2 ** _halvings(layer))
+    return cover(size, tile, overlap, grain=2 ** _halvings(layer))
 
 
 def walk(
@@ -89,12 +110,14 @@ def walk(
     parts: list[Tile],
     read: Callable[[Window], Problem],
     sigma: Callable[[Window], Any],
+    spacing: Sequence[float] | None = None,
 ) -> Iterator[tuple[Window, Tensor, Tensor]]:
     """Restore each tile. Yield where it belongs, and what stands there before and after."""
+    extra = {} if spacing is None else {"spacing": spacing}
     for source, keep, target in parts:
-        image, kernel, mask = read(source)
+        image, kernel, mask, _ = read(source)
         with torch.no_grad():
-            restored = layer(image, sigma(source), kernel, mask)
+            restored = layer(image, sigma(source), kernel, mask, **extra)
         yield target, image[..., *keep], restored[..., *keep]
 
 
@@ -107,18 +130,20 @@ def restore_tiled(
     *,
     tile: int = TILE,
     overlap: int | None = None,
+    spacing: Sequence[float] | None = None,
 ) -> Tensor:
     """``layer(image, sigma, kernel, mask)``, computed in overlapping tiles and without gradients.
 
     Args:
         layer: A `VTVSplitBregman` with an open boundary.
-        image: ``(..., H, W)``.
+        image: As for the layer.
         sigma: As for the layer. The noise is measured once, on the whole image.
         kernel: As for the layer.
         mask: As for the layer.
-        tile: The largest side of a tile, overlap included.
+        tile: The largest side of a tile, overlap included. A volume's hold a million voxels at most.
         overlap: The context on each side of a tile. The default grows with the kernel and with the
             largest hole.
+        spacing: As for the layer.
 
     Example:
         >>> from vtv_torch import VTVSplitBregman
@@ -127,8 +152,8 @@ def restore_tiled(
     """
     if _is_periodic(layer):
         raise ValueError("layer must have boundary='open': a tile is not periodic")
-    batch = Batch(image, split_complex=True)
-    kernel, mask, size = batch.kernel(kernel), batch.mask(mask), image.shape[-2:]
+    batch = Batch(image, True, dims_of(layer))
+    kernel, mask, size = batch.kernel(kernel), batch.mask(mask), batch.size
     with torch.no_grad():
         found = noise.resolve(sigma, batch, mask, layer)
     if overlap is None:
@@ -137,13 +162,13 @@ def restore_tiled(
     def cut(x: Any, window: Window) -> Any:
         if isinstance(x, Survey):
             return x._replace(gain=cut(x.gain, window))
-        flat = x is None or x.shape[-2:] == (1, 1) != size
+        flat = x is None or x.shape[2:] == (1,) * len(size) != size
         return x if flat else x.expand(-1, -1, *size)[..., *window]
 
     def read(window: Window) -> Problem:
         return Problem(batch.image[..., *window], kernel, cut(mask, window))
 
     result, parts = torch.empty_like(batch.image), plan_tiles(layer, size, tile, overlap)
-    for window, _, part in walk(layer, parts, read, lambda window: cut(found, window)):
+    for window, _, part in walk(layer, parts, read, lambda window: cut(found, window), spacing):
         result[..., *window] = part
     return batch.restore(result)

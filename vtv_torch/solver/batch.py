@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.checks import as_real, check_sign, require
+from ..common.checks import as_real, check_sign, check_spacing, require
 from ..common.tracing import is_transformed
 
 _DOOR = "vtv_torch.denoise takes arrays and tensors of any type, range and order of axes"
@@ -16,9 +16,10 @@ class Batch:
     """An image ``(..., H, W)`` seen as ``(samples, channels, H, W)``, in float32 or float64.
 
     With ``split_complex``, the real and imaginary parts of a sample become two neighbouring ones.
+    With ``dims=3``, ``D, H, W`` stand wherever ``H, W`` do.
     """
 
-    def __init__(self, image: Tensor, split_complex: bool = False) -> None:
+    def __init__(self, image: Tensor, split_complex: bool = False, dims: int = 2) -> None:
         if not isinstance(image, Tensor):
             raise TypeError(
                 f"image must be a floating-point tensor; got {type(image).__name__}. {_DOOR}."
@@ -29,16 +30,20 @@ class Batch:
                 f"image must be a floating-point tensor; got {image.dtype}."
                 f" For 8-bit data, pass image / 255. {_DOOR}."
             )
-        if image.ndim < 2:
-            raise ValueError(f"image must have shape (..., H, W); got {tuple(image.shape)}")
+        self.dims, self.letters = dims, ", ".join("DHW"[-dims:])
+        if image.ndim < dims:
+            raise ValueError(
+                f"image must have shape (..., {self.letters}); got {tuple(image.shape)}"
+            )
         self.shape, self.dtype = image.shape, image.dtype
+        self.lead, self.size = image.shape[: -dims - 1], image.shape[-dims:]
         last = image.ndim == 4 and image.shape[1] > 1 and image.stride(1) == 1 < image.stride(3)
         self.layout = (
             torch.channels_last if last and not is_transformed() else torch.contiguous_format
         )
-        self.samples = math.prod(image.shape[:-3])
-        self.channels = image.shape[-3] if image.ndim > 2 else 1
-        image = image.reshape(self.samples, self.channels, *image.shape[-2:])
+        self.samples = math.prod(self.lead)
+        self.channels = image.shape[-dims - 1] if image.ndim > dims else 1
+        image = image.reshape(self.samples, self.channels, *self.size)
         if self.parts == 2:
             image = torch.stack([image.real, image.imag], dim=1).flatten(0, 1)
         self.image = image.to(torch.float64 if image.dtype == torch.float64 else torch.float32)
@@ -53,11 +58,11 @@ class Batch:
         """``(..., samples)`` with the caller's axes of samples; the larger of two parts counts."""
         if self.parts == 2:
             figures = torch.maximum(figures[..., 0::2], figures[..., 1::2])
-        return figures.reshape((*figures.shape[:-1], *self.shape[:-3]))
+        return figures.reshape((*figures.shape[:-1], *self.lead))
 
     def align(self, x: Tensor, trailing: int, name: str, accepted: str) -> Tensor:
         """Match all but the ``trailing`` axes of ``x`` with the image's first axes."""
-        split, wanted = x.ndim - trailing, self.shape[:-2]
+        split, wanted = x.ndim - trailing, self.shape[: -self.dims]
         lead, tail = x.shape[: max(split, 0)], x.shape[split:]
         fits = 0 <= split <= len(wanted)
         if not fits or any(n != 1 and n != m for n, m in zip(lead, wanted, strict=False)):
@@ -65,7 +70,7 @@ class Batch:
         *samples, channels = (*lead, *[1] * (max(len(wanted), 1) - split))
         if all(n == 1 for n in samples):
             return x.reshape(1, channels, *tail)
-        x = x.reshape(*samples, channels, *tail).expand(*self.shape[:-3], channels, *tail)
+        x = x.reshape(*samples, channels, *tail).expand(*self.lead, channels, *tail)
         x = x.reshape(self.samples, channels, *tail)
         return x if self.parts == 1 else x.repeat_interleave(2, dim=0)
 
@@ -76,8 +81,8 @@ class Batch:
         )
 
     def spans(self, x: Tensor) -> bool:
-        """Whether the last two axes of ``x`` broadcast over the image's."""
-        return all(n == 1 or n == m for n, m in zip(x.shape[-2:], self.shape[-2:], strict=True))
+        """Whether the last axes of ``x`` broadcast over the image's."""
+        return all(n == 1 or n == m for n, m in zip(x.shape[-self.dims :], self.size, strict=True))
 
     def sigma(self, value: Any) -> Tensor:
         """``(samples or 1, channels or 1, H or 1, W or 1)``."""
@@ -86,25 +91,25 @@ class Batch:
             raise ValueError(f"sigma must be {accepted}; got {value!r}")
         sigma = as_real(value, "sigma", self.image)
         check_sign(sigma, "sigma", zero=True)
-        if sigma.ndim < len(self.shape) and sigma.shape[-2:] != self.shape[-2:]:
+        if sigma.ndim < len(self.shape) and sigma.shape[-self.dims :] != self.size:
             lead = sigma.reshape(()) if sigma.numel() == 1 else sigma
-            return self.align(lead, 0, "sigma", accepted)[..., None, None]
+            return self.align(lead, 0, "sigma", accepted)[..., *[None] * self.dims]
         if not self.spans(sigma):
             raise self.mismatch(sigma, "sigma", accepted)
-        return self.align(sigma, 2, "sigma", accepted)
+        return self.align(sigma, self.dims, "sigma", accepted)
 
     def kernel(self, value: Any) -> Tensor | None:
         """``(samples or 1, channels or 1, h, w)``."""
         if value is None:
             return None
-        accepted = "(h, w) or one per sample, and no larger than the image"
+        accepted = f"({self.letters.lower()}) or one per sample, and no larger than the image"
         given = as_real(value, "kernel", self.image)
-        kernel = self.align(given, 2, "kernel", accepted)
-        if kernel.shape[-2] > self.shape[-2] or kernel.shape[-1] > self.shape[-1]:
+        kernel = self.align(given, self.dims, "kernel", accepted)
+        if any(kernel.shape[2 + i] > side for i, side in enumerate(self.size)):
             raise self.mismatch(given, "kernel", accepted)
         require(kernel.isfinite(), "kernel must be finite")
         require(
-            kernel.sum((-2, -1)).abs() > 1e-6 * kernel.abs().sum((-2, -1)),
+            kernel.flatten(2).sum(2).abs() > 1e-6 * kernel.abs().flatten(2).sum(2),
             "kernel sums to zero, so the image's mean is lost; a blur kernel should sum to 1",
         )
         return kernel
@@ -113,10 +118,19 @@ class Batch:
         """Boolean, ``(samples or 1, channels or 1, H, W)``."""
         if value is None:
             return None
-        accepted = "(H, W) or one per sample, true where a pixel was observed"
+        accepted = f"({self.letters}) or one per sample, true where a pixel was observed"
         mask = torch.as_tensor(value, device=self.image.device)
-        if mask.shape[-2:] != self.shape[-2:]:
+        if mask.shape[-self.dims :] != self.size:
             raise self.mismatch(mask, "mask", accepted)
         if mask.dtype != torch.bool:
             require((mask == 0) | (mask == 1), "mask must be boolean, or hold only 0 and 1")
-        return self.align(mask.bool(), 2, "mask", accepted)
+        return self.align(mask.bool(), self.dims, "mask", accepted)
+
+    def slopes(self, spacing: Any) -> tuple[float, ...] | None:
+        """For a volume, the factors on the differences along its axes. The largest is 1."""
+        if self.dims == 2:
+            if spacing is not None:
+                raise ValueError("spacing is for a layer with dims=3")
+            return None
+        sides = (1.0, 1.0, 1.0) if spacing is None else check_spacing(spacing)
+        return tuple(min(sides) / side for side in sides)

@@ -11,6 +11,7 @@ from .fourier import Size, fast_size
 
 BOUNDARIES = ("open", "periodic")
 _MARGIN = 8  # at least this many pixels lie between the picture and the seam of the frame
+_VOLUME_MARGIN = 4  # a wider one would often double the voxels
 
 
 def reflect(x: Tensor, axis: int, before: int, after: int) -> Tensor:
@@ -37,12 +38,17 @@ class Frame(NamedTuple):
 
     @classmethod
     def around(cls, image: Tensor, boundary: str, kernel: Tensor | None = None) -> "Frame":
-        height, width = image.shape[-2:]
+        """For ``(N, C, H, W)`` or ``(N, C, D, H, W)``."""
+        inner = tuple(image.shape[2:])
         if boundary == "periodic":
-            return cls((height, width), (height, width))
-        reach = (0, 0) if kernel is None else kernel.shape[-2:]
-        rows, columns = (max(2 * _MARGIN, extent + _MARGIN - 1) for extent in reach)
-        return cls((height, width), (fast_size(height + rows), fast_size(width + columns)))
+            return cls(inner, inner)
+        margin = _MARGIN if len(inner) == 2 else _VOLUME_MARGIN
+        reach = [0] * len(inner) if kernel is None else kernel.shape[2:]
+        spare = [max(2 * margin, extent + margin - 1) for extent in reach]
+        return cls(inner, tuple(fast_size(n + spare[i], 2 * margin) for i, n in enumerate(inner)))
+
+    def _axes(self) -> range:
+        return range(-1, -1 - len(self.inner), -1)
 
     def _before(self, axis: int) -> int:
         spare = self.outer[axis] - self.inner[axis]
@@ -52,7 +58,7 @@ class Frame(NamedTuple):
         """Extend by reflection, as often as it takes."""
         if self.inner == self.outer:
             return x
-        for axis in (-1, -2):
+        for axis in self._axes():
             size, before = self.inner[axis], self._before(axis)
             if is_traced():  # one graph for every size
                 index = (torch.arange(self.outer[axis], device=x.device) - before) % (2 * size)
@@ -63,11 +69,10 @@ class Frame(NamedTuple):
 
     def pad(self, x: Tensor) -> Tensor:
         """Extend by zeros."""
-        top, left = self._before(0), self._before(1)
-        bottom, right = self.outer[0] - self.inner[0] - top, self.outer[1] - self.inner[1] - left
-        return F.pad(x, (left, right, top, bottom))
+        ends = [(self._before(i), self.outer[i] - self.inner[i]) for i in self._axes()]
+        return F.pad(x, [n for before, spare in ends for n in (before, spare - before)])
 
     def crop(self, x: Tensor) -> Tensor:
-        return x.narrow(-2, self._before(0), self.inner[0]).narrow(
-            -1, self._before(1), self.inner[1]
-        )
+        for axis in self._axes():
+            x = x.narrow(axis, self._before(axis), self.inner[axis])
+        return x

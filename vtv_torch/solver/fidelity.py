@@ -1,10 +1,9 @@
 """The data term ``½ ‖M(Au - f)‖²`` of a blur ``A`` and a mask ``M``, as the u-step sees it."""
 
-import torch
 from torch import Tensor
 
 from ..backends import Backend
-from .fourier import power, transfer
+from .fourier import from_spectrum, power, to_spectrum, transfer
 
 Split = tuple[Tensor, Tensor] | None  # μ and 1 / (1 + μ)
 Iterate = tuple[Tensor, Tensor | None, Tensor | None]  # u; its spectrum, if known; and c
@@ -22,14 +21,14 @@ class Fidelity:
         self, f: Tensor, kernel: Tensor | None, observed: Tensor | None, backend: Backend
     ) -> None:
         self.f, self.observed, self.filtered = f, observed, backend.filtered
-        self.size = (f.shape[-2], f.shape[-1])
+        self.size = tuple(f.shape[2:])
         self.blur = self.blur_adjoint = self.target = None
         self.blur_power = f.new_ones(())
         if kernel is not None:
             self.blur = transfer(kernel, self.size)
             self.blur_adjoint, self.blur_power = self.blur.conj().resolve_conj(), power(self.blur)
             if observed is None:
-                self.target = torch.fft.rfft2(f) * self.blur_adjoint
+                self.target = to_spectrum(f, self.size) * self.blur_adjoint
 
     def gain(self, mu: Tensor) -> Tensor:
         """This term's part of the denominator of (13)."""
@@ -46,13 +45,21 @@ class Fidelity:
         (u, spectrum, c), y = last, self.f
         if self.observed is not None and split is not None:
             if self.blur is not None:
-                spectrum = torch.fft.rfft2(u) if spectrum is None else spectrum
-                u = torch.fft.irfft2(spectrum * self.blur, s=self.size)
+                spectrum = to_spectrum(u, self.size) if spectrum is None else spectrum
+                u = from_spectrum(spectrum * self.blur, self.size)
             p = u if c is None else u + c
             c = (p - self.f) * self.observed * split[1]  # and y = p - c
             y = p.sub(c, alpha=2) * split[0]
+        if self.blur_adjoint is None and len(self.size) == 3:
+            return (
+                from_spectrum(to_spectrum(pull.add_(y), self.size).mul_(inverse), self.size),
+                None,
+                c,
+            )
         if self.blur_adjoint is None:
             return self.filtered(pull.add_(y), inverse), None, c
-        target = torch.fft.rfft2(y) * self.blur_adjoint if self.target is None else self.target
-        spectrum = torch.fft.rfft2(pull).add_(target).mul_(inverse)
-        return torch.fft.irfft2(spectrum, s=self.size), spectrum, c
+        target = (
+            to_spectrum(y, self.size) * self.blur_adjoint if self.target is None else self.target
+        )
+        spectrum = to_spectrum(pull, self.size).add_(target).mul_(inverse)
+        return from_spectrum(spectrum, self.size), spectrum, c

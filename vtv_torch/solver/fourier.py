@@ -1,4 +1,4 @@
-"""Periodic convolutions as multipliers on the half spectrum of `torch.fft.rfft2`."""
+"""Periodic convolutions as multipliers on the half spectrum of `torch.fft.rfftn`."""
 
 import math
 
@@ -6,17 +6,25 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..backends.volume import factors
 from ..common.tracing import shape_constant
 
-Size = tuple[int, int]
+Size = tuple[int, ...]  # of a plane or a volume
 
 
-def fast_size(n: int) -> int:
+def fast_size(n: int, step: int = 16) -> int:
     """Round up to at most 16 times a power of two: an FFT of a prime size is far slower."""
-    step = 16
     while n > 16 * step:  # a compiled graph with dynamic shapes therefore serves one octave
         step *= 2
     return (n + step - 1) // step * step
+
+
+def to_spectrum(x: Tensor, size: Size) -> Tensor:
+    return torch.fft.rfftn(x, dim=tuple(range(-len(size), 0)))
+
+
+def from_spectrum(spectrum: Tensor, size: Size) -> Tensor:
+    return torch.fft.irfftn(spectrum, s=size, dim=tuple(range(-len(size), 0)))
 
 
 def power(spectrum: Tensor) -> Tensor:
@@ -27,28 +35,31 @@ def power(spectrum: Tensor) -> Tensor:
 
 def transfer(kernel: Tensor, size: Size) -> Tensor:
     """The multiplier of convolution with ``kernel``, whose origin is ``[h // 2, w // 2]``."""
-    h, w = kernel.shape[-2:]
-    padded = F.pad(kernel, (0, size[1] - w, 0, size[0] - h))
-    return torch.fft.rfft2(padded.roll((-(h // 2), -(w // 2)), (-2, -1)))
+    axes = tuple(range(-len(size), 0))
+    padded = F.pad(kernel, [n for i in axes[::-1] for n in (0, size[i] - kernel.shape[i])])
+    return to_spectrum(padded.roll([-(kernel.shape[i] // 2) for i in axes], axes), size)
 
 
 def _angles(count: int, period: int, like: Tensor) -> Tensor:
     return torch.arange(count, dtype=like.dtype, device=like.device) * (2 * math.pi) / period
 
 
-def _frequencies(size: Size, like: Tensor) -> tuple[Tensor, Tensor]:
-    return _angles(size[0], size[0], like), _angles(size[1] // 2 + 1, size[1], like)
+def _frequencies(size: Size, like: Tensor) -> list[Tensor]:
+    return [*(_angles(n, n, like) for n in size[:-1]), _angles(size[-1] // 2 + 1, size[-1], like)]
 
 
 @shape_constant
-def _curvatures(like: Tensor, size: Size) -> tuple[Tensor, Tensor]:
-    rows, columns = ((2 * (angle / 2).sin()).square() for angle in _frequencies(size, like))
-    return rows[:, None], columns
+def _curvatures(like: Tensor, size: Size, slopes: tuple[float, ...]) -> list[Tensor]:
+    return [
+        (2 * slopes[i] * (angle / 2).sin()).square().reshape(-1, *[1] * (len(size) - 1 - i))
+        for i, angle in enumerate(_frequencies(size, like))
+    ]
 
 
-def laplacian(size: Size, like: Tensor) -> Tensor:
-    """The multiplier of ``∇ᵀ∇``."""
-    return torch.add(*_curvatures(like, size))
+def laplacian(size: Size, like: Tensor, slopes: tuple[float, ...] | None = None) -> Tensor:
+    """The multiplier of ``∇ᵀ∇``. ``slopes`` are factors on the differences along each axis."""
+    first, *others = _curvatures(like, size, slopes or (1.0,) * len(size))
+    return sum(others, first)
 
 
 def _interpolation(angles: Tensor, points: int) -> Tensor:
@@ -83,9 +94,19 @@ def bank_response(bank: Tensor, gamma: Tensor, size: Size) -> tuple[Tensor, Tens
 
     Args:
         bank: ``(..., m, h, w)``.
-        gamma: ``(..., m)``.
+        gamma: ``(..., m)``; for a volume ``(..., h · m)``, as `backends.volume` orders its bands.
         size: The image's.
     """
+    if len(size) == 3:
+        taps = factors(bank)
+        left, right = bank_response(
+            bank[..., None, :, :, :], gamma.unflatten(-1, (taps.shape[-1], -1)), size[1:]
+        )
+        phases = _angles(taps.shape[-1], size[0], taps)[:, None] * torch.arange(
+            size[0], device=taps.device
+        )
+        through = (taps @ phases.cos()).square() + (taps @ phases.sin()).square()
+        return (through.mT @ left.flatten(-2)).unflatten(-1, left.shape[-2:]), right
     h, w = bank.shape[-2:]
     waves, rows, columns = _sampling(bank, size, h, w)
     samples = (gamma[..., None] * (bank.flatten(-2) @ waves).square()).sum(-2)

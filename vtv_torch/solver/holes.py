@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..common.tracing import is_readable
-from .fourier import laplacian
+from .fourier import from_spectrum, laplacian, to_spectrum
 
 _CELL, _CELLS = 4, 5  # a hole is large if it holds a square of so many cells of so many pixels
 
@@ -17,36 +17,39 @@ def fill_holes(f: Tensor, observed: Tensor) -> Tensor:
 
     ``f`` is zero where ``observed``, which holds zeros and ones, is.
     """
-    size = (f.shape[-2], f.shape[-1])
-    curvature, spectra = laplacian(size, f), (torch.fft.rfft2(f), torch.fft.rfft2(observed))
-    guess = f.sum((-2, -1), keepdim=True) / observed.sum((-2, -1), keepdim=True).clamp_min(1)
+    size, axes = tuple(f.shape[2:]), tuple(range(2, f.ndim))
+    curvature, spectra = laplacian(size, f), (to_spectrum(f, size), to_spectrum(observed, size))
+    guess = f.sum(axes, keepdim=True) / observed.sum(axes, keepdim=True).clamp_min(1)
     for reach in (32.0, 8.0, 2.0, 0.5):
         smooth = (1 + reach**2 * curvature).reciprocal()
-        total, weight = (torch.fft.irfft2(spectrum * smooth, s=size) for spectrum in spectra)
+        total, weight = (from_spectrum(spectrum * smooth, size) for spectrum in spectra)
         guess = (total + 1e-3 * guess) / (weight + 1e-3)
     return f + (1 - observed) * guess
 
 
 def _enlarged(x: Tensor, factor: int, like: Tensor, mode: str) -> Tensor:
     x = F.interpolate(x, scale_factor=float(factor), mode=mode)
-    return x.narrow(-2, 0, like.shape[-2]).narrow(-1, 0, like.shape[-1])
+    for axis in range(2, x.ndim):
+        x = x.narrow(axis, 0, like.shape[axis])
+    return x
 
 
 def fill_large_holes(
     f: Tensor, mask: Tensor, solve: Callable[[Tensor, Tensor], Tensor]
 ) -> tuple[Tensor, Tensor]:
     """``f`` and ``mask``, with large holes taken from what ``solve`` makes of both at half size."""
-    if min(f.shape[-2:]) < _CELL * _CELLS:
+    if min(f.shape[2:]) < _CELL * _CELLS:
         return f, mask
+    flat = f.ndim == 4
+    most, mean = (F.max_pool2d, F.avg_pool2d) if flat else (F.max_pool3d, F.avg_pool3d)
     seen = mask.to(f.dtype)
-    cells = F.max_pool2d(seen, _CELL, ceil_mode=True)
-    cores = 1 - F.max_pool2d(F.pad(cells, [_CELLS // 2] * 4, value=1), _CELLS, 1)
+    cells = most(seen, _CELL, ceil_mode=True)
+    cores = 1 - most(F.pad(cells, [_CELLS // 2] * 2 * (f.ndim - 2), value=1), _CELLS, 1)
     if is_readable(cores) and not cores.any():
         return f, mask
     reach = _CELLS + 2  # as far as the rim of a round hole
-    large = _enlarged(F.max_pool2d(cores, 2 * reach + 1, 1, reach), _CELL, f, "nearest") * (
-        1 - seen
-    )
-    total, share, touched = (F.avg_pool2d(x, 2, ceil_mode=True) for x in (f, seen, large))
+    large = _enlarged(most(cores, 2 * reach + 1, 1, reach), _CELL, f, "nearest") * (1 - seen)
+    total, share, touched = (mean(x, 2, ceil_mode=True) for x in (f, seen, large))
     coarse = solve(total / share.clamp_min(0.25), (share > 0) & (touched == 0))
-    return torch.where(large > 0, _enlarged(coarse, 2, f, "bicubic"), f), mask | (large > 0)
+    fine = _enlarged(coarse, 2, f, "bicubic" if flat else "trilinear")
+    return torch.where(large > 0, fine, f), mask | (large > 0)

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends import Backend, Stage
+from ..backends import Backend, Stage, volume
 from ..common.tracing import is_traced
 from .fidelity import Fidelity
 from .fourier import bank_response, laplacian
 from .stopping import Monitor
 
-_AT_ONCE = 1 << 19  # denominators of up to so many values in all are made before the loop
+# Denominators of up to so many values in all are made before the loop. A CPU minds its cache, and
+# any other device the number of launches.
+_AT_ONCE_ON_CPU, _AT_ONCE = 1 << 19, 1 << 26
 
 
 class Schedule(NamedTuple):
@@ -29,6 +31,7 @@ class Schedule(NamedTuple):
     second: Tensor | None = None
     level: Tensor | None = None  # one map for all iterations
     radius: int = 0
+    slopes: tuple[float, ...] | None = None  # for a volume: factors on its three differences
 
     def stages(self) -> list[Stage]:
         """One for each row of the longest table."""
@@ -63,7 +66,7 @@ class _State(NamedTuple):
     u: Tensor
     spectrum: Tensor | None = None  # of u
     c: Tensor | None = None  # the Bregman variable of the data term's split
-    b: Tensor | None = None
+    b: Any = None  # as the step keeps it
 
 
 def _row(rows: Sequence[Any], k: int) -> Any:
@@ -72,17 +75,17 @@ def _row(rows: Sequence[Any], k: int) -> Any:
 
 def _inverses(data: Fidelity, schedule: Schedule, exact: bool) -> Callable[[int], Tensor]:
     """For each iteration, one over the denominator of (13)."""
-    curvature, mu = laplacian(data.size, data.f), schedule.mu
+    curvature, mu = laplacian(data.size, data.f, schedule.slopes), schedule.mu
     if exact:
         left, right = bank_response(schedule.bank[:, None], schedule.gamma, data.size)
     else:  # (17): as if every band of a tight frame had γ₂
-        left, right = schedule.gamma[..., :2][..., -1, None, None], mu.new_ones(1, 1)
+        left, right = schedule.gamma[..., :2][..., -1, *[None] * len(data.size)], mu.new_ones(1, 1)
 
     def inverse(left: Tensor, mu: Tensor) -> Tensor:
         return torch.addcmul(data.gain(mu), curvature, left @ right).reciprocal()
 
-    rows = max(left.shape[0], mu.shape[0])
-    small = not is_traced() and rows * left[0, ..., 0, 0].numel() * curvature.numel() <= _AT_ONCE
+    rows, most = max(left.shape[0], mu.shape[0]), _AT_ONCE_ON_CPU if mu.is_cpu else _AT_ONCE
+    small = not is_traced() and rows * math.prod(left.shape[1:3]) * curvature.numel() <= most
     if rows == 1 or small:
         return functools.partial(_row, inverse(left, mu).unbind())
     lefts, mus = left.unbind(), mu.unbind()
@@ -90,17 +93,21 @@ def _inverses(data: Fidelity, schedule: Schedule, exact: bool) -> Callable[[int]
 
 
 def split_bregman(u: Tensor, data: Fidelity, schedule: Schedule, method: Method) -> Tensor:
-    """Iterate from the guess ``u`` ``(N, C, H, W)``.
+    """Iterate from the guess ``u`` ``(N, C, H, W)``, or ``(N, 1, D, H, W)``.
 
     An iteration shrinks and then solves. From ``u = 0`` the first shrinkage gives ``d = b = 0``,
     which is the paper's start.
     """
     inverse, count = _inverses(data, schedule, method.exact), schedule.iterations
-    stages = schedule._replace(bank=method.backend.prepare(schedule.bank, (1.0, 1.0))).stages()
-    splits = data.splits(schedule.mu)
+    step, prepare, _ = method.backend
+    if schedule.slopes is None:
+        schedule = schedule._replace(bank=prepare(schedule.bank, (1.0, 1.0)))
+    else:
+        step = volume.stepper(step, prepare, schedule.bank[0, 0], schedule.slopes)
+    stages, splits = schedule.stages(), data.splits(schedule.mu)
 
     def iterate(state: _State, k: int) -> _State:
-        pull, b = method.backend.step(state.u, state.b, _row(stages, k))  # (14) and (12)
+        pull, b = step(state.u, state.b, _row(stages, k))  # (14) and (12)
         return _State(*data.solve(pull, inverse(k), state[:3], _row(splits, k)), b)  # (13)
 
     monitor, iterates = method.monitor, _recomputed if method.low_memory else _stored

@@ -22,9 +22,10 @@ from .stopping import Monitor
 class Problem(NamedTuple):
     """The kernel and the mask have the image's (samples, channels), or 1 for either."""
 
-    image: Tensor  # (samples, channels, H, W)
+    image: Tensor  # (samples, channels, H, W), or (samples, channels, D, H, W)
     kernel: Tensor | None = None
     mask: Tensor | None = None  # true where a pixel was observed
+    slopes: tuple[float, ...] | None = None  # for a volume: the shortest side of a voxel over each
 
 
 class Result(NamedTuple):
@@ -87,7 +88,7 @@ def _arrange(schedule: Schedule, shape: torch.Size, frame: Frame, group: int) ->
         return _fold(x, axis, shape, group)
 
     def extend(x: Tensor) -> Tensor:
-        return frame.mirror(x.expand(*x.shape[:-2], *frame.inner))
+        return frame.mirror(x.expand(*x.shape[: -len(frame.inner)], *frame.inner))
 
     first, second = (
         None if x is None else fold(x, 1)[:, :, 0] for x in (schedule.first, schedule.second)
@@ -97,7 +98,7 @@ def _arrange(schedule: Schedule, shape: torch.Size, frame: Frame, group: int) ->
         bank=schedule.bank.expand(-1, group, -1, -1, -1),
         threshold=fold(threshold if threshold.shape[-2:] == (1, 1) else extend(threshold), 1),
         gamma=fold(schedule.gamma, 1),
-        mu=fold(schedule.mu, 1)[..., None, None],
+        mu=fold(schedule.mu, 1)[..., *[None] * len(frame.inner)],
         first=first,
         second=second,
         level=None if schedule.level is None else fold(extend(schedule.level), 0),
@@ -113,14 +114,15 @@ def _coarse(schedule: Schedule, options: Options, f: Tensor, mask: Tensor) -> Te
     if threshold.shape[-3] > 1:
         threshold = torch.cat([threshold[..., :1, :, :] / 4, threshold[..., 1:, :, :]], dim=-3)
     even = schedule._replace(threshold=threshold, level=None)
-    return restore(Problem(f, None, mask), even, options)[0]
+    return restore(Problem(f, None, mask, schedule.slopes), even, options)[0]
 
 
 def restore(
     problem: Problem, schedule: Schedule, options: Options, record: bool = False
 ) -> tuple[Tensor, Monitor | None]:
     """The restored image, and its monitor if there is a stopping rule or ``record`` asks."""
-    f, kernel, mask = problem
+    f, kernel, mask, slopes = problem
+    schedule = schedule._replace(slopes=slopes)
     shape, backend = f.shape, backends.select(options.backend, f.device, options.isotropic)
     if f.numel() == 0:
         return f + 0 * schedule.threshold.sum(), Monitor(f, shape[0], None)
@@ -146,7 +148,7 @@ def restore(
     guess = f
     if kernel is not None:
         kernel = _fold(kernel, 0, shape, group)
-        guess = f / kernel.sum((-2, -1), keepdim=True)
+        guess = f / kernel.sum(tuple(range(2, f.ndim)), keepdim=True)
         if options.boundary == "open":  # mirrored data would have a mirrored blur: leave it out
             inside = frame.pad(f.new_ones(frame.inner))
             observed = inside if observed is None else inside * observed

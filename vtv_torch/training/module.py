@@ -105,6 +105,8 @@ class RestorationModule(LightningModule):
         self.layer = starting_layer(layer)
         if not list(self.layer.parameters()):
             raise ValueError("the layer has nothing to learn; give it learnable=True")
+        if self.layer.settings.dims == 3:
+            raise ValueError("the data are planes, so a layer with dims=3 needs a loop of your own")
         self.trained_start = is_trained(self.layer)
         column = self.trained_start * (1 if self.layer.meter is None else 2)
         given = zip(_RATES, (learning_rate, filter_rate, gate_rate, meter_rate), strict=True)

@@ -21,10 +21,10 @@ def constant(value: float, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return np.full(shape, value, dtype)
 
 
-def room(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+def room(shape: tuple[int, ...], dtype: np.dtype, zeroed: bool = False) -> Array:
     """NumPy asks Linux for huge pages and torch does not; small ones cost an iteration to map."""
-    size = math.prod(shape) * dtype.itemsize
+    size, allocate = math.prod(shape) * dtype.itemsize, np.zeros if zeroed else np.empty
     if size < _SMALL:
-        return np.empty(shape, dtype)
-    memory = np.empty(size + 64, np.uint8)
+        return allocate(shape, dtype)
+    memory = allocate(size + 64, np.uint8)
     return np.ndarray(shape, dtype, memory.data, -memory.ctypes.data % 64)

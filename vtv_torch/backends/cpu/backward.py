@@ -52,7 +52,7 @@ class _Seeds(NamedTuple):
 def _shrink_backward(
     row: Shrinkage, seeds: _Seeds, gates: tuple[Gate, Gate], start: int, count: int, bands: int
 ) -> None:
-    """Put the gradient of a chunk of ``v`` in ``row.b``, and that of its limits in the second gate."""
+    """Put the gradient of a chunk of ``v`` in ``row.b``, and its limits' in the second gate."""
     for i in range(bands):
         gamma, total = spread(row.gamma, 0, i), load(seeds.gamma, i, 0)
         for x in range(start, start + count, LANES):

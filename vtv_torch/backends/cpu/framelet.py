@@ -64,7 +64,7 @@ def divergence_rows(pool: Pool, s: Sizes) -> Divergence:
 
 @routine
 def analyse(strip: Rows, k: int, bank: Bank, z: Rows, s: Sizes) -> Bands:
-    """``F`` of the window that begins at row ``k``, and of the one before. ``z`` has room for both."""
+    """``F`` of the window that begins at row ``k``, and of the one before; ``z`` holds both."""
     out = at(z, k % 2 * s.bands, 0)
     for c in range(s.channels):
         window, i = Terms(at(strip, k * s.channels + c, 0), bank.offsets, s.h * s.w), c * s.filters

@@ -45,6 +45,10 @@ class _Call:
         """``b``, or one row of zeros to stand for all."""
         return constant(0, (1, 1, *self.shape[2:]), self.dtype) if b is None else array(b)
 
+    def new_state(self) -> Array:
+        """The shortcut leaves out a direction whose slope is zero."""
+        return room(self.shape, self.dtype, zeroed=self.linear and 0 in self.slopes)
+
     def _map(self, values: Array) -> Array:
         spare = self.shape[3] - values.shape[3]
         return np.pad(values, [(0, 0)] * 3 + [(0, spare)], constant_values=1) if spare else values
@@ -96,7 +100,7 @@ def step(u: Tensor, b: Tensor | None, stage: Stage, in_place: bool) -> tuple[Ten
     if in_place and not (b is not None and b.is_contiguous()):
         raise ValueError("the fused step writes b in place, so b must be contiguous")
     call = _Call(u, b, stage)
-    state = call.b if in_place else room(call.shape, call.dtype)
+    state = call.b if in_place else call.new_state()
     if call.linear:
         none = constant(0, (0, 1, 1, 1), call.dtype)
         pull = call.sweep((none, none), state, none[0:, 0])
@@ -119,7 +123,7 @@ def step_backward(
     call, stage = _Call(*inputs), inputs[2]
     grad_pull, grad_b_new = array(seeds[0]), call.state(seeds[1])
     reuse = in_place and seeds[1] is not None and call.radius == 0
-    grad_b = grad_b_new if reuse else room(call.shape, call.dtype)
+    grad_b = grad_b_new if reuse else call.new_state()
     bands, width = call.shape[2] // 2, call.u.shape[3]
     if call.linear and not wants_bank:
         sums = np.empty((call.tasks, bands, 2), call.dtype)

@@ -243,6 +243,8 @@ def sweep(
             for c in range(channels):
                 pending, first = at(lines, 10 + 7 * c, 0), k * channels + c
                 for down in range(2):
+                    if slopes[down] == 0:  # its pending rows stay zero
+                        continue
                     if k >= count:
                         _merge(empty, at(pending, 3 * down, 0), span)
                         continue

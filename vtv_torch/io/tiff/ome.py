@@ -1,11 +1,17 @@
-"""The part of OME-XML that says which page holds which plane. The rest is kept to the letter."""
+"""What OME-XML says of each plane's page and of a voxel's size. The rest is kept to the letter."""
 
+import html
 import re
+from collections.abc import Sequence
+from typing import Any
 
 _PREFIX = r"(?:[\w.-]+:)?"
 _UUID = re.compile(rf"<{_PREFIX}UUID\b([^>]*?)(?:/>|>(.*?)</{_PREFIX}UUID>)", re.DOTALL)
 _TIFF_DATA = re.compile(rf"<({_PREFIX})TiffData\b[^>]*?(?:/>|>.*?</\1TiffData>)", re.DOTALL)
 _PIXELS = re.compile(rf"<({_PREFIX})Pixels\b[^>]*?(?:/>|>.*?</\1Pixels>)", re.DOTALL)
+_MICRONS = {"Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6} | dict.fromkeys(
+    ("µm", "μm", "um", "micron", "microns", r"\u00B5m"), 1.0
+)
 
 
 def of_one_file(xml: str) -> str:
@@ -41,3 +47,22 @@ def in_page_order(xml: str, counts: list[int]) -> str:
 def image_count(xml: str) -> int:
     """How many images have planes in the file."""
     return sum(bool(_TIFF_DATA.search(pixels[0])) for pixels in _PIXELS.finditer(xml))
+
+
+def in_one_unit(sides: Sequence[Any], units: Sequence[Any]) -> list[Any]:
+    """Lengths in the last one's unit, or none if they cannot be compared."""
+    try:
+        return [
+            float(side) * (1 if unit == units[-1] else _MICRONS[unit] / _MICRONS[units[-1]])
+            for side, unit in zip(sides, units, strict=True)
+        ]
+    except (KeyError, TypeError, ValueError):
+        return []
+
+
+def voxel_sides(xml: str, number: int) -> list[Any]:
+    """``(dz, dy, dx)`` of one of the images that have planes in the file."""
+    pixels = [x[0] for x in _PIXELS.finditer(xml) if _TIFF_DATA.search(x[0])][number]
+    found = dict(re.findall(r"\sPhysicalSize(\w+)=[\"']([^\"']*)", pixels.partition(">")[0]))
+    units = [html.unescape(found.get(f"{axis}Unit", "µm")) for axis in "ZYX"]
+    return in_one_unit([found.get(axis) for axis in "ZYX"], units)

@@ -11,7 +11,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from ...pictures.axes import array_axes, looks_like_bands
 from ..exif import ORIENTATION
-from ..picture import COLOR_CHANNELS, Layout, Picture, Request, Samples, blank
+from ..picture import COLOR_CHANNELS, Layout, Picture, Request, Samples, blank, voxel
 from . import ome
 from .pages import Pages, turned
 from .tags import DESCRIPTION, NO_DATA, Tag, copy_tags, describe
@@ -47,6 +47,11 @@ def read(path: Path, request: Request) -> list[Picture]:
             series = _series(file, xml, losses)
             request.check_size(sum(s.size // s.keyframe.samplesperpixel for s in series))
             pictures = [_read_series(one, request.decode) for one in series]
+            for number, (picture, one) in enumerate(zip(pictures, series, strict=True)):
+                is_ome = xml and one.kind == "ome"
+                picture.spacing = voxel(
+                    ome.voxel_sides(xml, number) if is_ome else _imagej_sides(one)
+                )
             if xml and series[0].kind == "ome":
                 _describe_planes(pictures, series, xml, file.pages.first.description)
     finally:
@@ -74,6 +79,16 @@ def _series(file: Any, xml: str | None, losses: list[str]) -> list[Any]:
     elif (count := len(file.pages) - sum(len(one.pages) for one in kept)) > 0:
         losses.append(f"{count} pages that the file's own metadata does not list are left out")
     return kept
+
+
+def _imagej_sides(series: Any) -> list[Any]:
+    """The slices' ``spacing`` is in the unit of the resolution, unless they have their own."""
+    found = series.keyframe.parent.imagej_metadata or {}
+    if "spacing" not in found or not all(series.keyframe.resolution):
+        return []
+    unit, (across, down) = found.get("unit"), series.keyframe.resolution
+    sides = found["spacing"], 1 / down, 1 / across
+    return ome.in_one_unit(sides, (found.get("zunit", unit), found.get("yunit", unit), unit))
 
 
 def _describe_planes(pictures: list[Picture], series: list[Any], xml: str, original: str) -> None:

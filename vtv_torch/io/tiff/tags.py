@@ -78,9 +78,14 @@ def _read_exif(page: Any, losses: list[str]) -> bytes | None:
             Path(page.parent.filehandle.path).open("rb") as file,
             warnings.catch_warnings(action="ignore"),
         ):
-            found.bigtiff = page.parent.is_bigtiff
-            found.endian = page.parent.byteorder
-            found.load_from_fp(file, page.offset)
+            if page.parent.is_bigtiff and page.parent.byteorder == ">":  # Pillow reads none such
+                codes = (*_SHARED_WITH_EXIF, exif.ORIENTATION)
+                found.update({code: page.tags[code].value for code in codes if code in page.tags})
+                if any(code in page.tags for code in exif.SUB_DIRECTORIES):
+                    losses.append("the camera's EXIF data is not read from big-endian BigTIFF")
+            else:
+                found.bigtiff, found.endian = page.parent.is_bigtiff, page.parent.byteorder
+                found.load_from_fp(file, page.offset)
             structured = page.is_shaped or page.is_ome or page.is_imagej
             for code in (*_SHARED_WITH_EXIF[structured:], exif.ORIENTATION):
                 if code in found:

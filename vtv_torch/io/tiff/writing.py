@@ -34,6 +34,10 @@ def _plain_pages(picture: Picture) -> Pages:
         "compression": COMPRESSION.ADOBE_DEFLATE,
         "metadata": None if any(tag.code == 270 for tag in tags) else {},
     }
+    stack = picture.stored_layout.stack()
+    if "NIfTI" in picture.native and channels == 1:  # whose axes have names
+        options["metadata"] = {"axes": f"{stack.axes}YX"}
+        return Pages((*stack.shape, *picture.pixels.shape[1:3]), options, [tags])
     dpi = {} if picture.dpi is None else {"resolution": picture.dpi, "resolutionunit": "inch"}
     return Pages(picture.shape, options | dpi, [tags])
 

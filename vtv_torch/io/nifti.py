@@ -1,0 +1,108 @@
+"""NIfTI-1 and NIfTI-2, through nibabel. Values stay as they are stored, with their scaling."""
+
+import gzip
+import math
+from pathlib import Path
+from types import ModuleType
+from typing import IO, Any
+
+import numpy as np
+
+from .convert import as_shown
+from .picture import Layout, Picture, Request, Samples, blank, voxel
+
+_HEADER_SIZES = {348: "Nifti1Image", 540: "Nifti2Image"}
+_GZIP = b"\x1f\x8b"
+SIGNATURES = (_GZIP, *(n.to_bytes(4, end) for n in _HEADER_SIZES for end in ("little", "big")))  # type: ignore[arg-type]
+
+
+def library() -> ModuleType:
+    try:
+        import nibabel
+    except ModuleNotFoundError:
+        raise ValueError(
+            "NIfTI needs nibabel, which comes with vtv-torch[nifti]:"
+            " run pip install '.[nifti]' in the project's folder"
+        ) from None
+    return nibabel
+
+
+def _open(path: Path) -> IO[bytes]:
+    with path.open("rb") as file:
+        packed = file.read(2) == _GZIP
+    return gzip.open(path) if packed else path.open("rb")  # type: ignore[return-value]
+
+
+def read(path: Path, request: Request) -> list[Picture]:
+    nibabel = library()
+    try:
+        with _open(path) as file:
+            return [_read(file, nibabel, request)]
+    except (
+        OSError,
+        nibabel.spatialimages.HeaderDataError,
+        nibabel.wrapstruct.WrapStructError,
+    ) as error:
+        raise ValueError(f"truncated or damaged NIfTI: {error}") from error
+
+
+def _read(file: IO[bytes], nibabel: ModuleType, request: Request) -> Picture:
+    mark = file.read(4)
+    size = min(int.from_bytes(mark, "little"), int.from_bytes(mark, "big"))
+    if size not in _HEADER_SIZES:
+        raise ValueError("named as NIfTI, but holds no NIfTI header")
+    file.seek(0)
+    image = getattr(nibabel, _HEADER_SIZES[size]).from_stream(file)
+    shape, data, dtype = image.shape, image.dataobj, image.get_data_dtype()
+    if len(shape) < 2 or min(shape) < 1:
+        raise ValueError(f"an array of shape {shape} is no image")
+    request.check_size(math.prod(shape))
+    if dtype.kind not in "uif":
+        raise ValueError(f"samples of type {dtype} are not supported")
+    values = blank(shape, dtype.newbyteorder("="))
+    if request.decode:
+        values = np.array(data.get_unscaled(), values.dtype, order="F")
+        file.read(1)  # gzip checks its sum at the end
+    layout, scaling = Layout(shape, "XYZTQQQ"[: len(shape)]), (float(data.slope), float(data.inter))
+    return Picture(
+        layout.to_pixels(values),
+        "gray",
+        native={request.kind: (type(image), image.header)},
+        exclusive=["the NIfTI header, with the scan's position"],
+        samples=Samples(scaling=None if scaling == (1, 0) else scaling),
+        layout=layout,
+        spacing=voxel(image.header.get_zooms()[2::-1]),
+    )
+
+
+def _new_image(picture: Picture, losses: list[str]) -> Any:
+    """For a picture from another format, as ``(X, Y, Z, T, ...)``."""
+    stack = picture.stored_layout.stack()
+    array = picture.upright(picture.pixels)[..., 0]
+    array, axes = array.reshape(*stack.shape, *array.shape[1:]), stack.axes
+    for letter in "ZT" if len(axes) > 1 or axes == "T" else "":
+        array, axes = (array, axes) if letter in axes else (array[None], letter + axes)
+    order = sorted(range(len(axes)), key=lambda i: "ZT".find(axes[i]) % 3)
+    array = array.transpose(-1, -2, *order)
+    array = array.astype(np.float32) if array.dtype == np.float16 else array
+    losses += picture.descriptive("NIfTI")
+    affine = np.diag([*(picture.spacing or (1, 1, 1))[::-1], 1])
+    kind = library().Nifti1Image if max(array.shape) < 1 << 15 else library().Nifti2Image
+    return kind(array, affine, dtype=array.dtype)
+
+
+def write(path: Path, kind: str, pages: list[Picture]) -> list[str]:
+    picture, losses = pages[0], list[str]()
+    if kind in picture.native:
+        make, header = picture.native[kind]
+        image = make(picture.stored(), None, header)
+    else:
+        image = _new_image(as_shown(picture, losses), losses)
+    image.header.set_slope_inter(*picture.samples.scaling or (1, 0))  # or nibabel would choose them
+    with path.open("wb") as file:
+        if path.suffix.lower() == ".gz":
+            with gzip.GzipFile("", "wb", 4, file, mtime=0) as packed:
+                image.to_stream(packed)
+        else:
+            image.to_stream(file)
+    return losses

@@ -1,0 +1,62 @@
+"""How alike neighbouring slices are, and so how far each way of restoring a volume is trusted.
+
+The constants were fitted on scans with thin and thick slices, pans, moving objects, flicker and
+unrelated pictures.
+"""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+CELL = 4  # the weights have one value for each square of this side
+
+
+class Trust(NamedTuple):
+    """Each is ``(D, H / CELL, W / CELL)``, from 0 to 1."""
+
+    depth: Tensor  # in the third dimension at all, against the slice alone
+    sides: Tensor  # of that, in the two views from the side, against the one from the front
+
+
+def _box(x: Tensor, side: int) -> Tensor:
+    """The mean over a square, for ``(N, H, W)``."""
+    padded = F.pad(x, [side // 2] * 4, "replicate")
+    rows = sum(padded[:, y : y + x.shape[1]] for y in range(side))
+    return sum(rows[..., i : i + x.shape[2]] for i in range(side)) / side**2  # type: ignore[index]
+
+
+def _energy(x: Tensor) -> Tensor:
+    return _box(F.avg_pool2d(x.square(), CELL, ceil_mode=True), 3)
+
+
+def _beside(pairs: Tensor) -> Tensor:
+    """For each slice, the mean of its two pairs."""
+    pairs = torch.cat([pairs[:1], pairs, pairs[-1:]])
+    return (pairs[1:] + pairs[:-1]) / 2
+
+
+def trust(pilot: Tensor, sigma: float) -> Trust:
+    """From ``(D, H, W)``, which was restored slice by slice of noise of this level."""
+    detail = pilot - _box(pilot, 5)
+    change, own = _beside(_energy(detail.diff(dim=0))), _energy(detail)
+    total = _beside(own[1:] + own[:-1])
+    floor = 0.02 * sigma**2
+    # The ratio is 0 for equal details and 1 for unrelated ones.
+    depth = 0.93 * ((0.93 - change / (total + floor)) / 0.55).clamp(0, 1)
+    # Unrelated slices have flat areas in common by chance. A whole slice tells better.
+    overall = change.mean((1, 2), keepdim=True) / (total.mean((1, 2), keepdim=True) + floor)
+    depth = depth * ((0.95 - overall) / 0.1).clamp(0, 1)
+
+    steps = (pilot.diff(dim=axis, append=pilot.narrow(axis, -1, 1)) for axis in (1, 2))
+    within = sum(map(_energy, steps)) / 2
+    sides = 0.8 / (1 + _beside(_energy(pilot.diff(dim=0))) / (7.8 * (within + floor)))
+    # Where the slices repeat one picture, the front view has all there is to gain.
+    return Trust(depth, sides * (6 * change / (total + floor / 20)).clamp(0, 1))
+
+
+def enlarged(weights: Tensor, size: torch.Size) -> Tensor:
+    """One value for each pixel of planes of this size."""
+    fine = F.interpolate(weights[None], scale_factor=float(CELL), mode="bilinear")
+    return fine[0, :, : size[0], : size[1]]
