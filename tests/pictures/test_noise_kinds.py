@@ -10,7 +10,7 @@ from vtv_torch.io import EXAMPLES
 from vtv_torch.kernels import gaussian_kernel, motion_kernel
 from vtv_torch.pictures.mosaic import SITES, is_mosaic
 
-from ..helpers import as_array, decibels, example, through_jpeg
+from ..helpers import as_array, blobs, decibels, example, through_jpeg
 
 
 @pytest.fixture
@@ -183,3 +183,10 @@ def test_tiles_agree_with_the_whole(gray, random):
     degraded = clean + (0.02 + 0.1 * clean) * grain(random, clean.shape, 1)
     difference = np.abs(vtv.denoise(degraded, tile=200) - vtv.denoise(degraded))
     assert difference[:, 32:-32].max() < 0.002  # the picture's own ends meet in the periodic frame
+
+
+@pytest.mark.parametrize("photons", [5, 15, 30, 200])
+def test_photons_on_crowded_structures_are_no_print(photons):
+    for clean in photons * blobs(4, 96, 96).numpy() ** 3:
+        counts = np.random.default_rng(0).poisson(clean).astype(np.float32)
+        assert decibels(vtv.denoise(counts), clean) > decibels(counts, clean) + 5

@@ -109,9 +109,9 @@ def _differentiable_backward(
 ) -> list[Tensor | None]:
     """The same gradients through the torch step, for a graph that is differentiated again."""
     # Through aliases, a gradient stops at this step even where one input derives from another.
-    inputs = [x if x is None else x.view_as(x) for x in (*given[:2], *given[2][:6])]
+    inputs: list[Any] = [x if x is None else x.view_as(x) for x in (*given[:2], *given[2][:6])]
     u, b, *weights = inputs
-    stage = Stage(*weights, *given[2][6:])  # type: ignore[arg-type]
+    stage = Stage._make([*weights, *given[2][6:]])
 
     def unpack(state: Tensor) -> Tensor:
         return state[..., : u.shape[-1]].unflatten(2, (*stage.bank.shape[:2], 2)).movedim(1, -2)
@@ -136,4 +136,4 @@ class _Step(torch.autograd.Function):
         _save(ctx, inputs)
         return _launch().step(*inputs[:2], Stage(*inputs[2:]), in_place=False)
 
-    backward = staticmethod(_backward)  # type: ignore[assignment]
+    backward = staticmethod(_backward)

@@ -33,8 +33,8 @@ def _filter(u: Tensor, taps: Tensor) -> Tensor:
 
 def _adjoint(z: Tensor, taps: Tensor, samples: int) -> Tensor:
     """That of `_filter`."""
-    parts = torch.bmm(taps.mT.expand(z.shape[0], -1, -1), z.flatten(2))
-    parts = parts.reshape(samples, -1, *z.shape[1:]).unbind(2)
+    spread = torch.bmm(taps.mT.expand(z.shape[0], -1, -1), z.flatten(2))
+    parts = spread.reshape(samples, -1, *z.shape[1:]).unbind(2)
     middle = len(parts) // 2
     total = parts[middle]
     for k, part in enumerate(parts):
@@ -63,7 +63,7 @@ def _on_planes(step: Step, u: Tensor, b: Any, stage: Stage, taps: Tensor) -> tup
 def stepper(
     step: Step, prepare: Callable[..., Tensor], bank: Tensor, slopes: tuple[float, ...]
 ) -> Step:
-    """A step on ``(N, 1, D, H, W)``, from a back end's on planes and one 2-D ``bank`` ``(n², n, n)``.
+    """A step on ``(N, 1, D, H, W)``, from a back end's on planes and a ``bank`` ``(n², n, n)``.
 
     Its stages have a threshold and a γ for each of the ``n³`` bands, ordered as ``(z, y, x)``.
     ``slopes`` are the factors on the differences along ``D``, ``H`` and ``W``.

@@ -56,7 +56,7 @@ def _spread(holes: np.ndarray, stack: Layout, shape: tuple[int, ...]) -> np.ndar
 def restore_picture(
     picture: Picture, job: Job, holes: np.ndarray | None, observer: Observer
 ) -> Picture:
-    """The job's kernel and ``holes`` ``(planes, H, W)`` refer to the picture as a viewer shows it."""
+    """The kernel and ``holes`` ``(planes, H, W)`` refer to the picture as a viewer shows it."""
     result = dataclasses.replace(picture, pixels=picture.pixels.copy())
     source, target, void = (
         None if x is None else picture.upright(x)

@@ -83,7 +83,7 @@ def _values(path: Path) -> np.ndarray:
 
 
 def read_stored(path: Path) -> np.ndarray:
-    """The values, unchecked. A picture's have their planes first, and any colours as a fourth axis."""
+    """The values, unchecked. A picture's planes come first, and any colours fourth."""
     with naming(path):
         return _values(path)
 

@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import struct
 from pathlib import Path
 from types import ModuleType
 from typing import IO, Any
@@ -13,7 +14,7 @@ from .picture import Layout, Picture, Request, Samples, blank, voxel
 
 _HEADER_SIZES = {348: "Nifti1Image", 540: "Nifti2Image"}
 _GZIP = b"\x1f\x8b"
-SIGNATURES = (_GZIP, *(n.to_bytes(4, end) for n in _HEADER_SIZES for end in ("little", "big")))  # type: ignore[arg-type]
+SIGNATURES = (_GZIP, *(struct.pack(f"{end}i", size) for size in _HEADER_SIZES for end in "<>"))
 
 
 def library() -> ModuleType:

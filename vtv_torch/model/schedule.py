@@ -28,7 +28,7 @@ DEBLUR = Task(1.6, 1.6, 0.42, 4e-3, 4.0, 60)
 
 
 # The same for volumes, tuned on validation scans.
-_OF_VOLUMES = (DENOISE, Task(1.25, 1.25, 0.8, 1e-3, 1.0, 30), Task(1.6, 1.6, 0.42, 4e-3, 4.0, 30))
+_OF_VOLUMES = (DENOISE, Task(1.25, 1.25, 0.8, 1e-3, 1.0, 20), Task(1.6, 1.6, 0.2, 4e-3, 4.0, 30))
 
 
 def task_of(problem: Problem) -> Task:

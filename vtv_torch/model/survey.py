@@ -98,11 +98,12 @@ def _rank_weights(key: Tensor, weights: Tensor, shares: tuple[float, ...]) -> Te
 def _is_print(logs: Tensor, shapes: Tensor, channels: int) -> Tensor:
     """Whether even the flattest blocks hold strokes on a blank ground, as those of text do.
 
-    A few photons on black are as sparse and as strong, but have no direction.
+    A few photons on black are as sparse and as strong, but have no direction. More of them show
+    the direction of their structures, but leave less blank.
     """
-    straight, diagonal = logs[:, :2].mean(-1), logs[:, 2]
-    strong = straight > math.log(_INK * math.sqrt(channels))
-    return strong & (shapes[:, 1] > 0.2) & (straight > diagonal + 0.2)
+    straight, diagonal, blank = logs[:, :2].mean(-1), logs[:, 2], shapes[:, 1]
+    strong, direction = straight > math.log(_INK * math.sqrt(channels)), straight - diagonal
+    return strong & (blank > 0.2) & (direction > 0.2) & (direction + blank > 0.78)
 
 
 def _whole_blocks(x: Tensor) -> Tensor:

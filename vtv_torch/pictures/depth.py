@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -84,10 +85,8 @@ def _fills_in_depth(planes: Planes) -> bool:
         return False
     if holes.all((1, 2)).any():
         return True
-    step = max(1, int((holes.size / 1e6) ** 0.5))
-    rows = np.s_[:, ::step]
-    values = np.ma.masked_invalid(
-        np.ma.array(planes.source[rows], np.float64, mask=planes.cut(rows).missing())
-    )
+    rows = planes.cut(np.s_[:, :: max(1, holes.size // 1_000_000)])
+    hidden: Any = rows.missing()
+    values = np.ma.masked_invalid(np.ma.array(rows.source, np.float64, mask=hidden))
     through, across = (abs(np.ma.diff(values, axis=axis)).mean() for axis in (0, 2))
     return not through > _UNLIKE * across

@@ -4,6 +4,7 @@ The constants were fitted on scans with thin and thick slices, pans, moving obje
 unrelated pictures.
 """
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -23,15 +24,15 @@ class Trust(NamedTuple):
 def _box(x: Tensor, side: int) -> Tensor:
     """The mean over a square, for ``(N, H, W)``."""
     padded = F.pad(x, [side // 2] * 4, "replicate")
-    rows = sum(padded[:, y : y + x.shape[1]] for y in range(side))
-    return sum(rows[..., i : i + x.shape[2]] for i in range(side)) / side**2  # type: ignore[index]
+    rows = functools.reduce(torch.add, padded.unfold(1, x.shape[1], 1).mT.unbind(1))
+    return functools.reduce(torch.add, rows.unfold(2, x.shape[2], 1).unbind(2)) / side**2
 
 
 def _energy(x: Tensor) -> Tensor:
     return _box(F.avg_pool2d(x.square(), CELL, ceil_mode=True), 3)
 
 
-def _beside(pairs: Tensor) -> Tensor:
+def beside(pairs: Tensor) -> Tensor:
     """For each slice, the mean of its two pairs."""
     pairs = torch.cat([pairs[:1], pairs, pairs[-1:]])
     return (pairs[1:] + pairs[:-1]) / 2
@@ -40,8 +41,8 @@ def _beside(pairs: Tensor) -> Tensor:
 def trust(pilot: Tensor, sigma: float) -> Trust:
     """From ``(D, H, W)``, which was restored slice by slice of noise of this level."""
     detail = pilot - _box(pilot, 5)
-    change, own = _beside(_energy(detail.diff(dim=0))), _energy(detail)
-    total = _beside(own[1:] + own[:-1])
+    change, own = beside(_energy(detail.diff(dim=0))), _energy(detail)
+    total = beside(own[1:] + own[:-1])
     floor = 0.02 * sigma**2
     # The ratio is 0 for equal details and 1 for unrelated ones.
     depth = 0.93 * ((0.93 - change / (total + floor)) / 0.55).clamp(0, 1)
@@ -51,9 +52,18 @@ def trust(pilot: Tensor, sigma: float) -> Trust:
 
     steps = (pilot.diff(dim=axis, append=pilot.narrow(axis, -1, 1)) for axis in (1, 2))
     within = sum(map(_energy, steps)) / 2
-    sides = 0.8 / (1 + _beside(_energy(pilot.diff(dim=0))) / (7.8 * (within + floor)))
+    sides = 0.8 / (1 + beside(_energy(pilot.diff(dim=0))) / (7.8 * (within + floor)))
     # Where the slices repeat one picture, the front view has all there is to gain.
     return Trust(depth, sides * (6 * change / (total + floor / 20)).clamp(0, 1))
+
+
+def modesty(removed: Tensor, usual: Tensor) -> Tensor:
+    """1, falling to 0 where a view removes far more than the slice alone loses.
+
+    There a meter has taken moving texture, or a clean scan's own grain, for noise.
+    """
+    more, less = (_box(_energy(x), 5) for x in (removed, usual))
+    return ((1.7 - (more / (less + 1e-20)).sqrt()) / 0.4).clamp(0, 1)
 
 
 def enlarged(weights: Tensor, size: torch.Size) -> Tensor:

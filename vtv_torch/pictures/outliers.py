@@ -1,5 +1,7 @@
 """Find hot, dead and salt-and-pepper pixels."""
 
+from typing import Any
+
 import numpy as np
 
 _STRIP = 1 << 20  # pixels that are examined at a time
@@ -59,6 +61,6 @@ def _isolated(padded: np.ndarray, sigma: float) -> np.ndarray:
 def _is_area(stuck: np.ndarray, share: float) -> np.ndarray:
     """Where too much of a 5×5 square has the value for it to be chance: a highlight or a shadow."""
     padded = np.pad(stuck, 2, mode="reflect").astype(np.uint8)
-    rows = np.sum([padded[y : y + len(stuck)] for y in range(5)], axis=0, dtype=np.uint8)
-    count = np.sum([rows[:, x : x + stuck.shape[1]] for x in range(5)], axis=0, dtype=np.uint8)
+    rows: Any = np.sum([padded[y : y + len(stuck)] for y in range(5)], axis=0, dtype=np.uint8)
+    count: Any = np.sum([rows[:, x : x + stuck.shape[1]] for x in range(5)], axis=0, dtype=np.uint8)
     return count > 7 + 50 * share

@@ -1,4 +1,4 @@
-"""Restore one plane, or a volume for a 3-D layer, in its own type and range, converting a tile at a time."""
+"""Restore a plane, or a volume with a 3-D layer, in its own type and range, a tile at a time."""
 
 import math
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""Blur kernels as people have them: stored for the FFT, measured on a bead, in 3-D, or one per colour."""
+"""Blur kernels as people have them: stored for the FFT, measured on a bead, or one per colour."""
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ _FAINT = {2: 6, 3: 16}  # a sum of neighbours, in σ, that patches of noise too 
 
 
 def is_deep(shape: tuple[int, ...], stack: bool) -> bool:
-    """Whether a kernel is a volume's. Three planes are colours, unless the image is a grey stack."""
+    """Whether a kernel is a volume's. Three planes are colours, except for a grey stack."""
     if len(shape) != 3 or shape[0] == 1 or shape[2] == 1 < shape[1]:
         return False
     return stack or not (3 in (shape[0], shape[2]) or 1 in shape)

@@ -20,7 +20,7 @@ _OVERLAP_OF_SCALES = 48  # coarse scales see further
 _BLOCK, _OVERLAP_OF_BLOCKS = 104, 12  # the side of a cube of the most voxels for a 3-D layer
 _CELL = 16  # the grain at which holes are measured
 
-Window = tuple[slice, ...]
+Window = tuple[Any, ...]  # a slice for each axis
 
 
 class Tile(NamedTuple):
@@ -140,7 +140,7 @@ def restore_tiled(
         sigma: As for the layer. The noise is measured once, on the whole image.
         kernel: As for the layer.
         mask: As for the layer.
-        tile: The largest side of a tile, overlap included. A volume's hold a million voxels at most.
+        tile: The largest side of a tile, overlap included. A volume's are smaller still.
         overlap: The context on each side of a tile. The default grows with the kernel and with the
             largest hole.
         spacing: As for the layer.

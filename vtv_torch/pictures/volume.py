@@ -25,6 +25,12 @@ _BINS = 12  # of brightness
 _ALIKE = 1.3  # slices whose levels are within this factor of the median count as equal
 
 
+def _finest(f: Tensor, pilot: Tensor) -> tuple[Tensor, Tensor]:
+    """The energy of the difference along all three axes, mostly noise, and its brightness."""
+    energy = f.diff(dim=0).diff(dim=2).diff(dim=3).square().mean(1)
+    return energy, (pilot[1:, :, 1:, 1:] + pilot[:-1, :, :-1, :-1]).mean(1) / 2
+
+
 class _Volume:
     """Reads blocks as ``(D, C, H, W)``, and knows how the noise varies over them."""
 
@@ -36,10 +42,7 @@ class _Volume:
         self.factors = found / self.sigma
         if job.sigma is None:
             self.curve = self._fit_curve()
-            step = max(1, math.isqrt(math.prod(self.size[1:]) // 4096))
-            pilot = self.read(np.s_[:, ::step, ::step])[1]
-            self.factors /= self._by_brightness(pilot).square().mean((1, 2, 3)).sqrt()
-            self.factors /= self.factors[found > 0].median()
+            self.factors = self._slice_factors()
         alike = self.factors.log().abs() < math.log(_ALIKE)
         self.factors = self.factors.clamp(0.05, 20).masked_fill(alike, 1)
 
@@ -57,27 +60,25 @@ class _Volume:
                 f[z][void] = pilot[z][void] = 0
         return f, pilot
 
+    def _middle(self) -> list[slice]:
+        return [slice(s := max(0, n - _SAMPLE_SIDE) // 2, s + _SAMPLE_SIDE) for n in self.size]
+
     def samples(self, axis: int) -> list[Window]:
         """A few slabs, spread along an axis."""
         places = slabs.slabs_of(self.size[axis])
         picks = ((torch.arange(_SAMPLES) + 0.5) * len(places) / _SAMPLES).long().unique()
-        middle = [slice(s := max(0, n - _SAMPLE_SIDE) // 2, s + _SAMPLE_SIDE) for n in self.size]
+        middle = self._middle()
         return [
             (*middle[:axis], slice(first, last + 1), *middle[axis + 1 :])
             for first, *_, last in places[picks].tolist()
         ]
 
     def _fit_curve(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The noise at each brightness, from the finest detail in all three directions."""
+        """The noise at each brightness, up to a factor."""
         if min(self.size) < 2:
             return None
-        details, tones = [], []
-        for f, pilot in map(self.read, self.samples(0)):
-            details.append(f.diff(dim=0).diff(dim=2).diff(dim=3).square().mean(1)[::2].flatten())
-            tones.append(
-                (pilot[1:, :, 1:, 1:] + pilot[:-1, :, :-1, :-1]).mean(1)[::2].flatten() / 2
-            )
-        tone, energy = torch.cat(tones), torch.cat(details)
+        pairs = [_finest(*self.read(window)) for window in self.samples(0)]
+        energy, tone = (torch.cat(x).flatten().numpy() for x in zip(*pairs, strict=True))
         if not energy.any():
             return None
         # Half of the edges follow the voxels and half the range, for a few bright specks on black.
@@ -92,6 +93,17 @@ class _Volume:
         )
         full = count >= min(200, count.max())
         return at[full] / count[full], np.sqrt(power[full] / count[full]).clip(0.2, 5)
+
+    def _slice_factors(self) -> Tensor:
+        """The noise of each slice that its brightness does not explain."""
+        if self.curve is None:
+            return torch.ones(self.size[0])
+        ratios = []
+        for z in range(self.size[0] - 1):
+            energy, tone = _finest(*self.read((slice(z, z + 2), *self._middle()[1:])))
+            ratios.append(energy.mean() / self._by_brightness(tone[None]).square().mean())
+        levels = likeness.beside(torch.stack(ratios)).sqrt()
+        return (levels / levels[levels > 0].median()).nan_to_num(1)
 
     def _by_brightness(self, pilot: Tensor) -> Tensor:
         if self.curve is None:
@@ -172,6 +184,9 @@ def _restore_block(volume: _Volume, views: list[_View], window: Window) -> tuple
     result, spread = pilot.clone(), volume.spread(window, pilot)
     for view, share in zip(views, shares, strict=True):
         change = view.restore(f, spread).sub_(pilot)
+        if view.layer.meter is not None:
+            usual = (f - pilot).mean(1)
+            share = share * likeness.modesty(usual - change.mean(1), usual)
         result.addcmul_(change, likeness.enlarged(share, f.shape[2:])[:, None])
     return pilot, result
 
@@ -185,11 +200,13 @@ def improve(
     if not any(levels):
         observer.advance(math.prod(size))
         return
-    volume, layer = _Volume(planes, scale, job, levels), job.layer(colors == 3)
+    side = min(job.tile, block_side(size, int(_SIDE / colors ** (1 / 3))))
+    blocks = cover(size, side, _OVERLAP, _GRAIN)
+    first = planes if len(blocks) == 1 else planes._replace(target=planes.target.copy())
+    volume, layer = _Volume(first, scale, job, levels), job.layer(colors == 3)
     views = [_View(volume, axis, layer) for axis in range(3 if min(size) >= BLOCK else 1)]
     views = [view for view in views if view.is_noisy()] if views[0].is_noisy() else []
-    side = min(job.tile, block_side(size, int(_SIDE / colors ** (1 / 3))))
-    for source, keep, target in cover(size, side, _OVERLAP, _GRAIN):
+    for source, keep, target in blocks:
         part = planes.cut(target)
         if views:
             before, after = (

@@ -38,7 +38,7 @@ class Schedule(NamedTuple):
         tables = (self.bank, self.threshold, self.gamma, self.first, self.second)
         rows = [(None,) if x is None else x.unbind() for x in tables]
         return [
-            Stage(*(_row(each, k) for each in rows), self.level, self.radius)  # type: ignore[call-arg, arg-type]
+            Stage(*(_row(each, k) for each in rows), self.level, self.radius)  # type: ignore[call-arg]
             for k in range(max(len(each) for each in rows))
         ]
 

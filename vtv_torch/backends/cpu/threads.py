@@ -62,5 +62,6 @@ def share(kernel: Callable[..., None], tasks: int, threads: int, *args: Any) -> 
         parallel(_Callback(work), None, torch.get_num_threads(), 0)
     else:
         list(_pool().map(work, parts))
-    if failures or next(pending, None):
+    undone = list(pending)
+    if failures or undone:
         raise failures[0] if failures else RuntimeError("a thread left its part of the step undone")

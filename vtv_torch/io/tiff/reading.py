@@ -50,7 +50,7 @@ def read(path: Path, request: Request) -> list[Picture]:
             for number, (picture, one) in enumerate(zip(pictures, series, strict=True)):
                 is_ome = xml and one.kind == "ome"
                 picture.spacing = voxel(
-                    ome.voxel_sides(xml, number) if is_ome else _imagej_sides(one)
+                    ome.voxel_sides(str(xml), number) if is_ome else _imagej_sides(one)
                 )
             if xml and series[0].kind == "ome":
                 _describe_planes(pictures, series, xml, file.pages.first.description)
