@@ -9,6 +9,7 @@ nav:
       - files.md
   - Arrays:
       - arrays.md
+      - volumes.md
       - kernels.md
   - Models of your own:
       - layer.md

@@ -24,13 +24,14 @@ def main() -> None:
         help="sections to run",
     )
     add("--limit", type=int, help="at most this many images and rounds, for a quick look")
+    add("--baseline", type=Path, help="a checkout of an earlier version, to time beside this one")
     add("-o", "--output", type=Path, help="a folder for the page and the chart")
     add("--overwrite", action="store_true")
     args = parser.parse_args()
     try:
         if args.output:
             check_free([args.output / report.PAGE, args.output / report.CHART], args.overwrite)
-        measure = functools.partial(sections.measure, Data(args.data, args.limit))
+        measure = functools.partial(sections.measure, Data(args.data, args.limit, args.baseline))
         untimed = [name for name in args.only if name in sections.UNTIMED]
         with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
             results = dict(zip(untimed, pool.map(measure, untimed), strict=True))

@@ -30,6 +30,7 @@ class Data:
 
     root: Path | None
     limit: int | None
+    baseline: Path | None = None  # a checkout of an earlier version
 
     def label(self, name: str) -> str:
         if self.root is None:

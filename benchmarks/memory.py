@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from PIL import Image
 
-from vtv_torch import VTVSplitBregman
+from vtv_torch import VTVSplitBregman, denoise
 from vtv_torch.cli import main
 from vtv_torch.io import example_path
 
@@ -91,11 +91,11 @@ def recomputing(data: Data) -> list[Table]:
     return [Table("Recomputing", "Forward and backward, 100 learnable iterations at 384².", rows)]
 
 
-def _denoise_file(path: Path) -> tuple[float, int]:
-    VTVSplitBregman()(torch.rand(8, 8))  # start-up is not a cost per pixel
+def denoise_file(path: Path, *options: str) -> tuple[float, int]:
+    denoise(np.random.default_rng(0).random((32, 32)))  # start-up is not a cost per pixel
     start = time.perf_counter()
     with contextlib.redirect_stdout(io.StringIO()):
-        if main(["denoise", str(path), "-o", str(path.with_stem("out")), "--overwrite"]):
+        if main(["denoise", str(path), "-o", str(path.with_stem("out")), "--overwrite", *options]):
             raise RuntimeError(f"vtv denoise failed on {path}")
     return time.perf_counter() - start, peak()
 
@@ -111,7 +111,7 @@ def large_files(data: Data) -> list[Table]:
         for repeats in ((5, 4), (15, 14)) if data.limit is None else ((1, 1),):
             pixels, path = np.tile(piece, (*repeats, 1)), Path(folder) / "in.png"
             Image.fromarray(pixels).save(path, compress_level=1)
-            (seconds, most), count = alone(_denoise_file, path), pixels.size / 3e6
+            (seconds, most), count = alone(denoise_file, path), pixels.size / 3e6
             rows.append(
                 [f"{count:.1f}", f"{seconds:.1f}", f"{seconds / count:.2f}", f"{most / 1e9:.2f}"]
             )

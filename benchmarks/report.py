@@ -21,6 +21,7 @@ _PACKAGES = (
     "opencv-python-headless",
     "deepinv",
     "bm3d",
+    "bm4d",
 )
 _OURS = ("fixed", "gray-small", "gray")
 
@@ -70,7 +71,8 @@ def _merged(tables: list[Table], page: Path) -> list[str]:
 def write(tables: list[Table], folder: Path, overwrite: bool) -> None:
     intro = (
         "# Benchmarks\n\nThis page is written by `python -m benchmarks --data data -o docs"
-        " --overwrite`. With `--only`, that renews the named sections and keeps the others.\n\n"
+        " --overwrite --baseline CHECKOUT`. With `--only`, that renews the named sections and keeps"
+        " the others.\n\n"
         f"Machine: {_machine()}. Times are on one thread unless stated, and no GPU was used."
         " Compare times only within a table. Added noise is Gaussian and unclipped unless stated,"
         " with σ on 0–255; results are clipped to [0, 1], and PSNR is averaged over whole images."

@@ -2,7 +2,19 @@
 
 import torch
 
-from . import denoising, inverse, memory, real, report, speed, tuning
+from . import (
+    denoising,
+    inverse,
+    limits,
+    memory,
+    operators,
+    processes,
+    real,
+    report,
+    speed,
+    tuning,
+    volumes,
+)
 from .common import Data, Table
 
 ALL = {
@@ -18,9 +30,16 @@ ALL = {
         inverse.deblurring,
         inverse.inpainting,
         inverse.tiling,
+        volumes.volumes,
+        volumes.volume_tv,
+        volumes.volume_deblurring,
+        volumes.large_volume,
+        processes.baseline,
         speed.iteration,
+        limits.limits,
+        operators.torch_path,
         speed.gradients,
-        speed.threads,
+        processes.threads,
         speed.importing,
         memory.memory,
         memory.recomputing,
@@ -39,6 +58,8 @@ UNTIMED = (
     "inpainting",
     "tiling",
     "memory",
+    "torch_path",
+    "volume_deblurring",
     "training_memory",
 )
 

@@ -4,7 +4,6 @@ import functools
 import statistics
 import subprocess
 import sys
-from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -72,28 +71,6 @@ def gradients(data: Data) -> list[Table]:
         "Eight learnable iterations. Eager is periodic; an open boundary solves a larger frame."
     )
     return [Table("Forward and backward", method, rows)]
-
-
-def _on_threads(count: int, call: Callable[[], object]) -> None:
-    torch.set_num_threads(count)
-    call()
-    torch.set_num_threads(1)
-
-
-def threads(data: Data) -> list[Table]:
-    rows = [["gain of two threads over one", "one image of 2000²", "a batch of 16 × 240²"]]
-    for name, layer in (
-        ("fixed", VTVSplitBregman()),
-        ("gray", VTVSplitBregman.from_pretrained("gray")),
-    ):
-        rows.append([name])
-        for image in (torch.rand(2000, 2000), torch.rand(16, 1, 240, 240)):
-            call = functools.partial(layer, image)
-            one, two = race(
-                {str(n): functools.partial(_on_threads, n, call) for n in (1, 2)}, data.limit or 5
-            ).values()
-            rows[-1].append(f"{one / two:.2f}")
-    return [Table("Threads", "Set by `torch.set_num_threads`.", rows)]
 
 
 def importing(data: Data) -> list[Table]:

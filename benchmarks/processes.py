@@ -1,0 +1,83 @@
+"""Times that need several processes: beside an earlier version, and beside two at once."""
+
+import contextlib
+import os
+import statistics
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from .common import Data, Table
+
+_ROOT = Path(__file__).parent.parent
+_LEARNABLE = "Layer(iterations=8, learnable=True)"
+_GRAY, _COLOR = "Layer.from_pretrained('gray')", "Layer.from_pretrained('color')"
+# The layer, the shape of its input, the call, and how often to repeat that in a round.
+_CASES = {
+    "10 fixed iterations, 512²": ("Layer(iterations=10)", "512, 512", "f(x)", 3),
+    "`gray`, 321×481": (_GRAY, "1, 321, 481", "f(x, 0.1)", 3),
+    "`color`, 321×481": (_COLOR, "3, 321, 481", "f(x, 0.1)", 1),
+    "forward and backward, 8 iterations, 32²": (_LEARNABLE, "1, 1, 32, 32", "train(f, x)", 20),
+    "the same, 8×64×16×16": (_LEARNABLE, "8, 64, 16, 16", "train(f, x)", 1),
+    "forward and backward, `gray`, 4×1×64×64": (_GRAY, "4, 1, 64, 64", "train(f, x, 0.1)", 3),
+}
+
+
+class _Worker:
+    def __init__(self, process: "subprocess.Popen[str]") -> None:
+        assert process.stdin and process.stdout
+        self.input, self.output = process.stdin, process.stdout
+        self.version = self.output.readline().strip()
+
+    def send(self, code: str) -> None:
+        print(code, file=self.input, flush=True)
+
+    def wait(self) -> float:
+        return float(self.output.readline())
+
+    def time(self, code: str) -> float:
+        self.send(code)
+        return self.wait()
+
+
+@contextlib.contextmanager
+def _worker(checkout: Path, threads: int = 1) -> Iterator[_Worker]:
+    environment = os.environ | {"PYTHONPATH": str(checkout), "OMP_NUM_THREADS": str(threads)}
+    command, pipe = [sys.executable, "-P", str(_ROOT / "benchmarks/worker.py")], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment, text=True) as process:
+        yield _Worker(process)
+
+
+def baseline(data: Data) -> list[Table]:
+    if data.baseline is None:
+        return []
+    with _worker(data.baseline) as old, _worker(_ROOT) as new:
+        rows = [["", f"{old.version}, ms", f"{new.version}, ms", "faster by"]]
+        for name, (layer, shape, call, count) in _CASES.items():
+            for worker in (old, new):
+                worker.time(f"f, x = {layer}, torch.rand({shape}); {call}; {call}")
+            loop = f"for _ in range({count}): {call}"
+            rounds = [[w.time(loop) / count for w in (old, new)] for _ in range(data.limit or 21)]
+            before, after = map(statistics.median, zip(*rounds, strict=True))
+            rows.append([name, f"{before:.1f}", f"{after:.1f}", f"{before / after:.2f}"])
+    method = "Medians of two processes that take turns. The boundary is open."
+    return [Table("Beside the last release", method, rows)]
+
+
+def threads(data: Data) -> list[Table]:
+    rows = [["two threads / two processes", "one image of 1200²", "a batch of 16 × 240²"]]
+    with _worker(_ROOT) as a, _worker(_ROOT) as b, _worker(_ROOT, threads=2) as both:
+        for name, layer in (("fixed", "Layer()"), ("gray", _GRAY)):
+            rows.append([name])
+            for shape in ("1200, 1200", "16, 1, 240, 240"):
+                for worker in (a, b, both):
+                    worker.time(f"f, x = {layer}, torch.rand({shape}); f(x, 0.1)")
+                shares, twice = [], "f(x, 0.1); f(x, 0.1)"
+                for _ in range(data.limit or 11):
+                    a.send(twice)
+                    apart = 1 / b.time(twice) + 1 / a.wait()
+                    shares.append(1 / both.time(twice) / apart)
+                rows[-1].append(f"{statistics.median(shares):.0%}")
+    method = "The throughput of one process with two threads, as a share of that of two with one."
+    return [Table("Threads", method, rows)]
