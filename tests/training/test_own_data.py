@@ -14,6 +14,7 @@ import vtv_torch as vtv
 from vtv_torch import VTVSplitBregman, pretrained_names
 from vtv_torch.cli import main
 from vtv_torch.training import RestorationData, RestorationModule, store
+from vtv_torch.training.callbacks import ExportWeights
 
 from ..helpers import FIXTURES, as_array, close, decibels, denoise_file, example, photo
 
@@ -251,3 +252,19 @@ def test_a_config_and_checkpoint_of_format_2_resume():
     config = str(FIXTURES / "v2" / "config.yaml")
     assert main(["train", "--config", config, "--trainer.max_epochs=2", "--resume"]) == 0
     assert torch.load("runs/default/checkpoints/last.ckpt")["global_step"] == 8
+
+
+@pytest.mark.parametrize("rehearsal", [0.5, 0])
+def test_a_meter_moves_only_as_far_as_most_of_its_gain_needs(rehearsal, monkeypatch):
+    start, seen = VTVSplitBregman.from_pretrained("gray-real").weight.learned, []
+
+    def validate(self, trainer, layer):
+        """It rises to its peak at the trained weights, and has three quarters of that halfway."""
+        seen.append((layer.weight.learned - start).norm().item())
+        return 30 - (1 - seen[-1] / max(*seen, 1e-12)) ** 2
+
+    monkeypatch.setattr(ExportWeights, "_validate", validate)
+    options = "--model.layer=gray-real", f"--data.rehearsal={rehearsal}", "--data.patch_size=32"
+    assert train(*options, "--trainer.max_epochs=1") == 0
+    kept = VTVSplitBregman.from_pretrained("run/weights.safetensors").weight.learned
+    assert (kept - start).norm().item() == pytest.approx(max(seen) / (2 if rehearsal else 1), 1e-3)

@@ -5,7 +5,6 @@ import hashlib
 import itertools
 import shlex
 import statistics
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +13,11 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from ..layer import VTVSplitBregman
-from .data import RestorationData
 from .module import RestorationModule, restore, score
-from .samples import Sample
 
 WEIGHTS = "weights.safetensors"
 _TRIAL = ".trial"  # holds the digest of the weights of a fast_dev_run, which a real run replaces
-_SHARES = (0.25, 0.5, 0.75, 1.0)  # of the way from a trained start
+_SHARES, _MOST = (0.25, 0.5, 0.75), 0.6  # of the way from a trained start, and of the gain
 
 
 def _digest(path: Path) -> str:
@@ -55,8 +52,8 @@ class ExportWeights(Callback):
     """End a run with the weights that validate best, as a file for `from_pretrained`.
 
     Those of the best checkpoint, of the last step and of a trained start are compared. A trained
-    layer with a meter served every scene, and a few pairs pull it towards theirs. So it moves only
-    as far from its start as is best on those and on simulated noise together.
+    layer with a meter served every scene, and a few pairs pull it towards theirs. So it moves from
+    its start only as far as it takes to get most of the gain.
     """
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -75,15 +72,16 @@ class ExportWeights(Callback):
             return
         before, *scores = (self._validate(trainer, layer) for layer in (self.start, *layers))
         after, layer = max(zip(scores, layers, strict=True), key=lambda pair: pair[0])
-        if self.trained_start and after > before and (others := self._rehearsal(trainer)):
-            layer = max(
-                (_between(self.start, layer, share) for share in _SHARES),
-                key=lambda x: self._validate(trainer, x) + _mean_score(x, others),
-            )
-            after = self._validate(trainer, layer)
         if self.trained_start and before > after:
             print(f"training reached only {after:.2f} dB, so the starting weights are kept")
             after, layer = before, self.start
+        elif self.trained_start and getattr(trainer.datamodule, "rehearses", False):  # type: ignore[attr-defined]
+            for nearer in (_between(self.start, layer, share) for share in _SHARES):
+                if (reached := self._validate(trainer, nearer)) >= before + _MOST * (
+                    after - before
+                ):
+                    after, layer = reached, nearer
+                    break
         noisy = " against the other shot" * getattr(trainer.datamodule, "noisy_targets", False)  # type: ignore[attr-defined]
         print(f"validation PSNR{noisy}: {before:.2f} dB before, {after:.2f} dB after")
         self._export(trainer, layer)
@@ -111,12 +109,12 @@ class ExportWeights(Callback):
         limit = trainer.limit_val_batches
         loader = trainer.datamodule.val_dataloader()  # type: ignore[attr-defined]
         count = limit if isinstance(limit, int) else max(1, int(limit * len(loader)))
-        batches = itertools.islice(loader, count)
-        return _mean_score(layer, ({"sigma": "auto"} | x if told else x for x in batches))
-
-    def _rehearsal(self, trainer: Trainer) -> list[Sample]:
-        data = trainer.datamodule  # type: ignore[attr-defined]
-        return data.rehearsal_batches() if isinstance(data, RestorationData) else []
+        scores = []
+        with torch.no_grad():
+            for batch in itertools.islice(loader, count):
+                batch = {"sigma": "auto"} | batch if told else batch
+                scores.append(score(restore(layer, batch), batch, clip=True).item())
+        return statistics.mean(scores)
 
     def _export(self, trainer: Trainer, layer: VTVSplitBregman) -> None:
         folder = Path(trainer.default_root_dir)
@@ -127,11 +125,6 @@ class ExportWeights(Callback):
             (folder / _TRIAL).write_text(_digest(path))
         use = "deblur IN -o OUT --kernel FILE" if layer.task == "deblur" else "denoise IN -o OUT"
         print(f"wrote {path}; use it with\n  vtv {use} --model {shlex.quote(str(path))}")
-
-
-@torch.no_grad()
-def _mean_score(layer: VTVSplitBregman, batches: Iterable[Sample]) -> float:
-    return statistics.mean(score(restore(layer, x), x, clip=True).item() for x in batches)
 
 
 @torch.no_grad()

@@ -217,6 +217,11 @@ class RestorationData(LightningDataModule):
             photos, self.mixed_pairs, shares, levels, patch_size, self._context(), self.seed
         )
 
+    @property
+    def rehearses(self) -> bool:
+        """Whether a meter is to keep what it knows of other noise than that of the pairs."""
+        return self.metered and self.degraded is not None and self.rehearsal > 0
+
     def patches(self) -> Dataset[Sample]:
         """The training samples, for any index at all."""
         if self.noise:
@@ -226,21 +231,12 @@ class RestorationData(LightningDataModule):
             self.patch_size, self.min_scale, self.recolor, context, self.noisy_targets
         )
         patches = Patches(self.train_images, self.degradation, cropping, self.seed)
-        general = self._rehearsed(self.patch_size)
-        return patches if general is None else Rehearsed(patches, general, self.rehearsal)
-
-    def _rehearsed(self, patch_size: int) -> Mixture | None:
-        if not (self.metered and self.degraded is not None and self.rehearsal):
-            return None
+        if not self.rehearses:
+            return patches
         examples = scan(_examples(), self.channels or 1, self.cache).files
         photos = self._pictures([item for items in examples for item in items])
-        return self._mixture(photos, GENERAL[photos.channels], patch_size)
-
-    def rehearsal_batches(self) -> list[Sample]:
-        """Samples of the rehearsed noise that training never draws; none without a rehearsal."""
-        general = self._rehearsed(self._context())
-        indices = range(-_SIMULATED_VALIDATION, 0)
-        return [] if general is None else list(DataLoader(Subset(general, indices)))
+        general = self._mixture(photos, GENERAL[photos.channels], self.patch_size)
+        return Rehearsed(patches, general, self.rehearsal)
 
     def train_dataloader(self) -> DataLoader[Sample]:
         if getattr(self.trainer, "overfit_batches", 0):  # the same samples in every epoch
