@@ -38,11 +38,19 @@ def beside(pairs: Tensor) -> Tensor:
     return (pairs[1:] + pairs[:-1]) / 2
 
 
+def _energies(before: Tensor, here: Tensor) -> Tensor:
+    """Of a slice's details and slopes, and of how its details and values differ from the last."""
+    pair = torch.stack([before, here])
+    detail = pair - _box(pair, 5)
+    slopes = (here.diff(dim=axis, append=here.narrow(axis, -1, 1)) for axis in (0, 1))
+    return _energy(torch.stack([detail[1], *slopes, detail[1] - detail[0], here - before]))
+
+
 def trust(pilot: Tensor, sigma: float) -> Trust:
     """From ``(D, H, W)``, which was restored slice by slice of noise of this level."""
-    detail = pilot - _box(pilot, 5)
-    change, own = beside(_energy(detail.diff(dim=0))), _energy(detail)
-    total = beside(own[1:] + own[:-1])
+    each = [_energies(pilot[z - 1], plane) for z, plane in enumerate(pilot)]
+    own, down, across, unlike, through = torch.stack(each, dim=1)
+    change, total = beside(unlike[1:]), beside(own[1:] + own[:-1])
     floor = 0.02 * sigma**2
     # The ratio is 0 for equal details and 1 for unrelated ones.
     depth = 0.93 * ((0.93 - change / (total + floor)) / 0.55).clamp(0, 1)
@@ -50,9 +58,7 @@ def trust(pilot: Tensor, sigma: float) -> Trust:
     overall = change.mean((1, 2), keepdim=True) / (total.mean((1, 2), keepdim=True) + floor)
     depth = depth * ((0.95 - overall) / 0.1).clamp(0, 1)
 
-    steps = (pilot.diff(dim=axis, append=pilot.narrow(axis, -1, 1)) for axis in (1, 2))
-    within = sum(map(_energy, steps)) / 2
-    sides = 0.8 / (1 + beside(_energy(pilot.diff(dim=0))) / (7.8 * (within + floor)))
+    sides = 0.8 / (1 + beside(through[1:]) / (7.8 * ((down + across) / 2 + floor)))
     # Where the slices repeat one picture, the front view has all there is to gain.
     return Trust(depth, sides * (6 * change / (total + floor / 20)).clamp(0, 1))
 
