@@ -72,6 +72,13 @@ def test_unlike_slices_lose_nothing(kind, sigma):
     assert gain(noisy, clean, "auto" if uneven and sigma else sigma) > -0.1
 
 
+@pytest.mark.parametrize("sigma", [0.1, "auto", None])
+@pytest.mark.parametrize("repeats", [2, 18])
+def test_repeated_slices_which_share_their_noise_lose_nothing(repeats, sigma):
+    clean = CLEAN[: 18 // repeats]
+    assert gain(with_noise(clean).repeat(repeats, 0), clean.repeat(repeats, 0), sigma) > -0.1
+
+
 def test_a_clean_volume_is_left_alone():
     assert decibels(vtv.denoise(CLEAN, axes="ZYX"), CLEAN, 1) > 45
 
@@ -99,6 +106,14 @@ def test_thin_and_constant_volumes(shape, sigma):
     assert result.shape == shape and result.std() <= noisy.std() + 1e-6
     constant = np.full(shape, 7, np.uint16)
     np.testing.assert_array_equal(vtv.denoise(constant, sigma, axes="ZYX"), constant)
+
+
+@pytest.mark.parametrize("sigma", [0.05, None])
+def test_a_slice_of_nan_is_filled_from_its_neighbours(sigma):
+    noisy = with_noise(CLEAN, 0.05)
+    noisy[7] = np.nan
+    result = vtv.denoise(noisy, sigma, axes="ZYX")
+    assert decibels(result[7], CLEAN[7], 1) > 28 and decibels(result, CLEAN, 1) > 32
 
 
 def test_missing_voxels_and_outliers_do_not_spread():

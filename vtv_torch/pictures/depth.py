@@ -47,6 +47,7 @@ def restore_volume(
     if job.dims == 3:
         restore_plane(planes, scale, layer, job, observer)
         return
+    planes = _with_empty_slices(planes)
     if job.task == "inpaint" and not _fills_in_depth(planes):
         _by_slices(planes, scale, layer, job, observer)
         return
@@ -70,6 +71,15 @@ def _by_slices(
 ) -> list[float]:
     slices = range(len(planes.source))
     return [restore_plane(planes.cut(z), scale, layer, job, observer) for z in slices]
+
+
+def _with_empty_slices(planes: Planes) -> Planes:
+    """A slice with no finite value is a hole, which only its neighbours can fill."""
+    empty = np.array([not np.isfinite(plane).any() for plane in planes.source])
+    if not empty.any():
+        return planes
+    holes = np.broadcast_to(empty[:, None, None, None], planes.source.shape)
+    return planes._replace(holes=holes if planes.holes is None else holes | planes.holes)
 
 
 def _sparing_empty(planes: Planes) -> Planes:

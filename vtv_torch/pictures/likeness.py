@@ -53,10 +53,11 @@ def trust(pilot: Tensor, sigma: float) -> Trust:
     change, total = beside(unlike[1:]), beside(own[1:] + own[:-1])
     floor = 0.02 * sigma**2
     # The ratio is 0 for equal details and 1 for unrelated ones.
-    depth = 0.93 * ((0.93 - change / (total + floor)) / 0.55).clamp(0, 1)
+    depth = ((0.93 - change / (total + floor)) / 0.55).clamp(0, 1)
     # Unrelated slices have flat areas in common by chance. A whole slice tells better.
     overall = change.mean((1, 2), keepdim=True) / (total.mean((1, 2), keepdim=True) + floor)
     depth = depth * ((0.95 - overall) / 0.1).clamp(0, 1)
+    depth = -F.max_pool3d(-depth[None], (5, 1, 1), 1, (2, 0, 0))[0]  # a slab reaches that far
 
     sides = 0.8 / (1 + beside(through[1:]) / (7.8 * ((down + across) / 2 + floor)))
     # Where the slices repeat one picture, the front view has all there is to gain.

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ from .voxels import Volume
 
 _SIDE, _OVERLAP = 288, 24  # of a grey block
 _GRAIN = math.lcm(likeness.CELL, slabs.THICKNESS // 2)
+_SHARED = 0.8  # of its due: less noise in the highest frequency shows that slices share theirs
 
 
 def _turned(x: Tensor, axis: int) -> Tensor:
@@ -32,24 +34,42 @@ def _in_slabs(factors: Tensor, slices: Tensor) -> Tensor:
     return factors if len(factors) == 1 else factors[slices].square().mean(1).sqrt()
 
 
+def _sample(volume: Volume, axis: int) -> tuple[Tensor, Tensor]:
+    """A slice of each of a few slabs, and their frequencies as the model gets them, end to end."""
+    strips = []
+    for window in volume.samples(axis):
+        f, pilot = volume.read(window)
+        f, spread = (_turned(x, axis) for x in (f, volume.spread(window, pilot)[1]))
+        planes = slabs.transform(f[None] - f[:1])[:, 0]  # so that equal slices give exactly 0
+        planes[0] += f[0]
+        planes[1:] = 0.5 + planes[1:] / _in_slabs(spread, torch.arange(len(f))[None])
+        rows = f.shape[2] // BLOCK * BLOCK or None
+        strips.append(torch.cat([f[len(f) // 2, None], planes])[..., :rows, :])
+    joined = torch.cat(strips, dim=2)
+    return joined[0], joined[1:]
+
+
 class _View:
     """The slabs along one axis, with the noise of each of their frequencies."""
 
     def __init__(self, volume: Volume, axis: int, layer: VTVSplitBregman) -> None:
         self.axis, self.layer, job = axis, layer, volume.job
-        size = min(slabs.THICKNESS, volume.size[axis])
-        self.noise: list[Tensor | Survey] = [torch.tensor(volume.sigma / size**0.5)] * size
-        self.gain = 1.0 if isinstance(job.sigma, float) else job.strength
-        if isinstance(job.sigma, float):
+        told, size = isinstance(job.sigma, float), min(slabs.THICKNESS, volume.size[axis])
+        self.gain = 1.0 if told else job.strength
+        self.noise: list[Any] = [torch.tensor(volume.sigma / size**0.5)] * size
+        self.shared = False  # whether slices have white noise in common, as resampled ones do
+        if told and axis:
             return
-        strips = []
-        for window in volume.samples(axis):
-            f, pilot = volume.read(window)
-            spread = _turned(volume.spread(window, pilot)[1], axis)
-            planes = slabs.transform(_turned(f, axis)[None])[:, 0]
-            planes[1:] = 0.5 + planes[1:] / _in_slabs(spread, torch.arange(size)[None])
-            strips.append(planes[..., : planes.shape[2] // BLOCK * BLOCK or None, :])
-        self.noise = [noise.resolve("auto", Batch(x), None, layer) for x in torch.cat(strips, 2)]  # type: ignore[misc]
+        plain, planes = _sample(volume, axis)
+        if layer.meter is not None:
+            self.noise = [noise.resolve("auto", Batch(x), None, layer) for x in planes]
+            return
+        inside = (planes[1:] != 0.5).any(0)  # a masked background has no noise
+        own, *levels = (noise.estimate_sigma(x, inside) for x in (plain, *planes))
+        expected = min(own.item(), volume.sigma / self.gain)
+        self.shared = levels[-1].item() * size**0.5 < _SHARED * expected or not inside.any()
+        if not told:
+            self.noise = levels
 
     def is_noisy(self) -> bool:
         return all((x.level if isinstance(x, Survey) else x).all() for x in self.noise)
@@ -128,8 +148,10 @@ def improve(
     blocks = cover(size, side, _OVERLAP, _GRAIN)
     first = planes if len(blocks) == 1 else planes._replace(target=planes.target.copy())
     volume, layer = Volume(first, scale, job, levels), job.layer(colors == 3)
-    views = [_View(volume, axis, layer) for axis in range(3 if min(size) >= BLOCK else 1)]
-    views = [view for view in views if view.is_noisy()] if views[0].is_noisy() else []
+    front = _View(volume, 0, layer)
+    sides = (_View(volume, axis, layer) for axis in (1, 2) if min(size) >= BLOCK)
+    gains = front.is_noisy() and not front.shared
+    views = [front, *filter(_View.is_noisy, sides)] if gains else []
     for source, keep, target in blocks:
         part = planes.cut(target)
         if views:
