@@ -19,7 +19,7 @@ from .ranges import Scale
 from .tiles import Window, block_side, cover
 from .voxels import Volume
 
-_SIDE, _OVERLAP = 288, 24  # of a grey block
+_SIDE, _OVERLAP = 256, 24  # of a grey block
 _GRAIN = math.lcm(likeness.CELL, slabs.THICKNESS // 2)
 _SHARED = 0.8  # of its due: less noise in the highest frequency shows that slices share theirs
 

@@ -13,7 +13,7 @@ from .plane import Planes, to_fill
 from .ranges import Scale
 from .tiles import Window
 
-_SAMPLES, _SAMPLE_SIDE = 8, 512  # the slabs of each view in which the noise is measured
+_SAMPLES, _SAMPLE_SIDE = 8, 256  # the slabs of each view in which the noise is measured
 _BINS = 12  # of brightness
 _ALIKE = 1.3  # slices whose levels are within this factor of the median count as equal
 
