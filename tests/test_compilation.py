@@ -29,9 +29,10 @@ def with_gradients(module, *args):
 
 
 def test_compile(layer):
-    args = torch.rand(2, 3, 12, 14), torch.tensor([0.03, 0.1])
-    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
-    close(with_gradients(compiled, *args), with_gradients(layer, *args), 1e-3)
+    """In float64: float32's rounding can put a value on the other side of a threshold."""
+    args = torch.rand(2, 3, 12, 14).double(), torch.tensor([0.03, 0.1]).double()
+    compiled = torch.compile(layer.double(), fullgraph=True, backend="aot_eager")
+    close(with_gradients(compiled, *args), with_gradients(layer, *args), 1e-8)
 
 
 def test_compile_with_dynamic_shapes_compiles_once(layer):

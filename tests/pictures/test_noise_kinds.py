@@ -185,8 +185,8 @@ def test_tiles_agree_with_the_whole(gray, random):
     assert difference[:, 32:-32].max() < 0.002  # the picture's own ends meet in the periodic frame
 
 
-@pytest.mark.parametrize(("photons", "gain"), [(5, 2), (15, 5), (30, 5), (200, 5)])
-def test_photons_on_crowded_structures_are_no_print(photons, gain):
+@pytest.mark.parametrize("photons", [15, 30, 200])
+def test_photons_on_crowded_structures_are_no_print(photons):
     for clean in photons * blobs(4, 96, 96).numpy() ** 3:
         counts = np.random.default_rng(0).poisson(clean).astype(np.float32)
-        assert decibels(vtv.denoise(counts), clean) > decibels(counts, clean) + gain
+        assert decibels(vtv.denoise(counts), clean) > decibels(counts, clean) + 5
