@@ -34,6 +34,11 @@ def make_layer(kind):
     if kind == "metered":
         learned = {"learnable": True, "learn_filters": True, "gate": 2, "meter": 4, "scales": 2}
         return perturbed(VTVSplitBregman(iterations=1, color=True, task="denoise", **learned))
+    if kind == "scaled":
+        learned = {"learnable": True, "learn_filters": True, "gate": 2, "chroma_filters": 3}
+        return perturbed(
+            VTVSplitBregman(iterations=1, color=True, task="denoise", scales=2, **learned)
+        )
     return VTVSplitBregman.from_pretrained(kind)
 
 

@@ -9,7 +9,7 @@ from .helpers import close, make_layer, perturbed, uneven_kernel
 
 
 @pytest.fixture(
-    params=["fixed", "learnable", "metered"]
+    params=["fixed", "learnable", "metered", "scaled"]
     + [pytest.param(name, marks=pytest.mark.slow) for name in pretrained_names()]
 )
 def layer(request):

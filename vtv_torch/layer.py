@@ -13,11 +13,11 @@ from . import noise
 from .common.checks import check_choice, check_number
 from .common.tracing import is_readable
 from .model import advice, presets, weights
-from .model.coefficients import Filters, Positive, conditions, table
-from .model.filters import filter_bank
+from .model.coefficients import Filters, Positive, Shares, conditions, table
+from .model.filters import chroma_bank, filter_bank
 from .model.gate import Gate
 from .model.meter import TRAITS, Meter
-from .model.scales import restore_scales
+from .model.scales import restore_scales, restore_white
 from .model.schedule import Level, Tables, Task, default_tables, make_schedule, task_of
 from .model.settings import Settings, brief, plain, rows_of
 from .model.survey import Survey
@@ -64,7 +64,8 @@ class VTVSplitBregman(nn.Module):
         isotropic: Shrink each gradient's length, not its components. It has no fused path.
         meter: The number of hidden units of a learned meter, or 0 for none. With one, the layer
             finds the noise itself: at each scale, in each channel and at each brightness.
-        scales: Denoise at this many sizes, each half the last, coarsest first. It needs a meter.
+        scales: Denoise at this many sizes, each half the last, coarsest first. Without a
+            meter, the smaller sizes run half as many iterations.
         trained_sigma: For a layer that was trained on pairs, and so was never told their noise:
             the one level that it ran at, which ``None`` and ``"auto"`` then stand for.
         trained_range: The values of black and white in the files that it was trained on. The
@@ -73,6 +74,9 @@ class VTVSplitBregman(nn.Module):
             gradient is the same. It has no effect under `torch.compile` and `torch.func`.
         dims: 3 takes volumes ``(..., D, H, W)`` and kernels ``(d, h, w)``, with three differences
             and the products of three 1-D filters: 27 for ``"linear"``. Only λ and γ are learned.
+        chroma_filters: With ``color``, give each colour difference only this many filters, which
+            must divide the bank's number. Tables of λ and γ then have no axis of channels: the
+            filters for brightness come first, and those of the two differences follow.
 
     Example:
         >>> noisy = torch.rand(2, 1, 32, 48)
@@ -108,6 +112,7 @@ class VTVSplitBregman(nn.Module):
         trained_range: Sequence[float] | None = None,
         low_memory: bool = False,
         dims: int = 2,
+        chroma_filters: int | None = None,
     ) -> None:
         super().__init__()
         self.settings = settings = Settings(
@@ -136,22 +141,29 @@ class VTVSplitBregman(nn.Module):
             trained_range=plain(trained_range),
             low_memory=low_memory,
             dims=dims,
+            chroma_filters=chroma_filters,
         )
         self.options, self.nominal_sigma, self.task = settings.options(), nominal_sigma, task
         self.channels, group = (3, 3) if color else (channels, 1)
 
         bank = filter_bank(filters, filter_size).detach().cpu()
         count = len(bank) * bank.shape[-1] ** (dims - 2)
-        lam = presets.default_lam(count, dims) if lam is None else lam
+        default, apart = presets.default_lam(count, dims), self.channels or 1
+        if chroma_filters:
+            bank = torch.cat([bank, *[chroma_bank(bank, chroma_filters)] * 2])
+            default += presets.default_lam(chroma_filters) * 2
+            count, apart, group = len(bank), 1, 1
+        lam = default if lam is None else lam
         gamma = settings.initial_gamma()
         self._follows_task = settings.stated_iterations() is None
         self.iterations = settings.stated_iterations() or rows_of(gamma) or presets.ITERATIONS
-        rows, traits = self.iterations * scales, TRAITS if meter else 0
+        counts, traits = settings.counts(self.iterations), TRAITS if meter else 0
+        rows = sum(counts)
 
         def positive(value: Any, name: str, zero: bool) -> Positive:
-            shape = (self.channels or 1, count)
+            shape = (apart, count)
             given = table(value, name, self.iterations, *shape, zero=zero)
-            given = given.repeat(scales if len(given) > 1 else 1, 1, 1)
+            given = torch.cat([given[:n] for n in counts]) if len(given) > 1 else given
             return Positive(given, (rows, *shape, 2 + traits) if learnable else None)
 
         self.weight = positive(lam, "lam", zero=not (learnable or gate))
@@ -159,7 +171,9 @@ class VTVSplitBregman(nn.Module):
         self.bank = Filters(bank, (rows, group, *bank.shape) if learn_filters else None)
         self.gate = Gate(rows, group * len(bank), gate, gate_window, traits) if gate else None
         self.meter = Meter(group, scales, meter) if meter else None
-        self.split = None
+        self.split = self.trust = None
+        if scales > 1 and not meter:
+            self.trust = Shares(rows - counts[-1], 3 if color else 1)
         if learnable and task == "deblur" and boundary == "open":
             self.split = Positive(bank.new_ones(1, 1, 1), (rows, 1, 1, 2))
 
@@ -167,6 +181,8 @@ class VTVSplitBregman(nn.Module):
         if "_config" in state:  # pickled in format 1
             state = {**state, "settings": Settings(**state["_config"]), "meter": None}
             del state["_config"]
+        if "trust" not in state["_modules"]:
+            state = {**state, "trust": None}
         super().__setstate__(state)
 
     @classmethod
@@ -234,8 +250,9 @@ class VTVSplitBregman(nn.Module):
         level = coefficient.given.new_ones(1, 1)
         traits = None if self.meter is None else level.new_zeros(1, 1, TRAITS)
         value = coefficient(conditions(level, traits))[: self.iterations, 0]
-        value = value.expand(self.iterations, self.channels or 1, -1)
-        return value if self.channels else value[:, 0]
+        apart = None if self.settings.chroma_filters else self.channels
+        value = value.expand(self.iterations, apart or 1, -1)
+        return value if apart else value[:, 0]
 
     def reset_parameters(self) -> None:
         """Forget all training."""
@@ -337,7 +354,11 @@ class VTVSplitBregman(nn.Module):
             problem = _without_blur_or_holes(problem, found, self.options)
         elif self.task == "deblur" and problem.kernel is None:
             problem = problem._replace(kernel=problem.image.new_ones(1, 1, 1, 1))
-        return restore(problem, self._schedule(found, task_of(problem)), self.options, record)
+        schedule = self._schedule(found, task_of(problem))
+        if self.trust is None:
+            return restore(problem, schedule, self.options, record)
+        counts = self.settings.counts(self.iterations)
+        return restore_white(problem.image, schedule, counts, self.options, record)
 
     def _restore_metered(
         self, meter: Meter, problem: Problem, found: Tensor | Survey, record: bool
@@ -370,8 +391,10 @@ class VTVSplitBregman(nn.Module):
             split=None if self.split is None else self.split(at)[..., 0],
             gate=None if self.gate is None else self.gate(at),
             radius=0 if self.gate is None else self.gate.radius,
+            trust=None if self.trust is None else self.trust(at),
         )
-        return make_schedule(tables, task, level)
+        size = self.settings.chroma_filters
+        return make_schedule(tables.grouped(size) if size else tables, task, level)
 
 
 def _without_blur_or_holes(problem: Problem, sigma: Tensor, options: Options) -> Problem:

@@ -159,6 +159,7 @@ def test_layers_agree(layer):
         {"learn_filters": True, "gate": 3, "task": "deblur"},
         {"learn_filters": True, "gate": 2, "color": True},
         {"gate": 2, "color": True, "task": "denoise", "meter": 3, "scales": 2},
+        {"gate": 2, "color": True, "task": "denoise", "chroma_filters": 3, "scales": 3},
     ],
     ids=str,
 )

@@ -84,3 +84,18 @@ class Filters(Coefficient):
         """``(iterations, channels, m, h, w)``."""
         bank = self._given(like)[None, None]
         return bank if self.learned is None else bank + self.learned.to(like)
+
+
+class Shares(nn.Module):
+    """``learned · conditions``, which starts at zero and may take either sign."""
+
+    def __init__(self, rows: int, channels: int) -> None:
+        super().__init__()
+        self.learned = nn.Parameter(torch.zeros(rows, channels, 2))
+
+    def reset_parameters(self) -> None:
+        nn.init.zeros_(self.learned)
+
+    def forward(self, conditions: Tensor) -> Tensor:
+        """``(iterations, samples, channels)``."""
+        return (self.learned.to(conditions)[:, None] * conditions).sum(-1)

@@ -58,3 +58,15 @@ def filter_bank(filters: Any = "linear", size: int | None = None) -> Tensor:
         raise ValueError(f"filter_size must be at least the bank's own {max(h, w)}; got {size}")
     top, left = size // 2 - h // 2, size // 2 - w // 2
     return F.pad(bank, (left, size - w - left, top, size - h - top))
+
+
+def chroma_bank(bank: Tensor, count: int) -> Tensor:
+    """A small bank for a colour difference: the smoothest of ``bank``, and one that passes all."""
+    if len(bank) % count:
+        raise ValueError(f"chroma_filters must divide the bank's {len(bank)}; got {count}")
+    wide = F.pad(bank, (1, 1, 1, 1))
+    slope = sum(wide.diff(dim=axis).square().sum((1, 2)) for axis in (1, 2))
+    roughness = (slope / bank.square().sum((1, 2))).float().round(decimals=3)  # ties stay ties
+    impulse = torch.zeros_like(bank[:1])
+    impulse[0, bank.shape[1] // 2, bank.shape[2] // 2] = 0.5
+    return torch.cat([bank[roughness.argsort(stable=True)[: count - 1]], impulse])

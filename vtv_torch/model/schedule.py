@@ -64,6 +64,17 @@ class Tables(NamedTuple):
     split: Tensor | None = None  # a factor on μ
     gate: tuple[Tensor, Tensor] | None = None
     radius: int = 0
+    trust: Tensor | None = (
+        None  # in what the next coarser scale found: (iterations, samples, channels)
+    )
+
+    def grouped(self, size: int) -> "Tables":
+        """With one long bank cut into groups of ``size`` filters, in the place of channels."""
+        return self._replace(
+            bank=self.bank[:, 0].unflatten(1, (-1, size)),
+            lam=self.lam[:, :, 0].unflatten(2, (-1, size)),
+            gamma=self.gamma[:, :, 0].unflatten(2, (-1, size)),
+        )
 
 
 def default_tables(task: Task, like: Tensor) -> Tables:
@@ -95,4 +106,5 @@ def make_schedule(tables: Tables, task: Task, level: Level | None = None) -> Sch
         second=second,
         level=None if level is None else level.spatial,
         radius=tables.radius,
+        trust=tables.trust,
     )

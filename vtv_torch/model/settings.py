@@ -11,7 +11,15 @@ from ..solver import Options
 from . import presets
 
 # These are stored only where they differ from their defaults.
-ADDED_IN_FORMAT_2 = ("meter", "scales", "trained_sigma", "trained_range", "low_memory", "dims")
+ADDED_IN_FORMAT_2 = (
+    "meter",
+    "scales",
+    "trained_sigma",
+    "trained_range",
+    "low_memory",
+    "dims",
+    "chroma_filters",
+)
 MOST_SCALES = 3  # the frame keeps the phase of three halvings
 
 Table = float | list[Any]
@@ -46,12 +54,13 @@ class Settings:
     trained_range: list[float] | None = None
     low_memory: bool = False
     dims: int = 2
+    chroma_filters: int | None = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             object.__setattr__(self, field.name, plain(getattr(self, field.name)))
         self.options()
-        for name in ("iterations", "channels", "filter_size"):
+        for name in ("iterations", "channels", "filter_size", "chroma_filters"):
             if getattr(self, name) is not None:
                 check_count(getattr(self, name), name)
         for name in ("learnable", "color", "learn_filters", "isotropic", "low_memory"):
@@ -72,10 +81,12 @@ class Settings:
             ends = as_real(self.trained_range, "trained_range")
             if ends.shape != (2,) or not 0 < ends[1] - ends[0] < torch.inf:
                 raise ValueError(f"trained_range must be (black, white); got {self.trained_range}")
-        if self.scales > 1 and not self.meter:
-            raise ValueError("scales above 1 need a meter, which finds the noise at each")
-        if self.meter and not (self.learnable and self.task == "denoise"):
-            raise ValueError("a meter needs learnable=True and task='denoise'")
+        learned = {"a meter": self.meter, "more than one scale": self.scales > 1}
+        for name, given in (learned | {"chroma_filters": self.chroma_filters}).items():
+            if given and not (self.learnable and self.task == "denoise"):
+                raise ValueError(f"{name} needs learnable=True and task='denoise'")
+        if self.chroma_filters and (self.meter or not self.color or self.update != "exact"):
+            raise ValueError("chroma_filters needs color=True, the exact update and no meter")
         check_choice(self.dims, (2, 3), "dims")
         if self.dims == 3:
             self._check_volume()
@@ -96,6 +107,12 @@ class Settings:
         """How many the arguments ask for, outright or by a table's rows or a stopping rule."""
         stated = self.iterations or rows_of(self.lam) or rows_of(self.gamma)
         return stated or (presets.MOST_ITERATIONS if self.tol else None)
+
+    def counts(self, iterations: int) -> list[int]:
+        """The iterations at each scale, the finest first."""
+        return [iterations] + [iterations if self.meter else -(-iterations // 2)] * (
+            self.scales - 1
+        )
 
     def initial_gamma(self) -> Any:
         if self.gamma is not None:

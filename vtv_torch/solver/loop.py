@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..backends import Backend, Stage, volume
 from ..common.tracing import is_traced
+from . import groups
 from .fidelity import Fidelity
 from .fourier import bank_response, laplacian
 from .stopping import Monitor
@@ -20,7 +21,10 @@ _AT_ONCE_ON_CPU, _AT_ONCE = 1 << 19, 1 << 26
 
 
 class Schedule(NamedTuple):
-    """The fields of `Stage`. The tables have a first axis of iterations, whose last row repeats."""
+    """The fields of `Stage`. The tables have a first axis of iterations, whose last row repeats.
+
+    They may have more groups of filters than the image has channels: see `groups`.
+    """
 
     iterations: int
     bank: Tensor
@@ -32,6 +36,8 @@ class Schedule(NamedTuple):
     level: Tensor | None = None  # one map for all iterations
     radius: int = 0
     slopes: tuple[float, ...] | None = None  # for a volume: factors on its three differences
+    trust: Tensor | None = None  # how much of `hint` each iteration adds to the data
+    hint: Tensor | None = None  # one picture for all iterations
 
     def stages(self) -> list[Stage]:
         """One for each row of the longest table."""
@@ -48,11 +54,8 @@ class Schedule(NamedTuple):
         def rows(x: Tensor | None) -> Any:
             return x if x is None or x.shape[0] == 1 else x[k : k + self.iterations]
 
-        tables = (self.bank, self.threshold, self.gamma, self.mu, self.first, self.second)
-        bank, threshold, gamma, mu, first, second = (rows(x) for x in tables)
-        return self._replace(
-            bank=bank, threshold=threshold, gamma=gamma, mu=mu, first=first, second=second
-        )
+        tables = ("bank", "threshold", "gamma", "mu", "first", "second", "trust")
+        return self._replace(**{name: rows(getattr(self, name)) for name in tables})
 
 
 class Method(NamedTuple):
@@ -78,6 +81,7 @@ def _inverses(data: Fidelity, schedule: Schedule, exact: bool) -> Callable[[int]
     curvature, mu = laplacian(data.size, data.f, schedule.slopes), schedule.mu
     if exact:
         left, right = bank_response(schedule.bank[:, None], schedule.gamma, data.size)
+        left = groups.merge(left, data.f.shape[1], axis=2)
     else:  # (17): as if every band of a tight frame had γ₂
         left, right = schedule.gamma[..., :2][..., -1, *[None] * len(data.size)], mu.new_ones(1, 1)
 
@@ -101,13 +105,17 @@ def split_bregman(u: Tensor, data: Fidelity, schedule: Schedule, method: Method)
     inverse, count = _inverses(data, schedule, method.exact), schedule.iterations
     step, prepare, _ = method.backend
     if schedule.slopes is None:
+        step = groups.stepper(step, schedule.bank.shape[1] - u.shape[1])
         schedule = schedule._replace(bank=prepare(schedule.bank, (1.0, 1.0)))
     else:
         step = volume.stepper(step, prepare, schedule.bank[0, 0], schedule.slopes)
     stages, splits = schedule.stages(), data.splits(schedule.mu)
+    trusts = () if schedule.trust is None or schedule.hint is None else schedule.trust.unbind()
 
     def iterate(state: _State, k: int) -> _State:
         pull, b = step(state.u, state.b, _row(stages, k))  # (14) and (12)
+        if schedule.hint is not None:
+            pull = torch.addcmul(pull, trusts[k], schedule.hint)
         return _State(*data.solve(pull, inverse(k), state[:3], _row(splits, k)), b)  # (13)
 
     monitor, iterates = method.monitor, _recomputed if method.low_memory else _stored

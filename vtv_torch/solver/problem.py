@@ -83,9 +83,10 @@ def _fold(x: Tensor, axis: int, shape: torch.Size, group: int) -> Tensor:
 
 def _arrange(schedule: Schedule, shape: torch.Size, frame: Frame, group: int) -> Schedule:
     """Fold a schedule as the image is folded, and extend its maps as the image is extended."""
+    groups = max(group, schedule.bank.shape[1])
 
     def fold(x: Tensor, axis: int) -> Tensor:
-        return _fold(x, axis, shape, group)
+        return _fold(x, axis, shape, groups)
 
     def extend(x: Tensor) -> Tensor:
         return frame.mirror(x.expand(*x.shape[: -len(frame.inner)], *frame.inner))
@@ -93,9 +94,15 @@ def _arrange(schedule: Schedule, shape: torch.Size, frame: Frame, group: int) ->
     first, second = (
         None if x is None else fold(x, 1)[:, :, 0] for x in (schedule.first, schedule.second)
     )
+    if schedule.trust is not None and schedule.hint is not None:
+        hint = to_opponent(schedule.hint) if group > 1 else schedule.hint
+        schedule = schedule._replace(
+            trust=_fold(schedule.trust, 1, shape, group)[..., None, None],
+            hint=_fold(extend(hint), 0, shape, group),
+        )
     threshold = schedule.threshold
     return schedule._replace(
-        bank=schedule.bank.expand(-1, group, -1, -1, -1),
+        bank=schedule.bank.expand(-1, groups, -1, -1, -1),
         threshold=fold(threshold if threshold.shape[-2:] == (1, 1) else extend(threshold), 1),
         gamma=fold(schedule.gamma, 1),
         mu=fold(schedule.mu, 1)[..., *[None] * len(frame.inner)],

@@ -1,0 +1,50 @@
+"""Coarser scales, and fewer filters for colour than for brightness, against the equations."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+from vtv_torch import VTVSplitBregman
+
+from ..helpers import close
+from . import oracle
+
+PAPER = {"learnable": True, "task": "denoise", "boundary": "periodic", "start": "zero"}
+OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+BACKENDS = pytest.mark.parametrize("backend", ["torch", "fused"])
+
+
+@BACKENDS
+def test_each_opponent_channel_is_solved_with_its_own_filters(backend):
+    random = np.random.default_rng(0)
+    f, lam, gamma = random.random((3, 6, 7)), 0.05 * random.random(15), 0.2 + random.random(15)
+    layer = VTVSplitBregman(lam, gamma, 5, color=True, chroma_filters=3, backend=backend, **PAPER)
+    impulse = np.outer([0, 1, 0], [0, 0.5, 0])
+    small = np.array([oracle.BANK[0], oracle.BANK[1], impulse])
+    parts = (slice(9), oracle.BANK), (slice(9, 12), small), (slice(12, 15), small)
+    channels = [
+        oracle.algorithm_1(plane, lam[part], gamma[part], 5, bank=bank)[0]
+        for plane, (part, bank) in zip(np.tensordot(OPPONENT, f, 1), parts, strict=True)
+    ]
+    close(layer(torch.tensor(f)), torch.tensor(np.tensordot(OPPONENT.T, channels, 1)), 1e-9)
+    close(layer.lam, torch.tensor(lam).float().expand(5, 15))
+
+
+@BACKENDS
+@pytest.mark.parametrize("scales", [2, 3])
+def test_a_scale_is_told_what_the_next_coarser_one_removed(scales, backend):
+    f, lam, gamma = np.random.default_rng(0).random((8, 12)), [0.03] * 9, [0.5] * 9
+    layer = VTVSplitBregman(lam, gamma, 4, scales=scales, backend=backend, **PAPER)
+    with torch.no_grad():
+        layer.trust.learned[..., 0] = 0.75
+
+    def solve(f, iterations, below):
+        hint = 0
+        if below:
+            half = f.reshape(len(f) // 2, 2, -1, 2).sum((1, 3)) / 2
+            change = (solve(half, 2, below - 1) - half) / 2
+            hint = ndimage.zoom(change, 2, order=1, mode="nearest", grid_mode=True)
+        return oracle.algorithm_1(f + 0.75 * hint, lam, gamma, iterations)[0]
+
+    close(layer(torch.tensor(f)), torch.tensor(solve(f, 4, scales - 1)), 1e-9)
