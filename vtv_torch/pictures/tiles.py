@@ -1,6 +1,7 @@
 """Restore a large image tile by tile, in bounded memory."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -15,8 +16,9 @@ from ..solver import Problem
 from ..solver.batch import Batch
 
 TILE = 1008  # with the open boundary's margin, a fast size for the FFT
-_OVERLAP = 32
-_OVERLAP_OF_SCALES = 48  # coarse scales see further
+_OVERLAP = 32  # at least
+_OVERLAP_OF_METERS = 48  # whose coarse scales pass on little from afar
+_OVERLAP_IN_REACHES = 0.7  # the shipped models' seams are then under 0.002, at σ up to 75 of 255
 _BLOCK, _OVERLAP_OF_BLOCKS = 104, 12  # the side of a cube of the most voxels for a 3-D layer
 _CELL = 16  # the grain at which holes are measured
 
@@ -44,8 +46,21 @@ def dims_of(layer: Any) -> int:
 
 
 def _halvings(layer: Any) -> int:
-    """A meter's layer halves once for each scale: the coarsest takes its brightness from below."""
-    return layer.settings.scales if getattr(layer, "meter", None) is not None else 0
+    """With a meter there is one more, since the coarsest scale takes its brightness from below."""
+    settings = getattr(layer, "settings", None)
+    return 0 if settings is None else settings.scales - (not settings.meter)
+
+
+def _context(layer: Any) -> int:
+    """An iteration sees as far as its filters and its gate. Like random steps, the squares add."""
+    settings = getattr(layer, "settings", None)
+    if settings is None:
+        return _OVERLAP
+    if settings.meter:
+        return _OVERLAP_OF_METERS
+    step = max(layer.bank.given.shape[-2:]) + settings.gate_window * bool(settings.gate)
+    steps = sum(count * 4**scale for scale, count in enumerate(settings.counts(layer.iterations)))
+    return max(_OVERLAP, math.ceil(_OVERLAP_IN_REACHES * step * math.sqrt(steps)))
 
 
 def default_overlap(kernel: Tensor | None, observed: Tensor | None, layer: Any = None) -> int:
@@ -54,7 +69,7 @@ def default_overlap(kernel: Tensor | None, observed: Tensor | None, layer: Any =
     if dims_of(layer) == 3:
         return _OVERLAP_OF_BLOCKS + (holes + (0 if kernel is None else max(kernel.shape[-3:]))) // 2
     blur = 0 if kernel is None else _OVERLAP + 2 * max(kernel.shape[-2:])
-    return (_OVERLAP_OF_SCALES if _halvings(layer) > 1 else _OVERLAP) + blur + holes
+    return _context(layer) + blur + holes
 
 
 def _spans(size: int, tile: int, overlap: int, grain: int) -> list[tuple[slice, slice, slice]]:
@@ -141,8 +156,8 @@ def restore_tiled(
         kernel: As for the layer.
         mask: As for the layer.
         tile: The largest side of a tile, overlap included. A volume's are smaller still.
-        overlap: The context on each side of a tile. The default grows with the kernel and with the
-            largest hole.
+        overlap: The context on each side of a tile. The default grows with how far the layer
+            sees, with the kernel and with the largest hole.
         spacing: As for the layer.
 
     Example:
