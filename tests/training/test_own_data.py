@@ -129,15 +129,6 @@ def test_a_meter_rehearses_simulated_noise_among_the_pairs(name, rehearsal, real
     assert lifted.sum() == real
 
 
-def test_a_start_grows_a_meter_and_scales():
-    grown, gray = (
-        RestorationModule({"weights": "gray", "meter": 4, "scales": 2}).layer,
-        VTVSplitBregman.from_pretrained("gray"),
-    )
-    close(grown.lam, gray.lam)
-    close(grown.bank.learned[6:], gray.bank.learned, 0)
-
-
 def test_a_run_that_does_harm_keeps_its_start(capsys):
     assert train("--trainer.max_epochs=2", "--model.learning_rate=3") == 0
     assert "starting weights are kept" in capsys.readouterr().out

@@ -72,6 +72,8 @@ class RestorationData(LightningDataModule):
             ``degraded``. Without them, a few scenes make it forget every other kind.
         tolerance: An error under this share of σ earns a patch little more. Without it, flat
             patches weigh more in training than they do in a whole picture's PSNR.
+        seamless: Shade each patch so that its opposite edges meet, and solve it as a periodic
+            one. That saves the margin of an open boundary, which the layer keeps all the same.
     """
 
     def __init__(
@@ -99,6 +101,7 @@ class RestorationData(LightningDataModule):
         cache_megabytes: float = 500,
         rehearsal: float = 0.6,
         tolerance: float = 0.0,
+        seamless: bool = False,
     ) -> None:
         super().__init__()
         if channels is not None:
@@ -129,6 +132,7 @@ class RestorationData(LightningDataModule):
             (degraded is None or not (blurs or recolor), "degraded rules out blurs and recolor"),
             (degraded is not None or not noisy_targets, "noisy_targets needs degraded"),
             (not noise or not (blurs or degraded), "noise rules out blurs and degraded"),
+            (not seamless or not (blurs or degraded or noise), "seamless is for white noise alone"),
             (bool(pairs) == ("pairs" in (noise or ())), "pairs and noise.pairs need each other"),
         ):
             if not holds:
@@ -140,7 +144,7 @@ class RestorationData(LightningDataModule):
             levels, blurs or (), kernel_size, periodic, clipped, tolerance
         )
         self.patch_size, self.min_scale, self.recolor = patch_size, min_scale, recolor
-        self.batch_size, self.steps_per_epoch = batch_size, steps_per_epoch
+        self.batch_size, self.steps_per_epoch, self.seamless = batch_size, steps_per_epoch, seamless
         self.workers, self.seed, self.noisy_targets = workers, seed, noisy_targets
         self.noise, self.pairs, self.validation_pairs = noise, pairs or [], validation_pairs or []
         self.cache, self.metered, self.rehearsal = Cache(cache_megabytes), False, rehearsal
@@ -228,7 +232,12 @@ class RestorationData(LightningDataModule):
             return self._mixture(self.train_images, self.noise, self.patch_size)
         context = self._context() if self.metered and not self.degradation.blurs else 0
         cropping = Cropping(
-            self.patch_size, self.min_scale, self.recolor, context, self.noisy_targets
+            self.patch_size,
+            self.min_scale,
+            self.recolor,
+            context,
+            self.noisy_targets,
+            self.seamless,
         )
         patches = Patches(self.train_images, self.degradation, cropping, self.seed)
         if not self.rehearses:

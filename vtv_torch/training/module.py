@@ -1,5 +1,6 @@
 """`RestorationModule`: the layer, its loss and its optimiser."""
 
+import copy
 import dataclasses
 from pathlib import Path
 from typing import Any
@@ -54,6 +55,13 @@ def _noise(layer: VTVSplitBregman, batch: Sample, turn: int | None = None) -> An
     return Survey(*(torch.where(told, *fields) for fields in zip(white, found, strict=True)))
 
 
+def _periodic(layer: VTVSplitBregman) -> VTVSplitBregman:
+    """The same parameters, on a periodic boundary."""
+    twin = copy.copy(layer)
+    twin.options = dataclasses.replace(layer.options, boundary="periodic")
+    return twin
+
+
 def restore(layer: VTVSplitBregman, batch: Sample) -> Tensor:
     return layer(batch["degraded"], _noise(layer, batch), batch.get("kernel"))
 
@@ -85,7 +93,8 @@ class RestorationModule(LightningModule):
     Args:
         layer: The layer; a shipped model's name or a weights file, to train further; or the
             layer's arguments. Among those, ``weights`` may name such a start, to which the others
-            then add a meter and scales. The default learns λ and γ for 8 iterations.
+            then add iterations, scales, gate units, a meter or ``chroma_filters``. The default
+            learns λ and γ for 8 iterations.
         learning_rate: The peak rate of the logarithms of λ and γ. The default is 0.02 for a new
             layer, 0.01 for a trained one, and 0.001 for a trained one with a meter.
         filter_rate: That of the filters: 0.002, 0.001 or 0.0002.
@@ -152,9 +161,14 @@ class RestorationModule(LightningModule):
         if sigma := checkpoint.get("hyper_parameters", {}).get("layer", {}).get("trained_sigma"):
             self._record(trained_sigma=sigma)
 
-    def training_step(self, batch: Sample, index: int) -> Tensor:
+    def restored(self, batch: Sample) -> Tensor:
+        """A batch of training patches, restored."""
         noise = _noise(self.layer, batch, turn=self.global_step)
-        quality = score(self(batch["degraded"], noise, batch.get("kernel")), batch)
+        solve = _periodic(self.layer) if "seamless" in batch else self
+        return solve(batch["degraded"], noise, batch.get("kernel"))
+
+    def training_step(self, batch: Sample, index: int) -> Tensor:
+        quality = score(self.restored(batch), batch)
         self._require_finite(quality, "loss")
         self.log("train_psnr", quality, prog_bar=True)
         return -quality

@@ -10,6 +10,7 @@ from torch.utils.data import Dataset
 from torchvision.transforms import v2
 
 from ..kernels import blur, trim
+from ..solver.fourier import laplacian
 from .chance import chance, integer, seeded
 from .degradations import random_kernel, random_sigma
 from .store import Pictures
@@ -17,7 +18,7 @@ from .store import Pictures
 # "clean" and "degraded"; and where they apply, "sigma", "kernel", the wider "context" to survey the
 # noise on, and "noisy_target", if "clean" is a second shot. A mixture adds "white_sigma", which is
 # 0 for other noise; "tolerance", the error below which a sample earns little more; and a "gain" on
-# what a meter reads.
+# what a meter reads. A "seamless" patch is to be solved as a periodic one.
 Sample = dict[str, Tensor]
 
 
@@ -30,6 +31,24 @@ def with_context(pair: Tensor, side: int) -> Sample:
     """A patch of a clean and a degraded picture, with all of the degraded one."""
     clean, degraded = random_window(pair, side)
     return {"clean": clean, "degraded": degraded, "context": pair[1]}
+
+
+def without_seam(sample: Sample) -> Sample:
+    """Take from both pictures the smooth shading by which the clean one's opposite edges differ.
+
+    What is left is the periodic part of Moisan (2011).
+    """
+    clean = sample["clean"]
+    jumps, size = torch.zeros_like(clean), tuple(clean.shape[-2:])
+    for axis in (-2, -1):
+        jump = clean.select(axis, 0) - clean.select(axis, -1)
+        jumps.select(axis, 0).add_(jump)
+        jumps.select(axis, -1).sub_(jump)
+    curvature = laplacian(size, clean)
+    spectrum = torch.fft.rfft2(jumps) / curvature.where(curvature > 0, math.inf)
+    shading = torch.fft.irfft2(spectrum, s=size)
+    pair = {name: sample[name] - shading for name in ("clean", "degraded")}
+    return sample | pair | {"seamless": torch.tensor(True)}
 
 
 @dataclass(frozen=True)
@@ -74,6 +93,7 @@ class Cropping:
     recolor: bool = False
     context: int = 0  # the side of the picture around a patch of a pair, if that is wanted
     exchange: bool = False  # whether either picture of a pair may be the target
+    seamless: bool = False
 
 
 class Patches(Dataset[Sample]):
@@ -117,6 +137,8 @@ class Patches(Dataset[Sample]):
             if self.cropping.context:
                 pair = torch.stack([sample["clean"], sample["degraded"]])
                 sample |= with_context(pair, self.cropping.size)
+            if self.cropping.seamless:
+                sample = without_seam(sample)
             return sample | ({"noisy_target": torch.tensor(True)} if self.cropping.exchange else {})
 
 

@@ -25,23 +25,67 @@ def starting_layer(given: dict[str, Any] | str | Path | VTVSplitBregman | None) 
 
 
 def revised(trained: VTVSplitBregman, **arguments: Any) -> VTVSplitBregman:
-    """A layer with other arguments and the same weights. Each new scale starts as a copy."""
+    """A layer with other arguments, which starts from all the weights of ``trained``.
+
+    It may have more iterations or scales, which begin as copies; and a meter, more units in its
+    gate, or filters for colour, which begin without a say in what was trained.
+    """
     layer = VTVSplitBregman(**{**trained.config, **arguments})
-    grown = trained.meter is None and layer.meter is not None
     new = dict(layer.named_parameters())
     with torch.no_grad():
         for name, old in trained.named_parameters():
-            weight = _grown(old, new[name], layer.settings.scales) if grown and name in new else old
-            if name not in new or weight.shape != new[name].shape:
-                raise ValueError(f"the trained {name} does not fit a layer with {arguments}")
-            new[name].copy_(weight)
+            try:
+                _inherit(name, old, new[name], trained, layer)
+            except (KeyError, RuntimeError):
+                raise ValueError(
+                    f"the trained {name} does not fit a layer with {arguments}"
+                ) from None
     return layer
 
 
-def _grown(weight: Tensor, like: Tensor, scales: int) -> Tensor:
-    """Rows for every scale, and zeros for the meter's traits."""
-    traits = weight.new_zeros(*weight.shape[:-1], max(0, like.shape[-1] - weight.shape[-1]))
-    return torch.cat([torch.cat([weight, traits], dim=-1)] * scales)
+def _inherit(
+    name: str, old: Tensor, new: Tensor, trained: VTVSplitBregman, layer: VTVSplitBregman
+) -> None:
+    """Copy ``old`` into its place in ``new``. It is a `RuntimeError` if it has none."""
+    if name.startswith("meter"):
+        new.view(old.shape).copy_(old)
+        return
+    # The coarsest scale has no row of `trust`, so one that is new starts at zero.
+    old = old[[row for row in _rows(trained, layer) if row < len(old)]]
+    new, bank = new[: len(old)], trained.bank.given.shape
+    if layer.settings.chroma_filters and not trained.settings.color:
+        new = new if name.startswith(("gate", "trust")) else new[:, :, : bank[1]]
+    elif bank != layer.bank.given.shape:
+        raise RuntimeError(name)
+    if trained.gate is not None and layer.gate is not None and name.startswith("gate"):
+        _inherit_gate(old, new, (trained.gate.traits, layer.gate.traits), name == "gate.first")
+    else:
+        new.narrow(-1, 0, old.shape[-1]).copy_(old)
+
+
+def _inherit_gate(old: Tensor, new: Tensor, traits: tuple[int, int], first: bool) -> None:
+    """The trained outputs give no weight to new inputs. New outputs keep their initial values."""
+    new = new.narrow(1, 0, old.shape[1]).zero_()
+    (weights, bias), (inputs, biases) = (
+        x.tensor_split([x.shape[-1] - 2 - count], dim=-1)
+        for x, count in zip((old, new), traits, strict=True)
+    )
+    if first:  # each band's own length, and then its surroundings'
+        inputs, weights = inputs.unflatten(-1, (2, -1)), weights.unflatten(-1, (2, -1))
+    for place, values in ((inputs, weights), (biases, bias)):
+        place.narrow(-1, 0, values.shape[-1]).copy_(values)
+
+
+def _rows(trained: VTVSplitBregman, layer: VTVSplitBregman) -> list[int]:
+    """For each iteration of each scale, the trained one that is as far through its own scale."""
+    if layer.iterations < trained.iterations or layer.settings.scales < trained.settings.scales:
+        raise RuntimeError("fewer rows")
+    old, rows = trained.settings.counts(trained.iterations), []
+    for scale, count in enumerate(layer.settings.counts(layer.iterations)):
+        like = min(scale, len(old) - 1)
+        first, last = sum(old[:like]), old[like] - 1
+        rows += [first + round(k * last / max(count - 1, 1)) for k in range(count)]
+    return rows
 
 
 def is_trained(layer: VTVSplitBregman) -> bool:
