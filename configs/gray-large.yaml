@@ -1,28 +1,23 @@
-# The first stage of a larger grey model, which is not shipped. See train/README.md.
 seed_everything: 0
 model:
   layer:
-    iterations: 8
-    filters: cubic
-    learn_filters: true
-    filter_size: 7
-    gate: 48
-    gate_window: 7
-    task: denoise
-    boundary: periodic
-  filter_rate: 0.0012
-  gate_rate: 0.003
+    weights: train/gray-large-stage1.safetensors
+    boundary: open
+    iterations: 10
+    scales: 2
+  learning_rate: 0.01
+  filter_rate: 0.001
+  gate_rate: 0.0025
 data:
   clean: [data/BSDS400, data/Kodak24]
   validation: 0.03
   sigma: [2, 75]
-  clipped: 0.05
-  tolerance: 0.35
+  tolerance: 0.2
   patch_size: 64
-  min_scale: 0.7
+  seamless: true
   batch_size: 6
-  steps_per_epoch: 2000
+  steps_per_epoch: 1500
 trainer:
   default_root_dir: runs/gray-large
   max_epochs: -1
-  max_steps: 14000
+  max_time: "00:01:35:00"
