@@ -1,3 +1,4 @@
+# The shipped color-large: this stage, after gray-large-stage1.yaml. See train/README.md.
 seed_everything: 0
 model:
   layer:
@@ -6,9 +7,9 @@ model:
     color: true
     chroma_filters: 5
     scales: 3
-  learning_rate: 0.012
-  filter_rate: 0.0012
-  gate_rate: 0.003
+  learning_rate: 0.01
+  filter_rate: 0.001
+  gate_rate: 0.0025
 data:
   clean: [data/BSDS400, data/Kodak24]
   validation: 0.03
@@ -22,4 +23,4 @@ data:
 trainer:
   default_root_dir: runs/color-large
   max_epochs: -1
-  max_time: "00:01:36:00"
+  max_time: "00:01:58:00"

@@ -1,4 +1,4 @@
-# The first stage of a larger grey model, which is not shipped. See train/README.md.
+# The first stage of gray-large and color-large. Its result is kept in train/.
 seed_everything: 0
 model:
   layer:
@@ -23,6 +23,6 @@ data:
   batch_size: 6
   steps_per_epoch: 2000
 trainer:
-  default_root_dir: runs/gray-large
+  default_root_dir: runs/gray-large-stage1
   max_epochs: -1
   max_steps: 14000

@@ -1,3 +1,4 @@
+# The shipped gray-large: this stage, after gray-large-stage1.yaml. See train/README.md.
 seed_everything: 0
 model:
   layer:
@@ -5,9 +6,9 @@ model:
     boundary: open
     iterations: 10
     scales: 2
-  learning_rate: 0.01
-  filter_rate: 0.001
-  gate_rate: 0.0025
+  learning_rate: 0.008
+  filter_rate: 0.0008
+  gate_rate: 0.002
 data:
   clean: [data/BSDS400, data/Kodak24]
   validation: 0.03
@@ -20,4 +21,4 @@ data:
 trainer:
   default_root_dir: runs/gray-large
   max_epochs: -1
-  max_time: "00:01:35:00"
+  max_time: "00:01:58:00"
