@@ -1,26 +1,23 @@
-# The shipped color-large: this stage, after gray-large-stage1.yaml. See train/README.md.
+# The shipped model `color-large`: this stage, after color-large-stage2.yaml.
 seed_everything: 0
 model:
   layer:
-    weights: train/gray-large-stage1.safetensors
-    boundary: open
-    color: true
-    chroma_filters: 5
-    scales: 3
-  learning_rate: 0.01
-  filter_rate: 0.001
-  gate_rate: 0.0025
+    weights: train/color-large-stage2.safetensors
+  learning_rate: 0.012
+  filter_rate: 0.0012
+  gate_rate: 0.003
 data:
   clean: [data/BSDS400, data/Kodak24]
   validation: 0.03
   sigma: [2, 75]
   tolerance: 0.2
   patch_size: 64
-  min_scale: 0.6
+  min_scale: 0.5
+  recolor: true
   seamless: true
   batch_size: 4
-  steps_per_epoch: 1500
+  steps_per_epoch: 1000
 trainer:
   default_root_dir: runs/color-large
   max_epochs: -1
-  max_time: "00:01:58:00"
+  max_time: "00:01:25:00"

@@ -1,11 +1,8 @@
-# The shipped gray-large: this stage, after gray-large-stage1.yaml. See train/README.md.
+# The shipped model `gray-large`: this stage, after gray-large-stage2.yaml.
 seed_everything: 0
 model:
   layer:
-    weights: train/gray-large-stage1.safetensors
-    boundary: open
-    iterations: 10
-    scales: 2
+    weights: train/gray-large-stage2.safetensors
   learning_rate: 0.008
   filter_rate: 0.0008
   gate_rate: 0.002
@@ -17,8 +14,8 @@ data:
   patch_size: 64
   seamless: true
   batch_size: 6
-  steps_per_epoch: 1500
+  steps_per_epoch: 1000
 trainer:
   default_root_dir: runs/gray-large
   max_epochs: -1
-  max_time: "00:01:58:00"
+  max_time: "00:01:25:00"
