@@ -3,17 +3,17 @@
 import pytest
 import torch
 
-from vtv_torch import VTVSplitBregman, pretrained_names
+from vtv_torch import VTVSplitBregman
 
 from .helpers import close, make_layer, perturbed, uneven_kernel
 
 
 @pytest.fixture(
     params=["fixed", "learnable", "metered", "scaled"]
-    + [pytest.param(name, marks=pytest.mark.slow) for name in pretrained_names()]
+    + [pytest.param(name, marks=pytest.mark.slow) for name in ("gray", "color-real", "color-large")]
 )
 def layer(request):
-    """Tracing takes seconds for each iteration, so a small layer stands for the shipped ones."""
+    """Tracing takes seconds for each iteration, so one shipped model stands for each kind."""
     return make_layer(request.param)
 
 
