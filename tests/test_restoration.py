@@ -151,7 +151,7 @@ def test_a_clean_picture_comes_back_nearly_unchanged(layer):
     close(layer(drawing, "auto"), drawing, 1e-3)
 
 
-@pytest.mark.parametrize("name", ["fixed", "gray", "color"])
+@pytest.mark.parametrize("name", ["fixed", "gray", "color", "gray-large", "color-large"])
 def test_a_map_of_sigma_beats_its_mean(name):
     clean, sigma = photo(3), torch.linspace(0.01, 0.2, 128).expand(96, 128)
     f, layer = noisy(clean, sigma), model(name)

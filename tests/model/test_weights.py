@@ -56,10 +56,12 @@ def test_shipped_models_are_small_and_come_from_their_configs():
 
     assert pretrained_names() == [
         "color",
+        "color-large",
         "color-real",
         "color-small",
         "deblur",
         "gray",
+        "gray-large",
         "gray-real",
         "gray-small",
     ]
