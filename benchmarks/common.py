@@ -3,17 +3,19 @@
 import statistics
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from vtv_torch import metrics
+from vtv_torch import VTVSplitBregman, metrics
 from vtv_torch.io import example_path, list_images, read_image
 
 PHOTOS = ("astronaut", "coffee", "chelsea", "rocket")
+SIGMA = 25 / 255
+FRONTIER = "Quality and time"  # how the titles of the chart's tables begin
 
 
 @dataclass
@@ -21,7 +23,6 @@ class Table:
     title: str
     method: str
     rows: list[list[str]]  # the first is the header
-    points: dict[str, tuple[float, float]] = field(default_factory=dict)  # ms and dB, for a chart
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,11 @@ class Data:
         if self.root is None:
             return [read_image(example_path("camera"))[:, 100:280, 200:380]]
         return [read_image(path) for path in list_images(self.root / "Train400")[::40]]
+
+
+def models(*names: str) -> dict[str, VTVSplitBregman]:
+    """The fixed layer, and these shipped ones."""
+    return {"fixed": VTVSplitBregman()} | {x: VTVSplitBregman.from_pretrained(x) for x in names}
 
 
 def photos(channels: int) -> list[Tensor]:

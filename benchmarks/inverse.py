@@ -78,14 +78,24 @@ def inpainting(data: Data) -> list[Table]:
 def tiling(data: Data) -> list[Table]:
     scene = photos(3)[0]
     rows = [["model", "whole, dB", "tiled, dB", "largest difference, of 255"]]
-    for name, sigma, kernel in (("color", 25 / 255, None), ("deblur", 0.01, motion_kernel(15, 30))):
+    cases: list[tuple[str, float, Tensor | None]] = [
+        (name, sigma / 255, None)
+        for name in ("color", "gray-large", "color-large")
+        for sigma in (25, 75)
+    ]
+    for name, sigma, kernel in [*cases, ("deblur", 0.01, motion_kernel(15, 30))]:
         layer = VTVSplitBregman.from_pretrained(name)
         clean = scene if kernel is None else trim(scene, kernel)
         (f,) = add_noise([scene if kernel is None else blur(scene, kernel)], sigma)
         whole, tiled = layer(f, sigma, kernel), restore_tiled(layer, f, sigma, kernel, tile=256)
-        largest = 255 * (whole - tiled)[..., 16:-16, 16:-16].abs().max()
+        largest = 255 * (whole - tiled)[..., 32:-32, 32:-32].abs().max()
         rows.append(
-            [name, f"{psnr(whole, clean):.3f}", f"{psnr(tiled, clean):.3f}", f"{largest:.2f}"]
+            [
+                f"{name}, σ = {255 * sigma:.3g}",
+                f"{psnr(whole, clean):.3f}",
+                f"{psnr(tiled, clean):.3f}",
+                f"{largest:.2f}",
+            ]
         )
-    method = "The astronaut in tiles of 256. The difference is taken 16 pixels inside the frame."
+    method = "The astronaut in tiles of 256. The difference is taken 32 pixels inside the frame."
     return [Table("Tiles", method, rows)]

@@ -1,17 +1,29 @@
-"""Other libraries' denoisers, each as a function of a noisy ``(C, H, W)`` and one weight."""
+"""Others' denoisers, each as a function of a noisy ``(C, H, W)``, and their published PSNR."""
 
 import functools
 import importlib.util
+import itertools
 from collections.abc import Callable
 
 import torch
 from skimage import restoration
-from torch import Tensor
+from torch import Tensor, nn
 
 from .common import add_noise, mean_psnr
 
 HAS_BM3D = importlib.util.find_spec("bm3d") is not None
-CHAMBOLLE = "scikit-image TV, weight 0.07"
+PUBLISHED = {  # dB at each σ
+    "BSD68": {
+        "BM3D": {15: 31.07, 25: 28.57, 50: 25.62},
+        "TNRD": {15: 31.42, 25: 28.92, 50: 25.97},
+        "DnCNN": {15: 31.73, 25: 29.23, 50: 26.23},
+    },
+    "CBSD68": {
+        "CBM3D": {15: 33.52, 25: 30.71, 50: 27.38},
+        "FFDNet": {15: 33.87, 25: 31.21, 50: 27.96},
+        "DnCNN": {25: 31.23},
+    },
+}
 
 
 def chambolle(f: Tensor, weight: float) -> Tensor:
@@ -41,8 +53,30 @@ def bm3d(f: Tensor, sigma: float) -> Tensor:
     return torch.from_numpy(restored).permute(2, 0, 1)
 
 
+class _DnCNN(nn.Module):
+    """The network as it is deployed, with batch norm folded into the convolutions."""
+
+    def __init__(self, channels: int, form: torch.memory_format) -> None:
+        super().__init__()
+        widths = [channels, *[64] * (16 if channels == 1 else 19), channels]
+        layers: list[nn.Module] = []
+        for inputs, outputs in itertools.pairwise(widths):
+            layers += [nn.Conv2d(inputs, outputs, 3, padding=1), nn.ReLU(inplace=True)]
+        self.noise, self.form = nn.Sequential(*layers[:-1]), form
+        self.to(memory_format=form)
+
+    def forward(self, f: Tensor) -> Tensor:
+        return f - self.noise(f[None].contiguous(memory_format=self.form))[0]
+
+
+def dncnn(channels: int) -> dict[str, nn.Module]:
+    """Untrained, and so only to be timed, in each memory format."""
+    forms = {"channels first": torch.contiguous_format, "channels last": torch.channels_last}
+    return {name: _DnCNN(channels, form) for name, form in forms.items()}
+
+
 def tuned(clean: list[Tensor], sigma: float) -> dict[str, Callable[[Tensor], Tensor]]:
-    """The grey peers, each with the weight that does best on ``clean``."""
+    """The grey peers that have a weight, each with the weight that does best on ``clean``."""
     noisy = add_noise(clean, sigma)
     methods: dict[str, Callable[[Tensor], Tensor]] = {}
     candidates: dict[str, Callable[..., Tensor]] = {
@@ -55,6 +89,4 @@ def tuned(clean: list[Tensor], sigma: float) -> dict[str, Callable[[Tensor], Ten
         scores = {w: mean_psnr([peer(f, w) for f in noisy], clean) for w in weights}
         best = max(scores, key=scores.__getitem__)
         methods[f"{name}, weight {best}"] = functools.partial(peer, weight=best)
-    if HAS_BM3D:
-        methods["BM3D"] = functools.partial(bm3d, sigma=sigma)
     return methods

@@ -6,11 +6,10 @@ import re
 from importlib import metadata
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
 from vtv_torch.common.atomic import atomic_path
 
-from .common import Table
+from .chart import chart
+from .common import FRONTIER, Table
 
 PAGE, CHART = "benchmarks.md", "images/psnr-time.png"
 _PACKAGES = (
@@ -23,15 +22,14 @@ _PACKAGES = (
     "bm3d",
     "bm4d",
 )
-_OURS = ("fixed", "gray-small", "gray")
 
 
 def markdown(table: Table) -> str:
     header, *rows = table.rows
     lines = [header, ["---", *["---:"] * (len(header) - 1)], *rows]
     body = "".join(f"| {' | '.join(line)} |\n" for line in lines)
-    chart = f"\n![PSNR against time]({CHART})\n" if table.points else ""
-    return f"## {table.title}\n\n{table.method}\n\n{body}{chart}"
+    picture = f"\n![PSNR against time]({CHART})\n" if table.title == f"{FRONTIER}: gray" else ""
+    return f"## {table.title}\n\n{table.method}\n\n{body}{picture}"
 
 
 def _machine() -> str:
@@ -43,21 +41,6 @@ def _machine() -> str:
         f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, {platform.system()},"
         f" Python {platform.python_version()}, {versions}"
     )
-
-
-def _chart(table: Table) -> Figure:
-    figure = Figure((7.5, 4.2), layout="constrained")
-    axes = figure.subplots()
-    for name, (ms, db) in table.points.items():
-        color = "tab:red" if name in _OURS else "dimgray"
-        axes.semilogx(ms, db, "o", color=color)
-        label = f"vtv-torch: {name}" if name in _OURS else name
-        axes.annotate(label, (ms, db), (7, -3), textcoords="offset points", color=color, fontsize=9)
-    axes.set(xlabel="milliseconds per image, one CPU thread", ylabel="PSNR, dB")
-    axes.set_title(table.method.partition(". ")[0])
-    axes.set_xlim(right=axes.get_xlim()[1] * 4)
-    axes.grid(alpha=0.25)
-    return figure
 
 
 def _merged(tables: list[Table], page: Path) -> list[str]:
@@ -79,9 +62,9 @@ def write(tables: list[Table], folder: Path, overwrite: bool) -> None:
         " `fixed` is `VTVSplitBregman()`."
         " Figures marked as published are their authors', and were not run here.\n"
     )
-    for table in tables:
-        if table.points:
-            with atomic_path(folder / CHART, overwrite) as scratch:
-                _chart(table).savefig(scratch, dpi=110)
+    sections = _merged(tables, folder / PAGE)
+    if charted := [text for text in sections if text.startswith(f"## {FRONTIER}")]:
+        with atomic_path(folder / CHART, overwrite) as scratch:
+            chart(charted).savefig(scratch, dpi=100)
     with atomic_path(folder / PAGE, overwrite) as scratch:
-        scratch.write_text("\n".join([intro, *_merged(tables, folder / PAGE)]), encoding="utf-8")
+        scratch.write_text("\n".join([intro, *sections]), encoding="utf-8")
