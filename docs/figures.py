@@ -33,12 +33,13 @@ def save(name: str, rows: list[Row], inches: float) -> None:
     for line, (clean, images) in zip(
         figure.subplots(len(rows), columns, squeeze=False), rows, strict=True
     ):
-        for axes, (title, image) in zip(line, images.items(), strict=True):
+        for axes in line:
+            axes.set_axis_off()
+        for axes, (title, image) in zip(line, images.items(), strict=False):
             shown = image.clamp(0, 1)
             axes.imshow(shown.permute(1, 2, 0), cmap="gray", vmin=0, vmax=1)
             score = "" if image is clean else f": {psnr(shown, clean):.1f} dB"
             axes.set_title(title + score, fontsize=10)
-            axes.set_axis_off()
     figure.savefig(Path(__file__).parent / "images" / name, dpi=100, pil_kwargs={"quality": 88})
 
 
@@ -91,13 +92,14 @@ def models() -> None:
         crop("astronaut", 300, 100, 160),
     ):
         f, name = noisy(clean), "gray" if len(clean) == 1 else "color"
-        results = {n: VTVSplitBregman.from_pretrained(n)(f, SIGMA) for n in (f"{name}-small", name)}
+        names = f"{name}-small", name, f"{name}-large"
+        results = {n: VTVSplitBregman.from_pretrained(n)(f, SIGMA) for n in names}
         rows.append((clean, {"clean": clean, "noisy": f} | results))
     scene, kernel = crop("camera", 80, 180, 180), motion_kernel(19, 30)
     clean, f = trim(scene, kernel), noisy(blur(scene, kernel), 0.01)
     layers = {"fixed": VTVSplitBregman(), "deblur": VTVSplitBregman.from_pretrained("deblur")}
     results = {name: layer(f, 0.01, kernel) for name, layer in layers.items()}
-    save("models.jpg", [*rows, (clean, {"clean": clean, "blurred": f} | results)], 2.6)
+    save("models.jpg", [*rows, (clean, {"clean": clean, "blurred": f} | results)], 2.3)
 
 
 if __name__ == "__main__":

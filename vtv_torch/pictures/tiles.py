@@ -17,6 +17,7 @@ from ..solver.batch import Batch
 
 TILE = 1008  # with the open boundary's margin, a fast size for the FFT
 _OVERLAP = 32  # at least
+_OVERLAP_IN_COLOR = 48  # at least, since colour differences are smoothed from further away
 _OVERLAP_OF_METERS = 48  # whose coarse scales pass on little from afar
 _OVERLAP_IN_REACHES = 0.7  # the shipped models' seams are then under 0.002, at σ up to 75 of 255
 _BLOCK, _OVERLAP_OF_BLOCKS = 104, 12  # the side of a cube of the most voxels for a 3-D layer
@@ -60,7 +61,8 @@ def _context(layer: Any) -> int:
         return _OVERLAP_OF_METERS
     step = max(layer.bank.given.shape[-2:]) + settings.gate_window * bool(settings.gate)
     steps = sum(count * 4**scale for scale, count in enumerate(settings.counts(layer.iterations)))
-    return max(_OVERLAP, math.ceil(_OVERLAP_IN_REACHES * step * math.sqrt(steps)))
+    least = _OVERLAP_IN_COLOR if settings.color else _OVERLAP
+    return max(least, math.ceil(_OVERLAP_IN_REACHES * step * math.sqrt(steps)))
 
 
 def default_overlap(kernel: Tensor | None, observed: Tensor | None, layer: Any = None) -> int:
