@@ -12,7 +12,7 @@ _ABOVE, _BELOW = ("gray", "color"), ("gray-real", "color-real")
 def _draw(axes: Axes, section: str) -> None:
     _, method, table, *_ = section.split("\n\n")
     for line in table.splitlines()[2:]:
-        name, db, ms, _ = (cell.strip() for cell in line.strip("|").split("|"))
+        name, db, ms, *_ = (cell.strip() for cell in line.strip("|").split("|"))
         color = "tab:red" if name in ("fixed", *pretrained_names()) else "dimgray"
         place, fill = (float(ms), float(db)), "white" if "published" in name else color
         axes.semilogx(*place, "o", color=color, markerfacecolor=fill)

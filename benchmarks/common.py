@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,6 +32,11 @@ class Data:
     root: Path | None
     limit: int | None
     baseline: Path | None = None  # a checkout of an earlier version
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether a score can stand beside published ones."""
+        return self.root is not None and self.limit is None
 
     def label(self, name: str) -> str:
         if self.root is None:
@@ -84,14 +89,22 @@ def race(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float
 
 
 def contest(
-    methods: Mapping[str, Callable[[Tensor], Tensor]], degraded: list[Tensor], clean: list[Tensor]
+    methods: Mapping[str, Callable[[Tensor], Tensor]],
+    degraded: list[Tensor],
+    clean: list[Tensor],
+    seldom: Container[str] = (),
 ) -> dict[str, tuple[float, float]]:
-    """Each method's mean milliseconds and PSNR. They take turns on each image."""
+    """Each method's mean milliseconds and PSNR. They take turns on each image.
+
+    Those in ``seldom`` are too slow for that, and join in on every tenth.
+    """
     for method in methods.values():
         method(degraded[0][:, :64, :64])
     scores: dict[str, list[tuple[float, float]]] = {name: [] for name in methods}
-    for f, reference in zip(degraded, clean, strict=True):
+    for index, (f, reference) in enumerate(zip(degraded, clean, strict=True)):
         for name, method in methods.items():
+            if name in seldom and index % 10:
+                continue
             start = time.perf_counter()
             restored = method(f)
             scores[name].append((1000 * (time.perf_counter() - start), psnr(restored, reference)))

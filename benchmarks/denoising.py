@@ -25,7 +25,7 @@ def _levels(data: Data, name: str, model: str, channels: int) -> list[Table]:
                 for sigma, images in noisy.items()
             ]
             rows.append([label + ", σ estimated" * blind, *(f"{db:.2f}" for db in scores)])
-    if data.label(name) == name:
+    if data.is_whole:
         rows += [
             [f"{peer} (published)", *(f"{row[x]:.2f}" if x in row else "" for x in _LEVELS)]
             for peer, row in peers.PUBLISHED[name].items()

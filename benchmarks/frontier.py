@@ -3,87 +3,58 @@
 import functools
 from collections.abc import Callable
 
-import torch
-from torch import Tensor, nn
-
-from vtv_torch import VTVSplitBregman
+from torch import Tensor
 
 from . import peers
 from .common import FRONTIER, SIGMA, Data, Table, add_noise, contest, models, race
 
 Scores = dict[str, tuple[float, float]]  # ms and dB
-_SIZE = (321, 481)
+Methods = dict[str, Callable[[Tensor], Tensor]]
+_QUOTED = " (published dB)"
 
 
-def _told(*names: str) -> dict[str, Callable[[Tensor], Tensor]]:
+def _told(*names: str) -> Methods:
     return {name: functools.partial(layer, sigma=SIGMA) for name, layer in models(*names).items()}
 
 
-def _quoted(data: Data, name: str, noisy: Tensor, bm3d: str) -> Scores:
-    """The slow peers' time on one picture, with their published PSNR on the whole set."""
-    if data.label(name) != name:
-        return {}
-    forms = peers.dncnn(len(noisy))
-    times = race({form: functools.partial(net, noisy) for form, net in forms.items()}, 2)
-    times = {"DnCNN": min(times.values())}
+def _scores(data: Data, name: str, channels: int, methods: Methods) -> Scores:
+    """With the time of the slow peers and their published PSNR, if the whole set is at hand."""
+    clean = data.images(name, channels)
+    noisy = add_noise(clean, SIGMA)
+    if not data.is_whole:
+        return contest(methods, noisy, clean)
+    forms, bm3d = peers.dncnn(channels), "BM3D" if channels == 1 else "CBM3D"
+    scores = contest(methods | forms, noisy, clean, seldom=forms)
+    times = {"DnCNN": min(scores.pop(form)[0] for form in forms)}
     if peers.HAS_BM3D:
-        times |= race({bm3d: lambda: peers.bm3d(noisy, SIGMA)}, 1)
-    return {f"{x} (published dB)": (ms, peers.PUBLISHED[name][x][25]) for x, ms in times.items()}
+        times |= race({bm3d: lambda: peers.bm3d(noisy[0], SIGMA)}, 1)
+    return scores | {x + _QUOTED: (ms, peers.PUBLISHED[name][x][25]) for x, ms in times.items()}
 
 
 def _table(kind: str, method: str, scores: Scores, unit: str, unit_name: str) -> Table:
-    rows = [
-        [name, f"{db:.2f}", f"{ms:.1f}", f"{ms / scores[unit][0]:.2f}"]
-        for name, (ms, db) in scores.items()
-    ]
-    header = ["method", "dB", "ms per image", f"time / {unit_name}'s"]
-    return Table(f"{FRONTIER}: {kind}", method, [header, *rows])
+    rows = [["method", "dB", "ms per image", f"time / {unit_name}'s", "times faster than DnCNN"]]
+    network, _ = scores.get("DnCNN" + _QUOTED, (None, None))
+    for name, (ms, db) in scores.items():
+        lead = f"{network / ms:.1f}" if network else ""
+        rows.append([name, f"{db:.2f}", f"{ms:.1f}", f"{ms / scores[unit][0]:.2f}", lead])
+    return Table(f"{FRONTIER}: {kind}", method, rows)
 
 
 def gray(data: Data) -> list[Table]:
-    clean = data.images("BSD68")
-    noisy, tuned = add_noise(clean, SIGMA), peers.tuned(data.for_tuning(), SIGMA)
+    tuned = peers.tuned(data.for_tuning(), SIGMA)
     ours = _told("gray-small", "gray", "gray-real", "gray-large", "deblur")
-    scores = contest(ours | tuned, noisy, clean) | _quoted(data, "BSD68", noisy[0], "BM3D")
     method = (
         f"Grey, σ = 25, on {data.label('BSD68')}. Each method is told σ, or has a weight that was"
-        " tuned on training images. `deblur` is not trained for so much noise. Where the PSNR is a"
-        " published one, the time is that of the first image."
+        " tuned on training images. `deblur` is not trained for so much noise. The methods take"
+        " turns on each picture, and Berkeley's are 321×481. DnCNN is timed on every tenth, as its"
+        " untrained network of 17 layers of 64 channels without batch norm, in the faster of"
+        " torch's two memory formats. BM3D is timed on the first."
     )
+    scores = _scores(data, "BSD68", 1, ours | tuned)
     return [_table("gray", method, scores, next(iter(tuned)), "TV")]
 
 
 def color(data: Data) -> list[Table]:
-    clean = data.images("CBSD68", 3)
-    noisy, ours = (
-        add_noise(clean, SIGMA),
-        _told("color-small", "color", "color-real", "color-large"),
-    )
-    scores = contest(ours, noisy, clean) | _quoted(data, "CBSD68", noisy[0], "CBM3D")
-    method = f"Colour, σ = 25, on {data.label('CBSD68')}. The method is as for grey."
+    scores = _scores(data, "CBSD68", 3, _told("color-small", "color", "color-real", "color-large"))
+    method = f"Colour, σ = 25, on {data.label('CBSD68')}. As for grey, with 20 layers in DnCNN."
     return [_table("color", method, scores, "color", "color")]
-
-
-def _parameters(module: nn.Module) -> str:
-    return f"{sum(p.numel() for p in module.parameters()):,}"
-
-
-def network(data: Data) -> list[Table]:
-    rows = [["model", "parameters", "ms", "times faster than DnCNN"]]
-    for kind, channels in (("gray", 1), ("color", 3)):
-        ours = {name: VTVSplitBregman.from_pretrained(name) for name in (kind, f"{kind}-large")}
-        forms, image = peers.dncnn(channels), torch.rand(channels, *_SIZE)
-        calls = {name: functools.partial(layer, image, SIGMA) for name, layer in ours.items()}
-        calls |= {form: functools.partial(net, image) for form, net in forms.items()}
-        times = race(calls, data.limit or 5)
-        best = min(forms, key=times.__getitem__)
-        rows += [
-            [name, _parameters(layer), f"{times[name]:.0f}", f"{times[best] / times[name]:.1f}"]
-            for name, layer in ours.items()
-        ]
-        rows.append([f"DnCNN, {best}", _parameters(forms[best]), f"{times[best]:.0f}", "1"])
-    method = (
-        "One picture of 321×481. DnCNN is its untrained network without batch norm: 17 layers of 64"
-        " channels in grey and 20 in colour, in the faster of torch's two memory formats."
-    )
-    return [Table("Beside DnCNN's network", method, rows)]

@@ -26,7 +26,6 @@ ALL = {
         real.real_time,
         frontier.gray,
         frontier.color,
-        frontier.network,
         denoising.levels,
         denoising.color_levels,
         denoising.elsewhere,
