@@ -1,12 +1,14 @@
-"""A run that starts from a trained layer, as it is or made larger; and seamless patches."""
+"""A run that starts from a trained layer, as it is or made larger; and its patches."""
 
+import numpy as np
 import pytest
 import torch
+from torch.utils.data import default_collate
 
 from vtv_torch import VTVSplitBregman
 from vtv_torch.solver.color import to_opponent
 from vtv_torch.training import RestorationData, RestorationModule
-from vtv_torch.training.samples import without_seam
+from vtv_torch.training.samples import with_edge, without_seam
 
 from ..helpers import close, noisy, photo, psnr
 
@@ -84,6 +86,48 @@ def test_a_seamless_patch_keeps_its_noise_and_its_detail():
     # That defines the periodic part: around the torus, it curves as the patch does within itself.
     close(curvature(even["clean"], "circular"), curvature(clean, "replicate"), 1e-10)
     close(even["clean"].mean((1, 2)), clean.mean((1, 2)), 1e-12)
+
+
+@pytest.mark.parametrize("axis", [-2, -1])
+def test_an_edge_in_a_patch_is_that_of_an_open_boundary(axis):
+    sample = {"clean": torch.rand(3, 24, 24), "degraded": torch.rand(3, 24, 24)}
+    pair, ends = torch.stack([*sample.values()]).movedim(axis, -1).numpy(), set()
+    rest = [(0, 0)] * 3
+    right = {
+        "first": np.pad(pair[..., 8:], [*rest, (8, 0)], "symmetric"),
+        "last": np.pad(pair[..., :-8], [*rest, (0, 8)], "symmetric"),
+    }
+    for _ in range(12):
+        got = torch.stack([*with_edge(sample, axis).values()]).movedim(axis, -1).numpy()
+        (end,) = (name for name, x in right.items() if np.array_equal(got, x))
+        ends.add(end)
+    assert ends == set(right)
+
+
+def patches(count, **arguments):
+    data = RestorationData(patch_size=24, **arguments)
+    data.prepare_for(None)
+    samples = data.patches()
+    return data, default_collate([samples[index] for index in range(count)])
+
+
+def test_some_seamless_patches_hold_mirrored_noise():
+    _, batch = patches(100, seamless=True)
+    noise = batch["degraded"] - batch["clean"]
+    twice = noise.diff(dim=-1).abs().amax((1, 2)).amin(-1) < 1e-5  # two neighbouring columns
+    assert 8 <= twice.sum() <= 35
+
+
+def test_a_patch_seed_changes_the_patches_and_keeps_the_validation():
+    (data, batch), (later, other) = patches(2), patches(2, patch_seed=1)
+    assert not torch.equal(batch["clean"], other["clean"])
+    close(*(next(iter(x.val_dataloader()))["degraded"] for x in (data, later)), 0)
+
+
+@pytest.mark.parametrize(("even", "median"), [(True, 50.5), (False, 30.25)])
+def test_how_sigma_is_drawn(even, median):
+    _, batch = patches(300, sigma=(1, 100), even_sigma=even)
+    assert 255 * batch["sigma"].median() == pytest.approx(median, abs=7)
 
 
 def test_seamless_patches_train_a_periodic_solve_and_leave_the_layer_open():

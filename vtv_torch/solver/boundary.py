@@ -10,7 +10,7 @@ from ..common.tracing import is_traced
 from .fourier import Size, fast_size
 
 BOUNDARIES = ("open", "periodic")
-_MARGIN = 8  # at least this many pixels lie between the picture and the seam of the frame
+MARGIN = 8  # at least this many pixels lie between the picture and the seam of the frame
 _VOLUME_MARGIN = 4  # a wider one would often double the voxels
 
 
@@ -42,7 +42,7 @@ class Frame(NamedTuple):
         inner = tuple(image.shape[2:])
         if boundary == "periodic":
             return cls(inner, inner)
-        margin = _MARGIN if len(inner) == 2 else _VOLUME_MARGIN
+        margin = MARGIN if len(inner) == 2 else _VOLUME_MARGIN
         reach = [0] * len(inner) if kernel is None else kernel.shape[2:]
         spare = [max(2 * margin, extent + margin - 1) for extent in reach]
         return cls(inner, tuple(fast_size(n + spare[i], 2 * margin) for i, n in enumerate(inner)))
@@ -52,7 +52,7 @@ class Frame(NamedTuple):
 
     def _before(self, axis: int) -> int:
         spare = self.outer[axis] - self.inner[axis]
-        return spare // (2 * _MARGIN) * _MARGIN if self.anchored else spare // 2
+        return spare // (2 * MARGIN) * MARGIN if self.anchored else spare // 2
 
     def mirror(self, x: Tensor) -> Tensor:
         """Extend by reflection, as often as it takes."""

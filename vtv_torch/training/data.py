@@ -74,6 +74,9 @@ class RestorationData(LightningDataModule):
             patches weigh more in training than they do in a whole picture's PSNR.
         seamless: Shade each patch so that its opposite edges meet, and solve it as a periodic
             one. That saves the margin of an open boundary, which the layer keeps all the same.
+        patch_seed: In place of ``seed`` for the training patches and their noise. A later stage
+            needs other patches, and the same split.
+        even_sigma: Draw σ evenly from its range, as validation does, and not low levels more often.
     """
 
     def __init__(
@@ -102,6 +105,8 @@ class RestorationData(LightningDataModule):
         rehearsal: float = 0.6,
         tolerance: float = 0.0,
         seamless: bool = False,
+        patch_seed: int | None = None,
+        even_sigma: bool = False,
     ) -> None:
         super().__init__()
         if channels is not None:
@@ -133,6 +138,7 @@ class RestorationData(LightningDataModule):
             (degraded is not None or not noisy_targets, "noisy_targets needs degraded"),
             (not noise or not (blurs or degraded), "noise rules out blurs and degraded"),
             (not seamless or not (blurs or degraded or noise), "seamless is for white noise alone"),
+            (not even_sigma or not (degraded or noise), "even_sigma rules out degraded and noise"),
             (bool(pairs) == ("pairs" in (noise or ())), "pairs and noise.pairs need each other"),
         ):
             if not holds:
@@ -141,11 +147,12 @@ class RestorationData(LightningDataModule):
         self.degraded, self.channels, self.validation = degraded, channels, validation
         levels = (sigma[0] / 255, sigma[1] / 255)
         self.degradation = Degradation(
-            levels, blurs or (), kernel_size, periodic, clipped, tolerance
+            levels, blurs or (), kernel_size, periodic, clipped, tolerance, even_sigma
         )
         self.patch_size, self.min_scale, self.recolor = patch_size, min_scale, recolor
         self.batch_size, self.steps_per_epoch, self.seamless = batch_size, steps_per_epoch, seamless
         self.workers, self.seed, self.noisy_targets = workers, seed, noisy_targets
+        self.patch_seed = seed if patch_seed is None else patch_seed
         self.noise, self.pairs, self.validation_pairs = noise, pairs or [], validation_pairs or []
         self.cache, self.metered, self.rehearsal = Cache(cache_megabytes), False, rehearsal
         self.range: Range | None = None  # by which the pictures in `degraded` are scaled
@@ -215,11 +222,9 @@ class RestorationData(LightningDataModule):
         pairs = self.mixed_pairs if self.noise else self.train_images
         return max(self.patch_size, min([_CONTEXT, *(min(x.header.size) for x in pairs.items)]))
 
-    def _mixture(self, photos: Pictures, shares: dict[str, float], patch_size: int) -> Mixture:
+    def _mixture(self, photos: Pictures, shares: dict[str, float], size: int, seed: int) -> Mixture:
         levels = self.degradation.sigma
-        return Mixture(
-            photos, self.mixed_pairs, shares, levels, patch_size, self._context(), self.seed
-        )
+        return Mixture(photos, self.mixed_pairs, shares, levels, size, self._context(), seed)
 
     @property
     def rehearses(self) -> bool:
@@ -229,7 +234,7 @@ class RestorationData(LightningDataModule):
     def patches(self) -> Dataset[Sample]:
         """The training samples, for any index at all."""
         if self.noise:
-            return self._mixture(self.train_images, self.noise, self.patch_size)
+            return self._mixture(self.train_images, self.noise, self.patch_size, self.patch_seed)
         context = self._context() if self.metered and not self.degradation.blurs else 0
         cropping = Cropping(
             self.patch_size,
@@ -239,12 +244,12 @@ class RestorationData(LightningDataModule):
             self.noisy_targets,
             self.seamless,
         )
-        patches = Patches(self.train_images, self.degradation, cropping, self.seed)
+        patches = Patches(self.train_images, self.degradation, cropping, self.patch_seed)
         if not self.rehearses:
             return patches
         examples = scan(_examples(), self.channels or 1, self.cache).files
         photos = self._pictures([item for items in examples for item in items])
-        general = self._mixture(photos, GENERAL[photos.channels], self.patch_size)
+        general = self._mixture(photos, GENERAL[photos.channels], self.patch_size, self.patch_seed)
         return Rehearsed(patches, general, self.rehearsal)
 
     def train_dataloader(self) -> DataLoader[Sample]:
@@ -263,7 +268,7 @@ class RestorationData(LightningDataModule):
         held: Dataset[Sample] = WholeImages(self.validation_images, self.degradation, self.seed)
         simulated = {kind: share for kind, share in (self.noise or {}).items() if kind != "pairs"}
         if simulated:
-            mixture = self._mixture(self.validation_images, simulated, self._context())
+            mixture = self._mixture(self.validation_images, simulated, self._context(), self.seed)
             held = Subset(mixture, range(-_SIMULATED_VALIDATION, 0))
         if self.held_pairs:
             held = ConcatDataset([held, WholeImages(self.held_pairs, self.degradation, self.seed)])

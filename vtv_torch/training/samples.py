@@ -10,8 +10,9 @@ from torch.utils.data import Dataset
 from torchvision.transforms import v2
 
 from ..kernels import blur, trim
+from ..solver.boundary import MARGIN, reflect
 from ..solver.fourier import laplacian
-from .chance import chance, integer, seeded
+from .chance import chance, integer, seeded, uniform
 from .degradations import random_kernel, random_sigma
 from .store import Pictures
 
@@ -20,6 +21,8 @@ from .store import Pictures
 # 0 for other noise; "tolerance", the error below which a sample earns little more; and a "gain" on
 # what a meter reads. A "seamless" patch is to be solved as a periodic one.
 Sample = dict[str, Tensor]
+
+_EDGES = 0.2  # the chance, for each axis, that a seamless patch holds a picture's edge
 
 
 def random_window(images: Tensor, side: int) -> Tensor:
@@ -31,6 +34,20 @@ def with_context(pair: Tensor, side: int) -> Sample:
     """A patch of a clean and a degraded picture, with all of the degraded one."""
     clean, degraded = random_window(pair, side)
     return {"clean": clean, "degraded": degraded, "context": pair[1]}
+
+
+def with_edge(sample: Sample, axis: int) -> Sample:
+    """Replace one end of both pictures by a mirror image, as an open boundary extends them.
+
+    A layer that never sees mirrored noise takes it for detail, and draws streaks along the frame.
+    """
+    size = sample["clean"].shape[axis]
+    margin = min(MARGIN, size // 2)
+    before = margin * chance(0.5)
+    kept = {
+        name: sample[name].narrow(axis, before, size - margin) for name in ("clean", "degraded")
+    }
+    return sample | {name: reflect(x, axis, before, margin - before) for name, x in kept.items()}
 
 
 def without_seam(sample: Sample) -> Sample:
@@ -61,6 +78,7 @@ class Degradation:
     periodic: bool = False
     clipped: float = 0.0  # the share of samples that are clipped and rounded to 8 bits
     tolerance: float = 0.0  # in units of σ
+    even_sigma: bool = False
 
     @property
     def margin(self) -> int:
@@ -71,7 +89,9 @@ class Degradation:
         if len(images) == 2:
             return {"clean": images[0], "degraded": images[1]}
         clean = degraded = images[0]
-        sample = {"sigma": torch.tensor(random_sigma(*self.sigma))}
+        sample = {
+            "sigma": torch.tensor((uniform if self.even_sigma else random_sigma)(*self.sigma))
+        }
         if self.tolerance:
             sample["tolerance"] = self.tolerance * sample["sigma"]
         if self.blurs:
@@ -138,6 +158,8 @@ class Patches(Dataset[Sample]):
                 pair = torch.stack([sample["clean"], sample["degraded"]])
                 sample |= with_context(pair, self.cropping.size)
             if self.cropping.seamless:
+                for axis in (-2, -1):
+                    sample = with_edge(sample, axis) if chance(_EDGES) else sample
                 sample = without_seam(sample)
             return sample | ({"noisy_target": torch.tensor(True)} if self.cropping.exchange else {})
 
