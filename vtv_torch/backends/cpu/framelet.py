@@ -103,7 +103,7 @@ def difference(z: Bands, slopes: tuple[float, float], i: int, x: int) -> tuple[V
 @inlined
 def diverge(out: Divergence, i: int, x: int, left: Vec, across: Vec, down: Vec) -> Vec:
     """Take one vector of ``w``, already times the slopes. Returns the next ``left``."""
-    store(out.t, i, x, shift(left, across) - across + load(out.above, i, x) - down)
+    store(out.t, i, x, shift(left, across) + (load(out.above, i, x) - down - across))
     store(out.above, i, x, down)
     return across
 

@@ -88,11 +88,18 @@ class Sum(NamedTuple):
     v: Rows  # which may replace b
 
 
+@inlined
+def _inverse_square(tau: Thresholds, i: int, c: int, x: int) -> Vec:
+    unit = threshold(tau, i, c, x)
+    return 1.0 / (unit * unit)
+
+
 @routine
 def measure(row: Sum, tau: Thresholds, window: Window, s: Sizes) -> None:
     """Write ``v``. For a gate, push each band's length in units of its threshold."""
     for i in range(s.bands):
         c = i // s.filters
+        scale = _inverse_square(tau, i, c, 0)
         for x in range(0, s.span, LANES):
             prefetch(row.b, 2 * i + 4, 2 * x)  # both rows of a later band, or of the next row
             across, down = difference(row.z, row.slopes, i, x)
@@ -100,9 +107,9 @@ def measure(row: Sum, tau: Thresholds, window: Window, s: Sizes) -> None:
             store(row.v, 2 * i, x, across)
             store(row.v, 2 * i + 1, x, down)
             if s.units:
-                unit = threshold(tau, i, c, x)
-                square = (across * across + down * down) / (unit * unit)
-                push(window, i, x, sqrt(square + SMOOTHING))
+                if tau.tau.step or tau.level.step:
+                    scale = _inverse_square(tau, i, c, x)
+                push(window, i, x, sqrt((across * across + down * down) * scale + SMOOTHING))
 
 
 @routine
