@@ -134,6 +134,6 @@ class _Step(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
         _save(ctx, inputs)
-        return _launch().step(*inputs[:2], Stage(*inputs[2:]), in_place=False)
+        return _launch().step(*inputs[:2], Stage(*inputs[2:]), in_place=False, tracked=True)
 
     backward = staticmethod(_backward)

@@ -13,6 +13,7 @@ from .arrays import array, constant, room
 from .backward import backward
 from .forward import forward
 from .linear import is_linear, sweep
+from .recycling import recycled
 from .strips import add_spills
 from .threads import share, threads_for
 
@@ -45,9 +46,11 @@ class _Call:
         """``b``, or one row of zeros to stand for all."""
         return constant(0, (1, 1, *self.shape[2:]), self.dtype) if b is None else array(b)
 
-    def new_state(self) -> Array:
-        """The shortcut leaves out a direction whose slope is zero."""
-        return room(self.shape, self.dtype, zeroed=self.linear and 0 in self.slopes)
+    def new_state(self, tracked: bool = True) -> Array:
+        """A graph keeps a state for every iteration, and will want as many again."""
+        if self.linear and 0 in self.slopes:  # the shortcut leaves that direction out
+            return room(self.shape, self.dtype, zeroed=True)
+        return (recycled if tracked else room)(self.shape, self.dtype)
 
     def _map(self, values: Array) -> Array:
         spare = self.shape[3] - values.shape[3]
@@ -95,12 +98,14 @@ class _Call:
         return torch.from_numpy(np.ascontiguousarray(grad).reshape(like.shape))
 
 
-def step(u: Tensor, b: Tensor | None, stage: Stage, in_place: bool) -> tuple[Tensor, Tensor]:
-    """The pull and the new ``b``, which is the old one if ``in_place``."""
+def step(
+    u: Tensor, b: Tensor | None, stage: Stage, in_place: bool, tracked: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The pull and the new ``b``: the old one if ``in_place``, or a graph's if ``tracked``."""
     if in_place and not (b is not None and b.is_contiguous()):
         raise ValueError("the fused step writes b in place, so b must be contiguous")
     call = _Call(u, b, stage)
-    state = call.b if in_place else call.new_state()
+    state = call.b if in_place else call.new_state(tracked)
     if call.linear:
         none = constant(0, (0, 1, 1, 1), call.dtype)
         pull = call.sweep((none, none), state, none[0:, 0])

@@ -1,0 +1,57 @@
+"""The states of one training step serve the next, and never one that is still in use."""
+
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from vtv_torch import VTVSplitBregman
+from vtv_torch.backends.cpu import recycling
+
+from ..helpers import close
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux takes pages back")
+
+
+@pytest.fixture(autouse=True)
+def nothing_idle():
+    recycling.release()
+
+
+def block(megabytes=1):
+    return recycling.recycled((megabytes, 1 << 18), np.dtype("f"))
+
+
+def test_a_block_is_given_out_again_only_once_nothing_views_it():
+    first = block()
+    address, view = first.ctypes.data, torch.from_numpy(first[0, 5:]).detach()
+    del first
+    second = block()
+    assert second.ctypes.data != address and not recycling._idle
+    del view
+    assert len(recycling._idle) == 1 and block().ctypes.data == address
+
+
+def test_idle_memory_is_bounded(monkeypatch):
+    monkeypatch.setattr(recycling, "_MOST", 3 << 20)
+    blocks = [block() for _ in range(5)]
+    blocks.clear()
+    assert len(recycling._idle) == 3
+    assert block(2).shape[0] == 2 and [len(x) for x in recycling._idle] == [2 << 20]
+
+
+@pytest.mark.parametrize("gate", [0, 2])
+def test_what_a_block_held_does_not_reach_the_gradients(gate):
+    layer = VTVSplitBregman(iterations=3, learnable=True, gate=gate, boundary="periodic")
+    images = torch.rand(2, 1, 130, 125)
+
+    def gradients():
+        losses = [layer(image).square().sum() for image in images]  # two graphs at once
+        return [torch.autograd.grad(loss, [*layer.parameters()]) for loss in losses]
+
+    first = gradients()
+    assert recycling._idle
+    for idle in recycling._idle:
+        np.frombuffer(idle, "f").fill(np.nan)
+    close(gradients(), first, 0)
