@@ -48,13 +48,14 @@ def restore_volume(
         restore_plane(planes, scale, layer, job, observer)
         return
     planes = _with_empty_slices(planes)
-    if job.task == "inpaint" and not _fills_in_depth(planes):
+    fills = _fills_in_depth(planes)
+    if job.task == "inpaint" and not fills:
         _by_slices(planes, scale, layer, job, observer)
         return
     text = "neighbouring planes are restored together"
     model = "color" if planes.source.shape[-1] == 3 else "gray"
     observer.note(Note(text, f"model='{model}'", f"--model {model}", doubtful=False))
-    if planes.holes is not None and _fills_in_depth(planes):
+    if fills:
         exact = dataclasses.replace(job, sigma=0, model=fixed_for_volumes())
         restore_plane(
             planes, scale, exact.layer(False), exact, observer if job.sigma == 0 else Observer()
@@ -75,6 +76,8 @@ def _by_slices(
 
 def _with_empty_slices(planes: Planes) -> Planes:
     """A slice with no finite value is a hole, which only its neighbours can fill."""
+    if planes.source.dtype.kind in "biu":
+        return planes
     empty = np.array([not np.isfinite(plane).any() for plane in planes.source])
     if not empty.any():
         return planes
