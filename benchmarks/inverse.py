@@ -77,7 +77,8 @@ def inpainting(data: Data) -> list[Table]:
 
 def tiling(data: Data) -> list[Table]:
     scene = photos(3)[0]
-    rows = [["model", "whole, dB", "tiled, dB", "largest difference, of 255"]]
+    margins = (16, 32)
+    rows = [["model", "whole, dB", "tiled, dB", *(f"difference, {n} px inside" for n in margins)]]
     cases: list[tuple[str, float, Tensor | None]] = [
         (name, sigma / 255, None)
         for name in ("color", "gray-large", "color-large")
@@ -88,14 +89,16 @@ def tiling(data: Data) -> list[Table]:
         clean = scene if kernel is None else trim(scene, kernel)
         (f,) = add_noise([scene if kernel is None else blur(scene, kernel)], sigma)
         whole, tiled = layer(f, sigma, kernel), restore_tiled(layer, f, sigma, kernel, tile=256)
-        largest = 255 * (whole - tiled)[..., 32:-32, 32:-32].abs().max()
+        difference = 255 * (whole - tiled).abs()
         rows.append(
             [
                 f"{name}, σ = {255 * sigma:.3g}",
                 f"{psnr(whole, clean):.3f}",
                 f"{psnr(tiled, clean):.3f}",
-                f"{largest:.2f}",
+                *(f"{difference[..., n:-n, n:-n].max():.2f}" for n in margins),
             ]
         )
-    method = "The astronaut in tiles of 256. The difference is taken 32 pixels inside the frame."
+    method = (
+        "The astronaut in tiles of 256. The difference is the largest inside the frame, of 255."
+    )
     return [Table("Tiles", method, rows)]

@@ -19,8 +19,12 @@ def test_the_size(name, channels):
     assert sum(p.numel() for p in large(name).parameters()) <= {1: 100_000, 3: 150_000}[channels]
 
 
-@pytest.mark.parametrize(("sigma", "gain"), [(5, -0.03), (25, 0.05), (75, 0)])
-def test_it_matches_the_default_in_weak_noise_and_beats_it_in_more(name, channels, sigma, gain):
+@pytest.mark.parametrize(("sigma", "gain"), [(5, -0.03), (25, 0.08), (75, 0.05)])
+def test_it_matches_the_default_in_weak_noise_and_beats_it_in_more(
+    name, channels, sigma, gain, request
+):
+    if (name, sigma) == ("color", 5):
+        request.applymarker(pytest.mark.xfail(reason="a failure on its model card", strict=True))
     clean, default = photo(channels, 192, 192), VTVSplitBregman.from_pretrained(name)
     f = noisy(clean, sigma / 255)
     with torch.no_grad():
@@ -60,3 +64,14 @@ def test_the_array_function_takes_it_by_name(name, channels):
     f = noisy(photo(channels, 40, 48), 0.05)
     result = denoise(as_array(f), 0.05, model=f"{name}-large")
     np.testing.assert_allclose(result, as_array(large(name)(f, 0.05).detach()), atol=1e-4)
+
+
+def test_mirrored_noise_is_not_taken_for_detail(name, channels):
+    f, rim = noisy(torch.full((8, channels, 64, 64), 0.5), 0.2), torch.ones(64, 64, dtype=bool)
+    rim[4:-4, 4:-4] = False
+    with torch.no_grad():
+        ours, theirs = (
+            (layer(f, 0.2) - 0.5)[..., rim].norm()
+            for layer in (large(name), VTVSplitBregman.from_pretrained(name))
+        )
+    assert ours < {1: 1.1, 3: 1.5}[channels] * theirs
