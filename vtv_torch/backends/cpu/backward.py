@@ -5,73 +5,36 @@ shrinkage and the gate, backwards; and the rest of the gradient of ``v``. The fi
 above the strip and end below it, so that strips are independent.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
 
 from .caching import kernel
 from .framelet import (
-    Bands,
     Divergence,
-    Shrinkage,
     add_filter_gradient,
     analyse,
     bank_of,
     close_row,
-    difference,
     diverge,
     divergence_rows,
     offsets_for,
-    shrink,
     synthesise,
 )
-from .gating import Gate, Sum, gate_rows, limits, measure, slot, window_rows, with_matrices
+from .gating import Sum, gate_rows, measure, perceptron, slot, window_rows, with_matrices
 from .gating_backward import (
     Lengths,
     add_gate_gradient,
-    factor_backward,
     keep_features,
     measure_backward,
     perceptron_backward,
 )
-from .rows import clamp_backward, clear, fill, scratch, sum_lanes, wrap
-from .simd import LANES, Rows, at, load, prefetch, routine, spread, store
+from .rows import clear, fill, scratch, sum_lanes, wrap
+from .shrinkage import Seeds, Shrinkage, shrink_backward
+from .simd import LANES, Rows, at, load, routine, store
 from .strips import entry, read_strip, state_row, strip_of, write_strip
 from .weights import CHUNK, Map, Sizes, Thresholds, Weights, map_row, sizes_of, spread_constants
-
-
-class _Seeds(NamedTuple):
-    z: Bands  # F of the pull's gradient
-    b: Rows  # the gradient of the new b
-    valid: Rows  # ones as far as the image goes
-    gamma: Rows  # where to add the gradient of γ
-
-
-@routine
-def _shrink_backward(
-    row: Shrinkage, seeds: _Seeds, gates: tuple[Gate, Gate], start: int, count: int, bands: int
-) -> None:
-    """Put the gradient of a chunk of ``v`` in ``row.b``, and its limits' in the second gate."""
-    for i in range(bands):
-        gamma, total = spread(row.gamma, 0, i), load(seeds.gamma, i, 0)
-        for x in range(start, start + count, LANES):
-            prefetch(seeds.b, 2 * i + 2 * bands, x)
-            prefetch(seeds.b, 2 * i + 2 * bands + 1, x)
-            inside, limit = load(seeds.valid, 0, x), load(gates[0].limit, i, x - start)
-            grad_w, j = difference(seeds.z, row.slopes, i, x), 2 * i
-            across = clamp_backward(
-                load(row.v, j, x), limit, gamma, load(seeds.b, j, x) * inside, grad_w[0] * inside
-            )
-            j += 1
-            down = clamp_backward(
-                load(row.v, j, x), limit, gamma, load(seeds.b, j, x) * inside, grad_w[1] * inside
-            )
-            store(row.b, 2 * i, x, across[0])
-            store(row.b, 2 * i + 1, x, down[0])
-            store(gates[1].limit, i, x - start, across[1] + down[1])
-            total = total + across[2] + down[2]
-        store(seeds.gamma, i, 0, total)
 
 
 @routine
@@ -117,6 +80,7 @@ def backward(
     vs, unused = scratch(pool, slots * 2 * bands, s.pitch), scratch(pool, 2 * bands, s.pitch)
     lengths, means, owns = window_rows(pool, s), window_rows(pool, s), window_rows(pool, s)
     pulled, pushed = divergence_rows(pool, s), divergence_rows(pool, s)
+    ignored = Divergence(unused, unused, unused)
     taus, levels = scratch(pool, bands, LANES), scratch(pool, s.channels, LANES)
     tau_sums, gamma_sums = scratch(pool, bands, LANES), scratch(pool, bands, LANES)
     tap_sums = scratch(pool, bands * (grad_bank.size > 0), (taps + 1) * LANES)
@@ -161,22 +125,21 @@ def backward(
                     map_row(grad_tau, n, y, tau_sums), map_row(grad_level, n, y, unused)
                 )
             bands_of_seed = analyse(seed, k + 1, bank, grad_z, s)
-            seeds = _Seeds(bands_of_seed, state_row(grad_b_new, n, y), valid, sums)
+            seeds = Seeds(bands_of_seed, state_row(grad_b_new, n, y), valid)
+            row = Shrinkage(v, tau, gate.logits, gamma, slopes)
+            grad_row = Shrinkage(grad_v, into, back.logits, sums, slopes)
+            again = pulled if grad_bank.size and own else ignored
             wrap(lengths.total, bands, s.width, radius)
             for x in range(0, s.width, CHUNK):
                 count = min(CHUNK, s.width - x)
-                limits(gate, slot(lengths, y, s), tau, x, count, s)
-                row = Shrinkage(v, grad_v, gamma, slopes)
-                _shrink_backward(row, seeds, (gate, back), x, count, bands)
-                factor_backward(gate, back, (tau, into), x, count, s)
+                if s.units:
+                    perceptron(gate, slot(lengths, y, s), x, count, s)
+                shrink_backward(row, seeds, grad_row, again, x, count, s)
                 if s.units:
                     perceptron_backward(gate, back, count, s)
                     keep_features(back, slot(owns, y, s).ring, slot(means, y, s), x, count, s)
                 if s.units and own:
                     add_gate_gradient(gate, back, gate_sums, count, s)
-                if grad_bank.size and own:
-                    row = Shrinkage(v, unused, gamma, slopes)
-                    shrink(row, gate.limit, pulled, x, x + count, bands)
             if grad_bank.size and own:
                 close_row(pulled, s)
                 add_filter_gradient(seed, k, bank, pulled.t, tap_sums, s)

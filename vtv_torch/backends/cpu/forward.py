@@ -6,18 +6,10 @@ import numpy as np
 from numpy import ndarray as Array
 
 from .caching import kernel
-from .framelet import (
-    Shrinkage,
-    analyse,
-    bank_of,
-    close_row,
-    divergence_rows,
-    offsets_for,
-    shrink,
-    synthesise,
-)
-from .gating import Sum, gate_rows, limits, measure, slot, window_rows, with_matrices
+from .framelet import analyse, bank_of, close_row, divergence_rows, offsets_for, synthesise
+from .gating import Sum, gate_rows, measure, perceptron, slot, window_rows, with_matrices
 from .rows import clear, scratch, wrap
+from .shrinkage import Shrinkage, shrink
 from .simd import LANES, at
 from .strips import entry, read_strip, state_row, strip_of, write_strip
 from .weights import CHUNK, Thresholds, Weights, map_row, sizes_of, spread_constants
@@ -73,12 +65,13 @@ def forward(
                 continue
             tau = Thresholds(map_row(weights.tau, n, y, taus), map_row(weights.level, n, y, levels))
             v = state_row(b_new, n, y)
-            row = Shrinkage(v, v, entry(weights.gamma, n), slopes)
+            row = Shrinkage(v, tau, gate.logits, entry(weights.gamma, n), slopes)
             wrap(window.total, s.bands, s.width, radius)
             for x in range(0, s.width, CHUNK):
                 count = min(CHUNK, s.width - x)
-                limits(gate, slot(window, y, s), tau, x, count, s)
-                shrink(row, gate.limit, sums, x, x + count, s.bands)
+                if s.units:
+                    perceptron(gate, slot(window, y, s), x, count, s)
+                shrink(row, sums, x, count, s)
             close_row(sums, s)
             synthesise(sums.t, bank, result, y - top, s)
         synthesise(sums.above, bank, result, bottom - top, s)

@@ -1,4 +1,4 @@
-"""``G = ∇F`` and its adjoint for any bank, and the shrinkage between them, one image row at a time.
+"""``G = ∇F`` and its adjoint for any bank, one image row at a time.
 
 A *band* is one filter of one channel. Band ``i`` has its horizontal differences in row ``2i``, and
 its vertical ones in row ``2i + 1``.
@@ -11,8 +11,8 @@ from numba import njit
 from numpy import ndarray as Array
 
 from .products import Terms, correlate, mix, mix_add
-from .rows import Pool, clamp, fill, scratch, wrap
-from .simd import LANES, Rows, Vec, at, inlined, load, prefetch, routine, shift, store, view
+from .rows import Pool, fill, scratch, wrap
+from .simd import LANES, Rows, Vec, at, inlined, load, routine, shift, store, view
 from .weights import CHUNK_PITCH, Sizes, Weights
 
 
@@ -115,29 +115,3 @@ def close_row(out: Divergence, s: Sizes) -> None:
         left = at(out.left, i, 0)
         at(out.t, i, 0).data[0] += left.data[(s.width - 1) % LANES]
         left.data[LANES - 1] = 0
-
-
-class Shrinkage(NamedTuple):
-    v: Rows
-    b: Rows  # the result, which may replace v
-    gamma: Rows
-    slopes: tuple[float, float]
-
-
-@routine
-def shrink(row: Shrinkage, limit: Rows, out: Divergence, start: int, stop: int, bands: int) -> None:
-    """Equations (14) and (12) on a chunk: ``b = clamp(v, ±limit)`` and ``t = γ ∇ᵀ(v - 2b)``."""
-    for i in range(bands):
-        left, penalty = load(out.left, i, 0), row.gamma.data[i]
-        for x in range(start, stop, LANES):
-            prefetch(row.v, 2 * i + 4 + (x // LANES) % 2, x)
-            prefetch(out.above, i + 2, x)
-            across, down = load(row.v, 2 * i, x), load(row.v, 2 * i + 1, x)
-            bound = load(limit, i, x - start)
-            kept_across, kept_down = clamp(across, bound), clamp(down, bound)
-            store(row.b, 2 * i, x, kept_across)
-            store(row.b, 2 * i + 1, x, kept_down)
-            across = (across - kept_across * 2.0) * (penalty * row.slopes[0])
-            down = (down - kept_down * 2.0) * (penalty * row.slopes[1])
-            left = diverge(out, i, x, left, across, down)
-        store(out.left, i, 0, left)

@@ -1,4 +1,4 @@
-"""The limits of one row, through the gate if there is one. `reference.gate_factor` defines it."""
+"""The gate on one row, from ``v`` to its factors. `reference.gate_factor` defines it."""
 
 from typing import NamedTuple
 
@@ -8,8 +8,8 @@ from ..stage import SMOOTHING
 from .framelet import Bands, difference
 from .products import Terms, mix_affine, mix_relu
 from .rows import Pool, accumulate, scratch
-from .simd import LANES, Rows, Vec, at, inlined, load, prefetch, routine, sqrt, store
-from .weights import CHUNK_PITCH, Sizes, Thresholds, from_column, threshold
+from .simd import LANES, Rows, Vec, at, inlined, load, prefetch, routine, slide, sqrt, store, zeros
+from .weights import CHUNK_PITCH, Sizes, Thresholds, threshold
 
 
 class Window(NamedTuple):
@@ -28,7 +28,6 @@ class Gate(NamedTuple):
     features: Rows
     hidden: Rows
     logits: Rows
-    limit: Rows
 
 
 @njit(no_cpython_wrapper=True)
@@ -41,15 +40,14 @@ def window_rows(pool: Pool, s: Sizes) -> Window:
 @njit(no_cpython_wrapper=True)
 def gate_rows(pool: Pool, offsets: Rows, s: Sizes) -> Gate:
     """Without the matrices. ``features`` and ``hidden`` have a row more, for the bias."""
-    features = scratch(pool, 4 * s.bands + s.units + 2, CHUNK_PITCH)
+    features = scratch(pool, 3 * s.bands + s.units + 2, CHUNK_PITCH)
     hidden = at(features, 2 * s.bands + 1, 0)
-    logits = at(hidden, s.units + 1, 0)
-    return Gate(features, features, offsets, features, hidden, logits, at(logits, s.bands, 0))
+    return Gate(features, features, offsets, features, hidden, at(hidden, s.units + 1, 0))
 
 
 @inlined
 def with_matrices(gate: Gate, first: Rows, second: Rows) -> Gate:
-    return Gate(first, second, gate.offsets, gate.features, gate.hidden, gate.logits, gate.limit)
+    return Gate(first, second, gate.offsets, gate.features, gate.hidden, gate.logits)
 
 
 @inlined
@@ -66,17 +64,16 @@ def push(window: Window, i: int, x: int, value: Vec) -> None:
 
 
 @inlined
-def _box(total: Rows, i: int, x: int, radius: int) -> Vec:
+def box_mean(total: Rows, i: int, x: int, radius: int) -> Vec:
+    """The mean over the square, from the sums of its columns."""
     mean = load(total, i, x)
+    if radius == 3:  # that of the shipped models: columns four apart are added first
+        left, right = load(total, i, x - 4) + mean, mean + load(total, i, x + 4)
+        mean = (mean + slide(left, right, 1)) + (slide(left, right, 2) + slide(left, right, 3))
+        return mean * (1.0 / 49)
     for j in range(1, radius + 1):
         mean = mean + (load(total, i, x - j) + load(total, i, x + j))
     return mean * (1.0 / (2 * radius + 1) ** 2)
-
-
-@inlined
-def box_mean(total: Rows, i: int, x: int, radius: int) -> Vec:
-    """The mean over the square, from the sums of its columns. The shipped radius is unrolled."""
-    return _box(total, i, x, 3) if radius == 3 else _box(total, i, x, radius)
 
 
 class Sum(NamedTuple):
@@ -113,23 +110,23 @@ def measure(row: Sum, tau: Thresholds, window: Window, s: Sizes) -> None:
 
 
 @routine
-def limits(gate: Gate, window: Window, tau: Thresholds, start: int, count: int, s: Sizes) -> None:
-    """Fill ``gate.limit`` for ``count`` columns. ``window`` is at their row, and is wrapped."""
-    if s.units:
-        for i in range(s.bands):
-            for x in range(0, count, LANES):
-                store(gate.features, i, x, load(window.ring, i, start + x))
-                store(gate.features, s.bands + i, x, box_mean(window.total, i, start + x, s.radius))
-        features = Terms(gate.features, gate.offsets, 2 * s.bands)
-        mix_relu(gate.first, features, gate.hidden, s.units, count)
-        hidden = Terms(gate.hidden, gate.offsets, s.units)
-        mix_affine(gate.second, hidden, gate.logits, s.bands, count)
-    tau = from_column(tau, start)
+def perceptron(gate: Gate, window: Window, start: int, count: int, s: Sizes) -> None:
+    """Fill ``gate.logits`` for ``count`` columns. ``window`` is at their row, and is wrapped."""
     for i in range(s.bands):
-        c = i // s.filters
         for x in range(0, count, LANES):
-            limit = threshold(tau, i, c, x)
-            if s.units:
-                logit = load(gate.logits, i, x)
-                limit = limit * (logit + sqrt(logit * logit + 1.0))
-            store(gate.limit, i, x, limit)
+            store(gate.features, i, x, load(window.ring, i, start + x))
+            store(gate.features, s.bands + i, x, box_mean(window.total, i, start + x, s.radius))
+    mix_relu(
+        gate.first, Terms(gate.features, gate.offsets, 2 * s.bands), gate.hidden, s.units, count
+    )
+    mix_affine(gate.second, Terms(gate.hidden, gate.offsets, s.units), gate.logits, s.bands, count)
+
+
+@inlined
+def factor(logits: Rows, i: int, x: int, s: Sizes) -> tuple[Vec, Vec]:
+    """The factor on a threshold, and its ratio to its own derivative. Without a gate, ones."""
+    if not s.units:
+        return zeros(logits) + 1.0, zeros(logits) + 1.0
+    logit = load(logits, i, x)
+    root = sqrt(logit * logit + 1.0)
+    return logit + root, root

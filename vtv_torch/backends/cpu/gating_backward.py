@@ -1,30 +1,12 @@
-"""The gradient of `gating`: from the limits to the features, and from those to ``v``."""
+"""The gradient of `gating`: from the logits to the features, and from those to ``v``."""
 
 from typing import NamedTuple
 
 from .gating import Gate, Window, box_mean, push
 from .products import Terms, correlate, mix
 from .rows import accumulate
-from .simd import LANES, Rows, if_less, load, routine, sqrt, store
-from .weights import Sizes, Thresholds, from_column, threshold, threshold_backward
-
-
-@routine
-def factor_backward(
-    gate: Gate, back: Gate, taus: tuple[Thresholds, Thresholds], start: int, count: int, s: Sizes
-) -> None:
-    """Carry ``back.limit`` to ``back.logits``, and to the second of ``taus``."""
-    tau, grad_tau = from_column(taus[0], start), from_column(taus[1], start)
-    for i in range(s.bands):
-        c = i // s.filters
-        for x in range(0, count, LANES):
-            grad = load(back.limit, i, x)
-            if s.units:
-                logit = load(gate.logits, i, x)
-                root = sqrt(logit * logit + 1.0)
-                grad = grad * (logit + root)
-                store(back.logits, i, x, grad * threshold(tau, i, c, x) / root)
-            threshold_backward(tau, grad_tau, i, c, x, grad)
+from .simd import LANES, Rows, if_less, load, routine, store
+from .weights import Sizes, Thresholds, threshold, threshold_backward
 
 
 @routine

@@ -214,6 +214,23 @@ def shift(typing: Any, before: Any, vector: Any) -> Any:
     return _lanewise(emit, before, vector)
 
 
+@intrinsic(prefer_literal=True)
+def slide(typing: Any, vector: Any, following: Any, steps: Any) -> Any:
+    """``vector`` moved down by a constant number of lanes, where ``following`` begins four later.
+
+    No value leaves its group of four lanes, which makes this the cheapest kind of shuffle.
+    """
+
+    def emit(builder: Any, vector: Any, following: Any, _: Any) -> Any:
+        lanes, k = vector.type.count, steps.literal_value
+        order = [j + k + (lanes - 4) * (j % 4 + k > 3) for j in range(lanes)]
+        return builder.shuffle_vector(
+            vector, following, ir.VectorType(ir.IntType(32), lanes)(order)
+        )
+
+    return _lanewise(emit, vector, following, steps)
+
+
 @intrinsic
 def sqrt(typing: Any, vector: Any) -> Any:
     def emit(builder: Any, value: Any) -> Any:

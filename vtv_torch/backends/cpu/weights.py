@@ -76,15 +76,6 @@ def map_row(values: Array, n: int, y: int, vectors: Rows) -> Map:
 
 
 @inlined
-def from_column(row: Thresholds, x: int) -> Thresholds:
-    tau, level = row
-    return Thresholds(
-        Map(at(tau.rows, 0, x * tau.step), tau.step),
-        Map(at(level.rows, 0, x * level.step), level.step),
-    )
-
-
-@inlined
 def _load(values: Map, i: int, x: int) -> Vec:
     return load(values.rows, i, x * values.step)
 
