@@ -38,13 +38,22 @@ def test_idle_memory_is_bounded(monkeypatch):
     blocks = [block() for _ in range(5)]
     blocks.clear()
     assert len(recycling._idle) == 3
-    assert block(2).shape[0] == 2 and [len(x) for x in recycling._idle] == [2 << 20]
+
+
+def test_a_few_sizes_are_kept_side_by_side_and_older_ones_let_go():
+    for megabytes in [1, 2, 3, 1, 2, 3]:
+        block(megabytes)
+    assert [len(x) >> 20 for x in recycling._idle] == [1, 2, 3]
+    for megabytes in range(4, 12):
+        block(megabytes)
+    assert [len(x) >> 20 for x in recycling._idle] == [*range(3, 12)]
 
 
 @pytest.mark.parametrize("gate", [0, 2])
-def test_what_a_block_held_does_not_reach_the_gradients(gate):
+@pytest.mark.parametrize("size", [(130, 125), (512, 512)])  # at the second, the pictures' too
+def test_what_a_block_held_does_not_reach_the_gradients(gate, size):
     layer = VTVSplitBregman(iterations=3, learnable=True, gate=gate, boundary="periodic")
-    images = torch.rand(2, 1, 130, 125)
+    images = torch.rand(2, 1, *size)
 
     def gradients():
         losses = [layer(image).square().sum() for image in images]  # two graphs at once

@@ -23,7 +23,8 @@ _LEAST_ROWS, _MOST_ROWS = 16, 64  # of a strip. A gate repeats work at its ends,
 class _Call:
     """What both passes need of their inputs."""
 
-    def __init__(self, u: Tensor, b: Tensor | None, stage: Stage) -> None:
+    def __init__(self, u: Tensor, b: Tensor | None, stage: Stage, tracked: bool) -> None:
+        self.room = recycled if tracked else room  # a training step will want as much again
         self.stage, self.u, self.bank = stage, array(u), array(stage.bank)
         self.tau, self.gamma = array(stage.threshold), array(stage.gamma)
         self.dtype, self.shape = self.u.dtype, state_shape(self.u, self.bank)
@@ -39,18 +40,17 @@ class _Call:
         strips = each * -(-height // (each * _MOST_ROWS * (1 + 2 * self.radius)))
         self.strips = max(1, min(strips, height // _LEAST_ROWS))
         self.tasks = samples * self.strips
-        self.image = np.empty_like(self.u)
+        self.image = self.room(self.u.shape, self.dtype)
         self.spills = np.empty((self.tasks, self.bank.shape[2], channels, width), self.dtype)
 
     def state(self, b: Tensor | None) -> Array:
         """``b``, or one row of zeros to stand for all."""
         return constant(0, (1, 1, *self.shape[2:]), self.dtype) if b is None else array(b)
 
-    def new_state(self, tracked: bool = True) -> Array:
-        """A graph keeps a state for every iteration, and will want as many again."""
+    def new_state(self) -> Array:
         if self.linear and 0 in self.slopes:  # the shortcut leaves that direction out
             return room(self.shape, self.dtype, zeroed=True)
-        return (recycled if tracked else room)(self.shape, self.dtype)
+        return self.room(self.shape, self.dtype)
 
     def _map(self, values: Array) -> Array:
         spare = self.shape[3] - values.shape[3]
@@ -104,8 +104,8 @@ def step(
     """The pull and the new ``b``: the old one if ``in_place``, or a graph's if ``tracked``."""
     if in_place and not (b is not None and b.is_contiguous()):
         raise ValueError("the fused step writes b in place, so b must be contiguous")
-    call = _Call(u, b, stage)
-    state = call.b if in_place else call.new_state(tracked)
+    call = _Call(u, b, stage, tracked)
+    state = call.b if in_place else call.new_state()
     if call.linear:
         none = constant(0, (0, 1, 1, 1), call.dtype)
         pull = call.sweep((none, none), state, none[0:, 0])
@@ -125,7 +125,7 @@ def step_backward(
 
     With ``in_place``, that of the old ``b`` may overwrite that of the new one.
     """
-    call, stage = _Call(*inputs), inputs[2]
+    call, stage = _Call(*inputs, tracked=True), inputs[2]
     grad_pull, grad_b_new = array(seeds[0]), call.state(seeds[1])
     reuse = in_place and seeds[1] is not None and call.radius == 0
     grad_b = grad_b_new if reuse else call.new_state()

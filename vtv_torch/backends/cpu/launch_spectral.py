@@ -10,6 +10,7 @@ from ..stage import ALIGNMENT
 from . import spectral
 from .arrays import array, constant, room
 from .fft import plan
+from .recycling import recycled
 from .simd import LANES
 from .threads import share, threads_for
 
@@ -34,7 +35,8 @@ def convolve(
     (samples, channels, height, width), dtype = image.shape, image.dtype
     planes, threads = samples * channels, threads_for(image.size // 8)
     shape = (planes, width // 2 // LANES + 1, height, 2 * LANES)
-    result, spectra = room(image.shape, dtype), room(shape, dtype)
+    new = recycled if keep else room  # a graph holds on to both
+    result, spectra = new(image.shape, dtype), new(shape, dtype)
     crossed = none = constant(0, (0, 1, 1, 1), dtype)
     if others is not None:
         crossed = np.empty((samples, channels, height, width // 2 + 1), dtype)

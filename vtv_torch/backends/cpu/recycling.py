@@ -5,6 +5,7 @@ longer than the step that fills it. Here an idle block is only marked as free: L
 when it runs short, and until then they are written to at no cost.
 """
 
+import collections
 import contextlib
 import math
 import mmap
@@ -18,6 +19,7 @@ from .arrays import room
 _LEAST, _MOST = 1 << 20, 1 << 29  # bytes: of one block, and of all idle ones
 _FREE, _HUGE = getattr(mmap, "MADV_FREE", None), getattr(mmap, "MADV_HUGEPAGE", None)
 _idle: list[mmap.mmap] = []
+_sizes: collections.deque[int] = collections.deque(maxlen=9)  # three arrays at three scales
 
 
 def _rest(block: mmap.mmap, advice: int) -> None:
@@ -30,15 +32,25 @@ def _rest(block: mmap.mmap, advice: int) -> None:
 def release() -> None:
     """Give the idle blocks back at once."""
     _idle.clear()
+    _sizes.clear()
+
+
+def _take(block: mmap.mmap) -> bool:
+    try:
+        _idle.remove(block)
+    except ValueError:  # another thread was first
+        return False
+    return True
 
 
 def _idle_block(size: int) -> mmap.mmap | None:
-    """Those of other sizes are let go on the way, so that they do not pile up."""
-    with contextlib.suppress(IndexError):  # another thread may take the last one
-        while True:
-            if len(block := _idle.pop()) == size:
-                return block
-    return None
+    """A new size pushes out the blocks of the oldest, so that they do not pile up."""
+    if size not in _sizes:
+        _sizes.append(size)
+        for block in _idle[:]:
+            if len(block) not in _sizes:
+                _take(block)
+    return next((block for block in _idle[::-1] if len(block) == size and _take(block)), None)
 
 
 def recycled(shape: tuple[int, ...], dtype: np.dtype) -> Array:
