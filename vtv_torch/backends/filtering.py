@@ -12,7 +12,9 @@ from ..common.tracing import is_eager
 
 def plain(x: Tensor, multiplier: Tensor) -> Tensor:
     """``x`` under the convolution that has this real, even multiplier on the half spectrum."""
-    return torch.fft.irfft2(torch.fft.rfft2(x).mul_(multiplier), s=x.shape[-2:])
+    axes = tuple(range(2 - x.ndim, 0))  # of a plane or a volume
+    spectrum = torch.fft.rfftn(x, dim=axes).mul_(multiplier)
+    return torch.fft.irfftn(spectrum, s=x.shape[2:], dim=axes)
 
 
 @functools.cache
@@ -23,8 +25,8 @@ def _kernels() -> Any:
 
 
 def fused(x: Tensor, multiplier: Tensor) -> Tensor:
-    """The same in one kernel, at the sizes that it takes. Every open boundary has one."""
-    if not (is_eager(x) and _kernels().takes(x.shape, multiplier.shape)):
+    """The same in one kernel, for planes of the sizes that it takes. An open boundary has one."""
+    if not (x.ndim == 4 and is_eager(x) and _kernels().takes(x.shape, multiplier.shape)):
         return plain(x, multiplier)
     if torch.is_grad_enabled() and (x.requires_grad or multiplier.requires_grad):
         return _Filtered.apply(x, multiplier)

@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -61,7 +61,7 @@ def denoise(
     layer = load_model(model)
     job = Job("denoise", sigma, strength, layer, outliers=outliers, bayer=bayer, tile=tile)
     caller = _Caller()
-    return _run(image, _axes(image, axes, caller), job, None, caller)
+    return _run(_given(image, axes, caller), job, None, caller)
 
 
 def deblur(
@@ -96,11 +96,11 @@ def deblur(
         (32, 48)
     """
     caller = _Caller()
-    axes = _axes(image, axes, caller)
-    stack = is_gray_stack(axes, tuple(image.shape))
+    given = _given(image, axes, caller)
+    stack = is_gray_stack(given.axes, given.array.shape)
     blur = prepare_kernel(_as_array(kernel), kernel_as_is, caller, stack)
     job = Job("deblur", sigma, strength, load_model(model), blur, tile=tile, spacing=spacing)
-    return _run(image, axes, job, holes, caller)
+    return _run(given, job, holes, caller)
 
 
 def inpaint(
@@ -131,7 +131,7 @@ def inpaint(
         raise TypeError("holes must be an array that is true where a pixel is to be filled")
     job = Job("inpaint", sigma, model=load_model(model), tile=tile, spacing=spacing)
     caller = _Caller()
-    return _run(image, _axes(image, axes, caller), job, holes, caller)
+    return _run(_given(image, axes, caller), job, holes, caller)
 
 
 class _Caller(Observer):
@@ -194,15 +194,21 @@ def _spread(holes: Any, shape: tuple[int, ...], axes: str) -> np.ndarray:
     return np.broadcast_to(np.expand_dims(marks, absent), shape)
 
 
-def _axes(image: Any, axes: str | None, caller: _Caller) -> str:
+class _Given(NamedTuple):
+    image: Any
+    array: np.ndarray  # its values on the CPU
+    axes: str
+
+
+def _given(image: Any, axes: str | None, caller: _Caller) -> _Given:
     array = _checked(image)
     if axes is None:
         axes = guess_axes(array, isinstance(image, Tensor), caller)
-    return check_axes(axes, array.shape)
+    return _Given(image, array, check_axes(axes, array.shape))
 
 
-def _run(image: Image, axes: str, job: Job, holes: Any, caller: _Caller) -> Image:
-    array = _as_array(image)
+def _run(given: _Given, job: Job, holes: Any, caller: _Caller) -> Any:
+    image, array, axes = given
     source = array * np.uint8(255) if array.dtype == bool else array
     result = np.array(source)
     marks = None if holes is None else _spread(holes, array.shape, axes)

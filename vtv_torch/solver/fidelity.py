@@ -50,12 +50,6 @@ class Fidelity:
             p = u if c is None else u + c
             c = (p - self.f) * self.observed * split[1]  # and y = p - c
             y = p.sub(c, alpha=2) * split[0]
-        if self.blur_adjoint is None and len(self.size) == 3:
-            return (
-                from_spectrum(to_spectrum(pull.add_(y), self.size).mul_(inverse), self.size),
-                None,
-                c,
-            )
         if self.blur_adjoint is None:
             return self.filtered(pull.add_(y), inverse), None, c
         target = (
