@@ -1,8 +1,8 @@
-# The shipped model `gray-large`: this stage, after gray-large-stage3.yaml.
+# The shipped model `gray-large`: this stage, after gray-large-stage4.yaml.
 seed_everything: 0
 model:
   layer:
-    weights: train/gray-large-stage3.safetensors
+    weights: train/gray-large-stage4.safetensors
   learning_rate: 0.008
   filter_rate: 0.0008
   gate_rate: 0.002
@@ -14,10 +14,10 @@ data:
   tolerance: 0.2
   patch_size: 64
   seamless: true
-  patch_seed: 4
-  batch_size: 6
+  patch_seed: 5
+  batch_size: 12
   steps_per_epoch: 1000
 trainer:
   default_root_dir: runs/gray-large
   max_epochs: -1
-  max_time: "00:01:45:00"
+  max_time: "00:01:55:00"

@@ -20,11 +20,7 @@ def test_the_size(name, channels):
 
 
 @pytest.mark.parametrize(("sigma", "gain"), [(5, -0.03), (25, 0.08), (75, 0.05)])
-def test_it_matches_the_default_in_weak_noise_and_beats_it_in_more(
-    name, channels, sigma, gain, request
-):
-    if (name, sigma) == ("color", 5):
-        request.applymarker(pytest.mark.xfail(reason="a failure on its model card", strict=True))
+def test_it_matches_the_default_in_weak_noise_and_beats_it_in_more(name, channels, sigma, gain):
     clean, default = photo(channels, 192, 192), VTVSplitBregman.from_pretrained(name)
     f = noisy(clean, sigma / 255)
     with torch.no_grad():
