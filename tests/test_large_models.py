@@ -19,7 +19,7 @@ def test_the_size(name, channels):
     assert sum(p.numel() for p in large(name).parameters()) <= {1: 100_000, 3: 150_000}[channels]
 
 
-@pytest.mark.parametrize(("sigma", "gain"), [(5, -0.03), (25, 0.08), (75, 0.05)])
+@pytest.mark.parametrize(("sigma", "gain"), [(5, -0.03), (25, 0.1), (75, 0.08)])
 def test_it_matches_the_default_in_weak_noise_and_beats_it_in_more(name, channels, sigma, gain):
     clean, default = photo(channels, 192, 192), VTVSplitBregman.from_pretrained(name)
     f = noisy(clean, sigma / 255)
@@ -70,4 +70,4 @@ def test_mirrored_noise_is_not_taken_for_detail(name, channels):
             (layer(f, 0.2) - 0.5)[..., rim].norm()
             for layer in (large(name), VTVSplitBregman.from_pretrained(name))
         )
-    assert ours < {1: 1.1, 3: 1.5}[channels] * theirs
+    assert ours < {1: 1.0, 3: 1.35}[channels] * theirs
