@@ -40,13 +40,14 @@ def test_idle_memory_is_bounded(monkeypatch):
     assert len(recycling._idle) == 3
 
 
-def test_a_few_sizes_are_kept_side_by_side_and_older_ones_let_go():
-    for megabytes in [1, 2, 3, 1, 2, 3]:
+def test_sizes_are_kept_side_by_side_and_the_longest_idle_make_room(monkeypatch):
+    monkeypatch.setattr(recycling, "_MOST", 8 << 20)
+    for megabytes in [1, 2, 3, 2, 1]:
         block(megabytes)
-    assert [len(x) >> 20 for x in recycling._idle] == [1, 2, 3]
-    for megabytes in range(4, 12):
+    assert [len(x) >> 20 for x in recycling._idle] == [3, 2, 1]
+    for megabytes in [4, 9]:  # the last could never be kept
         block(megabytes)
-    assert [len(x) >> 20 for x in recycling._idle] == [*range(3, 12)]
+    assert [len(x) >> 20 for x in recycling._idle] == [2, 1, 4]
 
 
 @pytest.mark.parametrize("gate", [0, 2])

@@ -10,11 +10,18 @@ from torch import Tensor
 from ..common.tracing import is_eager
 
 
+def to_spectrum(x: Tensor, size: tuple[int, ...]) -> Tensor:
+    """The half spectrum over the last axes, which are a plane or a volume of this ``size``."""
+    return torch.fft.rfftn(x, dim=tuple(range(-len(size), 0)))
+
+
+def from_spectrum(spectrum: Tensor, size: tuple[int, ...]) -> Tensor:
+    return torch.fft.irfftn(spectrum, s=size, dim=tuple(range(-len(size), 0)))
+
+
 def plain(x: Tensor, multiplier: Tensor) -> Tensor:
     """``x`` under the convolution that has this real, even multiplier on the half spectrum."""
-    axes = tuple(range(2 - x.ndim, 0))  # of a plane or a volume
-    spectrum = torch.fft.rfftn(x, dim=axes).mul_(multiplier)
-    return torch.fft.irfftn(spectrum, s=x.shape[2:], dim=axes)
+    return from_spectrum(to_spectrum(x, x.shape[2:]).mul_(multiplier), x.shape[2:])
 
 
 @functools.cache

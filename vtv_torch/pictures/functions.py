@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -194,20 +194,20 @@ def _spread(holes: Any, shape: tuple[int, ...], axes: str) -> np.ndarray:
     return np.broadcast_to(np.expand_dims(marks, absent), shape)
 
 
-class _Given(NamedTuple):
-    image: Any
+class _Given(NamedTuple, Generic[Image]):
+    image: Image
     array: np.ndarray  # its values on the CPU
     axes: str
 
 
-def _given(image: Any, axes: str | None, caller: _Caller) -> _Given:
+def _given(image: Image, axes: str | None, caller: _Caller) -> _Given[Image]:
     array = _checked(image)
     if axes is None:
         axes = guess_axes(array, isinstance(image, Tensor), caller)
     return _Given(image, array, check_axes(axes, array.shape))
 
 
-def _run(given: _Given, job: Job, holes: Any, caller: _Caller) -> Any:
+def _run(given: _Given[Image], job: Job, holes: Any, caller: _Caller) -> Image:
     image, array, axes = given
     source = array * np.uint8(255) if array.dtype == bool else array
     result = np.array(source)

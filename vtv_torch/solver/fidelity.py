@@ -3,7 +3,8 @@
 from torch import Tensor
 
 from ..backends import Backend
-from .fourier import from_spectrum, power, to_spectrum, transfer
+from ..backends.filtering import from_spectrum, to_spectrum
+from .fourier import power, transfer
 
 Split = tuple[Tensor, Tensor] | None  # μ and 1 / (1 + μ)
 Iterate = tuple[Tensor, Tensor | None, Tensor | None]  # u; its spectrum, if known; and c

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..backends.filtering import to_spectrum
 from ..backends.volume import factors
 from ..common.tracing import shape_constant
 
@@ -17,14 +18,6 @@ def fast_size(n: int, step: int = 16) -> int:
     while n > 16 * step:  # a compiled graph with dynamic shapes therefore serves one octave
         step *= 2
     return (n + step - 1) // step * step
-
-
-def to_spectrum(x: Tensor, size: Size) -> Tensor:
-    return torch.fft.rfftn(x, dim=tuple(range(-len(size), 0)))
-
-
-def from_spectrum(spectrum: Tensor, size: Size) -> Tensor:
-    return torch.fft.irfftn(spectrum, s=size, dim=tuple(range(-len(size), 0)))
 
 
 def power(spectrum: Tensor) -> Tensor:

@@ -6,8 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..backends.filtering import from_spectrum, to_spectrum
 from ..common.tracing import is_readable
-from .fourier import from_spectrum, laplacian, to_spectrum
+from .fourier import laplacian
 
 _CELL, _CELLS = 4, 5  # a hole is large if it holds a square of so many cells of so many pixels
 

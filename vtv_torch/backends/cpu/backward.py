@@ -80,7 +80,6 @@ def backward(
     vs, unused = scratch(pool, slots * 2 * bands, s.pitch), scratch(pool, 2 * bands, s.pitch)
     lengths, means, owns = window_rows(pool, s), window_rows(pool, s), window_rows(pool, s)
     pulled, pushed = divergence_rows(pool, s), divergence_rows(pool, s)
-    ignored = Divergence(unused, unused, unused)
     taus, levels = scratch(pool, bands, LANES), scratch(pool, s.channels, LANES)
     tau_sums, gamma_sums = scratch(pool, bands, LANES), scratch(pool, bands, LANES)
     tap_sums = scratch(pool, bands * (grad_bank.size > 0), (taps + 1) * LANES)
@@ -128,19 +127,19 @@ def backward(
             seeds = Seeds(bands_of_seed, state_row(grad_b_new, n, y), valid)
             row = Shrinkage(v, tau, gate.logits, gamma, slopes)
             grad_row = Shrinkage(grad_v, into, back.logits, sums, slopes)
-            again = pulled if grad_bank.size and own else ignored
+            again = own and grad_bank.size > 0
             wrap(lengths.total, bands, s.width, radius)
             for x in range(0, s.width, CHUNK):
                 count = min(CHUNK, s.width - x)
                 if s.units:
                     perceptron(gate, slot(lengths, y, s), x, count, s)
-                shrink_backward(row, seeds, grad_row, again, x, count, s)
+                shrink_backward(row, seeds, grad_row, pulled, again, x, count, s)
                 if s.units:
                     perceptron_backward(gate, back, count, s)
                     keep_features(back, slot(owns, y, s).ring, slot(means, y, s), x, count, s)
                 if s.units and own:
                     add_gate_gradient(gate, back, gate_sums, count, s)
-            if grad_bank.size and own:
+            if again:
                 close_row(pulled, s)
                 add_filter_gradient(seed, k, bank, pulled.t, tap_sums, s)
 

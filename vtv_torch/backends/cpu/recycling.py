@@ -5,7 +5,6 @@ longer than the step that fills it. Here an idle block is only marked as free: L
 when it runs short, and until then they are written to at no cost.
 """
 
-import collections
 import contextlib
 import math
 import mmap
@@ -19,20 +18,6 @@ from .arrays import room
 _LEAST, _MOST = 1 << 20, 1 << 29  # bytes: of one block, and of all idle ones
 _FREE, _HUGE = getattr(mmap, "MADV_FREE", None), getattr(mmap, "MADV_HUGEPAGE", None)
 _idle: list[mmap.mmap] = []
-_sizes: collections.deque[int] = collections.deque(maxlen=9)  # three arrays at three scales
-
-
-def _rest(block: mmap.mmap, advice: int) -> None:
-    if sum(map(len, _idle)) + len(block) <= _MOST:
-        with contextlib.suppress(OSError):  # a system that cannot take it back later gets it now
-            block.madvise(advice)
-            _idle.append(block)
-
-
-def release() -> None:
-    """Give the idle blocks back at once."""
-    _idle.clear()
-    _sizes.clear()
 
 
 def _take(block: mmap.mmap) -> bool:
@@ -43,14 +28,20 @@ def _take(block: mmap.mmap) -> bool:
     return True
 
 
-def _idle_block(size: int) -> mmap.mmap | None:
-    """A new size pushes out the blocks of the oldest, so that they do not pile up."""
-    if size not in _sizes:
-        _sizes.append(size)
-        for block in _idle[:]:
-            if len(block) not in _sizes:
-                _take(block)
-    return next((block for block in _idle[::-1] if len(block) == size and _take(block)), None)
+def _rest(block: mmap.mmap, advice: int) -> None:
+    """Keep a block, in the place of those that have been idle longest if there is no room."""
+    if len(block) > _MOST:
+        return
+    with contextlib.suppress(OSError):  # a system that cannot take it back later gets it now
+        block.madvise(advice)
+        _idle.append(block)
+    while sum(map(len, blocks := _idle[:])) > _MOST:
+        _take(blocks[0])
+
+
+def release() -> None:
+    """Give the idle blocks back at once."""
+    _idle.clear()
 
 
 def recycled(shape: tuple[int, ...], dtype: np.dtype) -> Array:
@@ -58,7 +49,8 @@ def recycled(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     size = math.prod(shape) * dtype.itemsize
     if size < _LEAST or _FREE is None or _HUGE is None:
         return room(shape, dtype)
-    if (block := _idle_block(size)) is None:
+    block = next((idle for idle in _idle[::-1] if len(idle) == size and _take(idle)), None)
+    if block is None:
         try:
             block = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
         except OSError:  # NumPy's error says how much was asked for
