@@ -84,24 +84,40 @@ def _step_backward_shapes(
     return tuple(u.new_empty(shape) for shape in (u.shape, state_shape(u, rest[0]), *weights))
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Any = None) -> None:
+def tracked_step(u: Tensor, b: Tensor | None, *stage: Any) -> tuple[Tensor, Tensor]:
+    """``vtv::step`` without the dispatcher, which takes longer than a small image does."""
+    return _launch().step(u, b, Stage(*stage), in_place=False, tracked=True)
+
+
+def save(ctx: Any, inputs: tuple[Any, ...], output: Any = None) -> None:
+    """Keep tensors that end with the fields of a `Stage`, whose last two are not tensors."""
     ctx.save_for_backward(*inputs[:-2])
     ctx.rest = inputs[-2:]
     ctx.set_materialize_grads(False)
 
 
-def _backward(ctx: Any, grad_pull: Tensor | None, grad_b: Tensor | None) -> tuple[Any, ...]:
-    (u, b, *weights), needed = ctx.saved_tensors, ctx.needs_input_grad[:8]
-    stage = Stage(*weights, *ctx.rest)
-    seeds = torch.zeros_like(u) if grad_pull is None else grad_pull, grad_b
+def gradients(
+    seeds: tuple[Tensor, Tensor | None],
+    given: tuple[Tensor, Tensor | None, Stage],
+    needed: tuple[bool, ...],
+    tracked: bool = True,
+) -> tuple[Tensor | None, ...]:
+    """Those of a step's arguments. ``tracked`` says that `tracked_step` made its results."""
+    needed = needed[:8]
     if torch.is_grad_enabled():
-        grads = _differentiable_backward(seeds, (u, b, stage), needed)
-    elif isinstance(ctx, _Step._backward_cls) and is_eager(seeds[0]):
+        grads = _differentiable_backward(seeds, given, needed)
+    elif tracked and is_eager(seeds[0]):
         # Only the next step reads b, so its gradient is ours to overwrite.
-        grads = _launch().step_backward(seeds, (u, b, stage), needed[2], in_place=True)
+        grads = _launch().step_backward(seeds, given, needed[2], in_place=True)
     else:
-        grads = torch.ops.vtv.step_backward.default(*seeds, u, b, *stage, needed[2])
+        grads = torch.ops.vtv.step_backward.default(*seeds, *given[:2], *given[2], needed[2])
     return *(grad if need else None for grad, need in zip(grads, needed, strict=True)), None, None
+
+
+def _backward(ctx: Any, grad_pull: Tensor | None, grad_b: Tensor | None) -> tuple[Any, ...]:
+    (u, b, *weights), tracked = ctx.saved_tensors, isinstance(ctx, _Step._backward_cls)
+    seeds = torch.zeros_like(u) if grad_pull is None else grad_pull, grad_b
+    return gradients(seeds, (u, b, Stage(*weights, *ctx.rest)), ctx.needs_input_grad, tracked)
 
 
 def _differentiable_backward(
@@ -125,15 +141,13 @@ def _differentiable_backward(
     return [next(grads) if need else None for need in needed]
 
 
-torch.library.register_autograd("vtv::step", _backward, setup_context=_save)
+torch.library.register_autograd("vtv::step", _backward, setup_context=save)
 
 
 class _Step(torch.autograd.Function):
-    """``vtv::step`` without the dispatcher, which takes longer than a small image does."""
-
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
-        _save(ctx, inputs)
-        return _launch().step(*inputs[:2], Stage(*inputs[2:]), in_place=False, tracked=True)
+        save(ctx, inputs)
+        return tracked_step(*inputs)
 
     backward = staticmethod(_backward)

@@ -22,7 +22,7 @@ class Fidelity:
         self, f: Tensor, kernel: Tensor | None, observed: Tensor | None, backend: Backend
     ) -> None:
         self.f, self.observed, self.filtered = f, observed, backend.filtered
-        self.size = tuple(f.shape[2:])
+        self.size, self.is_plain = tuple(f.shape[2:]), kernel is None and observed is None
         self.blur = self.blur_adjoint = self.target = None
         self.blur_power = f.new_ones(())
         if kernel is not None:

@@ -103,7 +103,7 @@ def split_bregman(u: Tensor, data: Fidelity, schedule: Schedule, method: Method)
     which is the paper's start.
     """
     inverse, count = _inverses(data, schedule, method.exact), schedule.iterations
-    step, prepare, _ = method.backend
+    step, prepare, _, denoise = method.backend
     if schedule.slopes is None:
         step = groups.stepper(step, schedule.bank.shape[1] - u.shape[1])
         schedule = schedule._replace(bank=prepare(schedule.bank, (1.0, 1.0)))
@@ -111,8 +111,12 @@ def split_bregman(u: Tensor, data: Fidelity, schedule: Schedule, method: Method)
         step = volume.stepper(step, prepare, schedule.bank[0, 0], schedule.slopes)
     stages, splits = schedule.stages(), data.splits(schedule.mu)
     trusts = () if schedule.trust is None or schedule.hint is None else schedule.trust.unbind()
+    plain = data.is_plain and step is method.backend.step and schedule.hint is None
 
     def iterate(state: _State, k: int) -> _State:
+        if plain and denoise is not None:  # the same as what follows
+            u, b = denoise(data.f, inverse(k), state.u, state.b, _row(stages, k))
+            return _State(u, b=b)
         pull, b = step(state.u, state.b, _row(stages, k))  # (14) and (12)
         if schedule.hint is not None:
             pull = torch.addcmul(pull, trusts[k], schedule.hint)
