@@ -1,8 +1,9 @@
-# The shipped model `color-large`: this stage, after color-large-stage4.yaml.
+# The shipped model `color-large`: this stage, after color-large-stage5.yaml.
 seed_everything: 0
 model:
   layer:
-    weights: train/color-large-stage4.safetensors
+    weights: train/color-large-stage5.safetensors
+    gate: 54
   learning_rate: 0.012
   filter_rate: 0.0012
   gate_rate: 0.003
@@ -15,10 +16,13 @@ data:
   min_scale: 0.5
   recolor: true
   seamless: true
-  patch_seed: 5
+  patch_seed: 6
   batch_size: 8
   steps_per_epoch: 1000
 trainer:
   default_root_dir: runs/color-large
   max_epochs: -1
-  max_time: "00:01:55:00"
+  max_time: "00:02:00:00"
+  accelerator: cpu
+  devices: 2
+  strategy: ddp
