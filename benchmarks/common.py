@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -92,19 +92,13 @@ def contest(
     methods: Mapping[str, Callable[[Tensor], Tensor]],
     degraded: list[Tensor],
     clean: list[Tensor],
-    seldom: Container[str] = (),
 ) -> dict[str, tuple[float, float]]:
-    """Each method's mean milliseconds and PSNR. They take turns on each image.
-
-    Those in ``seldom`` are too slow for that, and join in on every tenth.
-    """
+    """Each method's mean milliseconds and PSNR. They take turns on each image."""
     for method in methods.values():
         method(degraded[0][:, :64, :64])
     scores: dict[str, list[tuple[float, float]]] = {name: [] for name in methods}
-    for index, (f, reference) in enumerate(zip(degraded, clean, strict=True)):
+    for f, reference in zip(degraded, clean, strict=True):
         for name, method in methods.items():
-            if name in seldom and index % 10:
-                continue
             start = time.perf_counter()
             restored = method(f)
             scores[name].append((1000 * (time.perf_counter() - start), psnr(restored, reference)))

@@ -24,8 +24,9 @@ def _scores(data: Data, name: str, channels: int, methods: Methods) -> Scores:
     if not data.is_whole:
         return contest(methods, noisy, clean)
     forms, bm3d = peers.dncnn(channels), "BM3D" if channels == 1 else "CBM3D"
-    scores = contest(methods | forms, noisy, clean, seldom=forms)
-    times = {"DnCNN": min(scores.pop(form)[0] for form in forms)}
+    trial = race({form: functools.partial(net, noisy[0]) for form, net in forms.items()}, 3)
+    scores = contest(methods | {"DnCNN": forms[min(trial, key=trial.__getitem__)]}, noisy, clean)
+    times = {"DnCNN": scores.pop("DnCNN")[0]}
     if peers.HAS_BM3D:
         times |= race({bm3d: lambda: peers.bm3d(noisy[0], SIGMA)}, 1)
     return scores | {x + _QUOTED: (ms, peers.PUBLISHED[name][x][25]) for x, ms in times.items()}
@@ -46,9 +47,9 @@ def gray(data: Data) -> list[Table]:
     method = (
         f"Grey, σ = 25, on {data.label('BSD68')}. Each method is told σ, or has a weight that was"
         " tuned on training images. `deblur` is not trained for so much noise. The methods take"
-        " turns on each picture, and Berkeley's are 321×481. DnCNN is timed on every tenth, as its"
-        " untrained network of 17 layers of 64 channels without batch norm, in the faster of"
-        " torch's two memory formats. BM3D is timed on the first."
+        " turns on each picture, and Berkeley's are 321×481. DnCNN is timed as its untrained"
+        " network of 17 layers of 64 channels without batch norm, in the faster of torch's two"
+        " memory formats. BM3D is timed on the first picture alone."
     )
     scores = _scores(data, "BSD68", 1, ours | tuned)
     return [_table("gray", method, scores, next(iter(tuned)), "TV")]
