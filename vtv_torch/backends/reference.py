@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from . import groups
 from .convolution import correlate, wrap
 from .stage import SMOOTHING, Stage
 
@@ -63,7 +64,7 @@ def folded_step(
     u: Tensor, b: Tensor | None, stage: Stage, isotropic: bool = False
 ) -> tuple[Tensor, Tensor]:
     """`step`, for a stage whose bank has been through `fold`."""
-    v = differences(u, stage.bank)
+    v = differences(groups.spread(u, stage.bank.shape[1]), stage.bank)
     if b is not None:
         v = v + b
     limit = stage.threshold if stage.level is None else stage.threshold * stage.level[:, :, None]
@@ -75,7 +76,8 @@ def folded_step(
         b = v * torch.minimum(limit, length) / length
     else:
         b = v.clamp(-limit, limit)
-    return divergence(stage.gamma[..., None, None, None] * v.sub(b, alpha=2), stage.bank), b
+    pull = divergence(stage.gamma[..., None, None, None] * v.sub(b, alpha=2), stage.bank)
+    return groups.merge(pull, u.shape[1], axis=1), b
 
 
 def step(u: Tensor, b: Tensor | None, stage: Stage) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,8 @@ ALIGNMENT = 16  # the fused back end pads the rows of its state to whole vectors
 class Stage(NamedTuple):
     """One iteration's parameters, for an image ``(N, C, H, W)`` and ``m`` filters.
 
-    The ``C`` channels are those that a gate sees together. ``N`` may be 1 in any field.
+    The ``C`` channels are those that a gate sees together. ``N`` may be 1 in any field, and
+    ``C`` may be more than the image's: see `groups`.
     """
 
     bank: Tensor  # (C, m, h, w)
@@ -26,6 +27,6 @@ class Stage(NamedTuple):
 
 def state_shape(u: Any, bank: Any) -> tuple[int, int, int, int]:
     """The shape of ``b`` in the fused back end: all that one image row needs lies together."""
-    samples, channels, height, width = u.shape
+    samples, _, height, width = u.shape
     span = (width + ALIGNMENT - 1) // ALIGNMENT * ALIGNMENT
-    return samples, height, 2 * channels * bank.shape[1], span
+    return samples, height, 2 * bank.shape[0] * bank.shape[1], span

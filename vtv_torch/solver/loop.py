@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends import Backend, Stage, volume
+from ..backends import Backend, Stage, groups, volume
 from ..common.tracing import is_traced
-from . import groups
 from .fidelity import Fidelity
 from .fourier import bank_response, laplacian
 from .stopping import Monitor
@@ -105,7 +104,6 @@ def split_bregman(u: Tensor, data: Fidelity, schedule: Schedule, method: Method)
     inverse, count = _inverses(data, schedule, method.exact), schedule.iterations
     step, prepare, _, denoise = method.backend
     if schedule.slopes is None:
-        step = groups.stepper(step, schedule.bank.shape[1] - u.shape[1])
         schedule = schedule._replace(bank=prepare(schedule.bank, (1.0, 1.0)))
     else:
         step = volume.stepper(step, prepare, schedule.bank[0, 0], schedule.slopes)

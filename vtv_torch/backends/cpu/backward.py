@@ -71,9 +71,9 @@ def backward(
     grad_u, spills, grad_b = out
     grad_bank, grad_tau, grad_level, grad_gamma, grad_first, grad_second = grads
     weights, height, strips = Weights(*fields), u.shape[2], len(spills) // len(u)
-    s, pool = sizes_of(weights, radius, u.shape[3]), [np.empty(0, u.dtype)]
+    s, pool = sizes_of(weights, radius, u), [np.empty(0, u.dtype)]
     offsets, bands, slots = offsets_for(s), s.bands, 2 * radius + 1
-    tall, taps = (height // strips + 1 + s.h + 4 * radius) * s.channels, s.h * s.w
+    tall, taps = (height // strips + 1 + s.h + 4 * radius) * s.planes, s.h * s.w
     source, seed = scratch(pool, tall, s.pitch), scratch(pool, tall, s.pitch)
     result, valid = scratch(pool, tall, s.pitch), scratch(pool, 1, s.pitch)
     z, grad_z = scratch(pool, 2 * bands, s.pitch), scratch(pool, 2 * bands, s.pitch)

@@ -33,9 +33,9 @@ def forward(
     """
     (u, b, halos), (fields, radius, slopes), (pull, spills, b_new) = given, stage, out
     weights, height, strips = Weights(*fields), u.shape[2], len(spills) // len(u)
-    s, pool = sizes_of(weights, radius, u.shape[3]), [np.empty(0, u.dtype)]
-    offsets, tall = offsets_for(s), (height // strips + 1 + s.h) * s.channels
-    source = scratch(pool, tall + 2 * radius * s.channels, s.pitch)
+    s, pool = sizes_of(weights, radius, u), [np.empty(0, u.dtype)]
+    offsets, tall = offsets_for(s), (height // strips + 1 + s.h) * s.planes
+    source = scratch(pool, tall + 2 * radius * s.planes, s.pitch)
     result, z = scratch(pool, tall, s.pitch), scratch(pool, 2 * s.bands, s.pitch)
     taus, levels = scratch(pool, s.bands, LANES), scratch(pool, s.channels, LANES)
     window, sums = window_rows(pool, s), divergence_rows(pool, s)

@@ -41,10 +41,10 @@ class Divergence(NamedTuple):
 @njit(no_cpython_wrapper=True)
 def offsets_for(s: Sizes) -> Array:
     """The table of `Bank.offsets`, with those of a chunk in a third row."""
-    table = np.empty((3, max(s.h * s.w, s.filters * s.w, 2 * s.bands + 1, s.units + 1)), np.intp)
+    table = np.empty((3, max(s.h * s.w, s.bands * s.w, 2 * s.bands + 1, s.units + 1)), np.intp)
     for k in range(table.shape[1]):
         p, q = divmod(k, s.w)
-        table[0, k] = (s.h - 1 - p) * s.channels * s.pitch + s.w // 2 - q
+        table[0, k] = (s.h - 1 - p) * s.planes * s.pitch + s.w // 2 - q
         table[1, k] = p * s.pitch + q - s.w // 2
         table[2, k] = k * CHUNK_PITCH
     return table
@@ -52,7 +52,7 @@ def offsets_for(s: Sizes) -> Array:
 
 @inlined
 def bank_of(weights: Weights, offsets: Array, slopes: tuple[float, float], s: Sizes) -> Bank:
-    taps, adjoint = view(weights.bank, s.h * s.w), view(weights.adjoint, s.filters * s.w)
+    taps, adjoint = view(weights.bank, s.h * s.w), view(weights.adjoint, s.bands * s.w)
     return Bank(taps, adjoint, view(offsets, offsets.shape[1]), slopes)
 
 
@@ -62,13 +62,21 @@ def divergence_rows(pool: Pool, s: Sizes) -> Divergence:
     return Divergence(t, at(t, s.bands, 0), scratch(pool, s.bands, LANES))
 
 
+@inlined
+def _bands_of(plane: int, s: Sizes) -> tuple[int, int]:
+    """A plane's first band, and how many it has."""
+    spare = s.bands - s.planes * s.filters
+    return (plane * s.filters + spare, s.filters) if plane else (0, s.filters + spare)
+
+
 @routine
 def analyse(strip: Rows, k: int, bank: Bank, z: Rows, s: Sizes) -> Bands:
     """``F`` of the window that begins at row ``k``, and of the one before; ``z`` holds both."""
     out = at(z, k % 2 * s.bands, 0)
-    for c in range(s.channels):
-        window, i = Terms(at(strip, k * s.channels + c, 0), bank.offsets, s.h * s.w), c * s.filters
-        mix(at(bank.taps, i, 0), window, at(out, i, 0), s.filters, s.width)
+    for c in range(s.planes):
+        i, count = _bands_of(c, s)
+        window = Terms(at(strip, k * s.planes + c, 0), bank.offsets, s.h * s.w)
+        mix(at(bank.taps, i, 0), window, at(out, i, 0), count, s.width)
     wrap(out, s.bands, s.width, 1)
     return Bands(at(z, (k + 1) % 2 * s.bands, 0), out)
 
@@ -78,19 +86,21 @@ def add_filter_gradient(strip: Rows, k: int, bank: Bank, t: Rows, sums: Rows, s:
     """Add the gradient of `analyse`'s taps to ``sums``, where ``t`` is that of its result."""
     for i in range(s.bands * (s.width < s.span)):
         fill(at(t, i, 0), s.width, s.span, 0.0)
-    for c in range(s.channels):
-        window, i = Terms(at(strip, k * s.channels + c, 0), bank.offsets, s.h * s.w), c * s.filters
-        correlate(at(t, i, 0), window, at(sums, i, 0), s.filters, s.width)
+    for c in range(s.planes):
+        i, count = _bands_of(c, s)
+        window = Terms(at(strip, k * s.planes + c, 0), bank.offsets, s.h * s.w)
+        correlate(at(t, i, 0), window, at(sums, i, 0), count, s.width)
 
 
 @routine
 def synthesise(t: Rows, bank: Bank, strip: Rows, k: int, s: Sizes) -> None:
     """Add ``Fᵀt`` to the ``h`` rows from ``k`` on."""
     wrap(t, s.bands, s.width, s.w // 2)
-    for c in range(s.channels):
-        terms = Terms(at(t, c * s.filters, 0), at(bank.offsets, 1, 0), s.filters * s.w)
-        out = Rows(at(strip, k * s.channels + c, 0).data, s.channels * s.pitch)
-        mix_add(at(bank.adjoint, c * s.h, 0), terms, out, s.h, s.width)
+    for c in range(s.planes):
+        i, count = _bands_of(c, s)
+        terms = Terms(at(t, i, 0), at(bank.offsets, 1, 0), count * s.w)
+        out = Rows(at(strip, k * s.planes + c, 0).data, s.planes * s.pitch)
+        mix_add(at(bank.adjoint, 0, i * s.w), terms, out, s.h, s.width)
 
 
 @inlined

@@ -32,9 +32,9 @@ class _Call:
         self.radius = 0 if stage.first is None else stage.radius
         self.mapped = self.tau.shape[3:] != (1, 1)
         plain = stage.first is None and stage.level is None and not self.mapped
-        self.linear = plain and is_linear(self.bank)
-
         samples, channels, height, width = self.u.shape
+        self.linear = plain and len(self.bank) == channels and is_linear(self.bank)
+
         self.threads = threads_for(self.u.size)
         each = self.threads // math.gcd(samples, self.threads)  # so that all get as many
         strips = each * -(-height // (each * _MOST_ROWS * (1 + 2 * self.radius)))
@@ -63,7 +63,7 @@ class _Call:
         none = constant(0, (1, 0, 0), self.dtype)
         return (
             self.bank,
-            self.bank[:, :, ::-1].swapaxes(1, 2).copy().reshape(channels, h, -1),
+            self.bank[:, :, ::-1].transpose(2, 0, 1, 3).copy().reshape(h, -1),
             self._map(tau) if self.mapped else tau,
             constant(1, (1, channels, 1, 1), self.dtype)
             if stage.level is None

@@ -16,7 +16,7 @@ class Weights(NamedTuple):
     """Arrays with a first axis of samples or 1, but for the bank. Maps have padded rows."""
 
     bank: Array  # (channels, m, h, w)
-    adjoint: Array  # arranged for Fᵀ: (channels, h, m · w)
+    adjoint: Array  # arranged for Fᵀ: (h, channels · m · w)
     tau: Array  # the thresholds: (samples, bands, height or 1, width or 1)
     level: Array  # a factor on them: (samples, channels, height or 1, width or 1)
     gamma: Array  # (samples, channels, m)
@@ -25,7 +25,8 @@ class Weights(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    channels: int
+    planes: int  # the channels of the image
+    channels: int  # those of the bank, which has more if the first plane has several groups
     filters: int
     bands: int
     h: int
@@ -38,10 +39,12 @@ class Sizes(NamedTuple):
 
 
 @inlined
-def sizes_of(weights: Weights, radius: int, width: int) -> Sizes:
-    channels, m, h, w = weights.bank.shape
+def sizes_of(weights: Weights, radius: int, u: Array) -> Sizes:
+    (channels, m, h, w), (_, planes, _, width) = weights.bank.shape, u.shape
     units, pitch = weights.first.shape[1], pitch_for(width, max(w, radius))
-    return Sizes(channels, m, channels * m, h, w, units, radius, width, padded(width), pitch)
+    return Sizes(
+        planes, channels, m, channels * m, h, w, units, radius, width, padded(width), pitch
+    )
 
 
 class Map(NamedTuple):
