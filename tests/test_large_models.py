@@ -70,4 +70,4 @@ def test_mirrored_noise_is_not_taken_for_detail(name, channels):
             (layer(f, 0.2) - 0.5)[..., rim].norm()
             for layer in (large(name), VTVSplitBregman.from_pretrained(name))
         )
-    assert ours < {1: 1.1, 3: 1.5}[channels] * theirs
+    assert ours < {1: 1.1, 3: 1.4}[channels] * theirs
