@@ -66,7 +66,8 @@ def test_shipped_models_are_small_and_come_from_their_configs():
         "gray-small",
     ]
     for name in pretrained_names():
-        assert weights.locate(name).stat().st_size < 500_000
+        most = 600_000 if name == "color-large" else 500_000  # it may have 150,000 parameters
+        assert weights.locate(name).stat().st_size < most
         asked = yaml.safe_load((ROOT / "configs" / f"{name}.yaml").read_text("utf-8"))["model"][
             "layer"
         ]

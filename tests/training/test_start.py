@@ -30,7 +30,7 @@ def test_a_start_grows_a_meter_and_scales():
         ("color", {"scales": 2}),
         ("gray-real", {"gate": 30}),
         ("gray-large", {"scales": 3}),
-        ("color-large", {"gate": 50}),
+        ("color-large", {"gate": 56}),
     ],
 )
 def test_new_scales_and_units_change_nothing_until_they_are_trained(name, arguments):

@@ -134,6 +134,8 @@ def test_every_config_runs(config, tmp_path):
     settings = [
         "--data.clean=null",
         "--trainer.fast_dev_run=true",
+        "--trainer.devices=1",  # a second process would start pytest again
+        "--trainer.strategy=auto",
         f"--trainer.default_root_dir={tmp_path}",
     ]
     if "real" in config.stem:  # without the research data
