@@ -109,7 +109,7 @@ def split_bregman(u: Tensor, data: Fidelity, schedule: Schedule, method: Method)
         step = volume.stepper(step, prepare, schedule.bank[0, 0], schedule.slopes)
     stages, splits = schedule.stages(), data.splits(schedule.mu)
     trusts = () if schedule.trust is None or schedule.hint is None else schedule.trust.unbind()
-    plain = data.is_plain and step is method.backend.step and schedule.hint is None
+    plain = data.is_plain and schedule.slopes is None and schedule.hint is None
 
     def iterate(state: _State, k: int) -> _State:
         if plain and denoise is not None:  # the same as what follows
