@@ -33,7 +33,7 @@ def random_step(n, c, m, h, w, height, width, units, radius, per_pixel, dtype=to
     threshold = rand(n, c, m, *((height, width) if per_pixel else (1, 1))).abs() / 2 + 0.2
     level = rand(n, c, height, width).abs() + 0.5 if (height + width) % 2 == 0 else None
     weights = rand(c, m, h, w) / 4, threshold, rand(n, c, m).abs()
-    stage = Stage(*weights, *gate, level, radius if units else 0)
+    stage = Stage(*weights, *gate, level, radius if units else 0, learned=True)
     return rand(n, c, height, width), stage
 
 
@@ -95,7 +95,7 @@ def test_the_shortcut_for_the_papers_bank(shape, dtype, slopes):
     u, stage = random_step(2, shape[0], 9, 3, 3, *shape[1:], 0, 0, False, dtype)
     bank = VTVSplitBregman().bank(u)[0].expand(shape[0], -1, -1, -1)
     assert is_linear(bank.numpy()) and not is_linear(bank.numpy() + 1e-6)
-    stage = stage._replace(bank=bank, level=None, slopes=slopes)
+    stage = stage._replace(bank=bank, level=None, slopes=slopes, learned=False)
     assert_steps_agree(u, stage, [u, stage.threshold, stage.gamma])
 
 
@@ -202,7 +202,8 @@ def test_opcheck(units):
 def test_auto_is_fused_on_the_cpu_and_forcing_it_elsewhere_is_an_error():
     with torch.profiler.profile() as profile:
         VTVSplitBregman()(torch.rand(8, 8))
-    assert "vtv::step_" in {event.name for event in profile.events()}
+        VTVSplitBregman(boundary="periodic")(torch.rand(8, 8))
+    assert {"vtv::denoise", "vtv::step_"} <= {event.name for event in profile.events()}
     with pytest.raises(RuntimeError, match="CPU only"):
         VTVSplitBregman(backend="fused")(torch.rand(8, 8, device="meta"))
     with pytest.raises(RuntimeError, match=r"torch\.func"):
@@ -219,7 +220,7 @@ def test_the_inner_loops_are_vector_instructions():
     @njit
     def loops(x, offsets, count):
         lines = view(x, count)
-        products.mix(lines, products.Terms(lines, view(offsets, 1), count), lines, count, count)
+        products.mix(lines, (products.Terms(lines, view(offsets, 1), count),), lines, 0, count)
         simd.store(lines, 0, 0, rows.clamp(simd.load(lines, 1, 0), simd.load(lines, 2, 0)))
 
     signature = tuple(map(loops.typeof_pyval, (np.zeros(1, np.float32), np.zeros(1, np.intp), 1)))
@@ -260,7 +261,7 @@ def node_names(x):
 
 @pytest.mark.parametrize("wanted", ["", "penalty", "weight", "image"])
 @pytest.mark.parametrize("options", [{}, {"learn_filters": True, "gate": 2, "color": True}])
-def test_an_iteration_in_one_node_has_torchs_first_and_second_derivatives(options, wanted):
+def test_a_solve_in_one_node_has_torchs_first_and_second_derivatives(options, wanted):
     layer = VTVSplitBregman(iterations=3, learnable=True, boundary="periodic", **options)
     image, seed = torch.rand(2, 2, 3, 32, 48).double()
     named = [("image", image), *perturbed(layer).double().named_parameters()]
@@ -273,5 +274,5 @@ def test_an_iteration_in_one_node_has_torchs_first_and_second_derivatives(option
         again = torch.autograd.grad(loss, inputs, create_graph=True)
         second = torch.autograd.grad(sum(x.sin().sum() for x in again), inputs)
         results.append((u, first, again, second))
-    assert node_names(u).count("_IterationBackward") == 3 - (wanted == "weight")
+    assert node_names(u).count("_SolveBackward") == 1 and "_StepBackward" not in node_names(u)
     close(results[1], results[0], 1e-7)

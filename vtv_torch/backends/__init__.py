@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..common.tracing import is_transformed
-from . import filtering, fused, iteration, reference
-from .stage import Stage
+from . import denoising, filtering, fused, reference
+from .stage import Stage, stages_of
 
-__all__ = ["BACKENDS", "Backend", "Stage", "select"]
+__all__ = ["BACKENDS", "Backend", "Stage", "select", "stages_of"]
 
 BACKENDS = ("auto", "torch", "fused")
 
@@ -21,8 +21,8 @@ class Backend(NamedTuple):
     # What the step takes as a bank, made once from the banks of all iterations and the slopes.
     prepare: Callable[[Tensor, tuple[float, float]], Tensor]
     filtered: Callable[[Tensor, Tensor], Tensor]
-    # The step and the solve at once, where the back end gains by that.
-    denoise: Callable[..., tuple[Tensor, Tensor]] | None = None
+    # All iterations at once, where the back end gains by that.
+    denoise: Callable[..., Tensor | None] | None = None
 
 
 # Before torch 2.7 an export cannot be told from a compilation, so both take the torch path.
@@ -47,6 +47,6 @@ def select(backend: str, device: torch.device, isotropic: bool) -> Backend:
     # An exported program must run where this package is not installed.
     portable = _is_exporting() or torch.jit.is_tracing()
     if backend == "fused" or (backend == "auto" and obstacle is None and not portable):
-        return Backend(fused.step, lambda bank, _: bank, filtering.fused, iteration.denoise)
+        return Backend(fused.step, lambda bank, _: bank, filtering.fused, denoising.denoise)
     step = functools.partial(reference.folded_step, isotropic=isotropic)
     return Backend(step, reference.fold, filtering.plain)

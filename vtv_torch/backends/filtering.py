@@ -1,7 +1,6 @@
 """The solve of equation (13) without a blur: a convolution given by its multiplier."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -26,50 +25,40 @@ def plain(x: Tensor, multiplier: Tensor) -> Tensor:
 
 
 @functools.cache
-def kernels() -> Any:
+def _kernels() -> Any:
     from .cpu import launch_spectral
 
     return launch_spectral
 
 
-def is_fusable(x: Tensor, multiplier: Tensor) -> bool:
+def is_fusable(x: Tensor) -> bool:
     """Whether these are planes of a size that the kernel takes. An open boundary has one."""
-    return x.ndim == 4 and is_eager(x) and kernels().takes(x.shape, multiplier.shape)
+    return x.ndim == 4 and is_eager(x) and _kernels().takes(x.shape[2:])
 
 
 def fused(x: Tensor, multiplier: Tensor) -> Tensor:
     """`plain`, in one kernel where it can be."""
-    if not is_fusable(x, multiplier):
+    if not is_fusable(x) or multiplier.shape[-3] != x.shape[1]:
         return plain(x, multiplier)
     if torch.is_grad_enabled() and (x.requires_grad or multiplier.requires_grad):
         return _Filtered.apply(x, multiplier)
-    return kernels().convolve(x, multiplier)[0]
-
-
-def gradients(
-    grad: Tensor, multiplier: Tensor, spectra: Tensor | None, source: Callable[[], Tensor]
-) -> tuple[Tensor, Tensor | None]:
-    """Those of the input and, if its ``spectra`` were kept, of each plane's multiplier.
-
-    The convolution is its own adjoint. ``source`` gives the input, where the kernel cannot run.
-    """
-    if not torch.is_grad_enabled() and is_eager(grad):
-        return kernels().convolve(grad, multiplier, others=spectra)
-    crossed = None
-    if spectra is not None:
-        crossed = (torch.fft.rfft2(grad) * torch.fft.rfft2(source(), norm="forward").conj()).real
-        crossed = crossed + F.pad(crossed[..., 1:-1], (1, 1))  # inner columns stand for two
-    return plain(grad, multiplier), crossed
+    return _kernels().convolve(x, multiplier)[0]
 
 
 class _Filtered(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, multiplier: Tensor) -> Tensor:
-        result, spectra = kernels().convolve(x, multiplier, keep=ctx.needs_input_grad[1])
+        result, spectra = _kernels().convolve(x, multiplier, keep=ctx.needs_input_grad[1])
         ctx.save_for_backward(multiplier, None if spectra is None else x, spectra)
         return result
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
         multiplier, x, spectra = ctx.saved_tensors
-        return gradients(grad, multiplier, spectra, lambda: x)
+        if not torch.is_grad_enabled() and is_eager(grad):  # the convolution is its own adjoint
+            return _kernels().convolve(grad, multiplier, others=spectra)
+        crossed = None
+        if spectra is not None:
+            crossed = (torch.fft.rfft2(grad) * torch.fft.rfft2(x, norm="forward").conj()).real
+            crossed = crossed + F.pad(crossed[..., 1:-1], (1, 1))  # inner columns stand for two
+        return plain(grad, multiplier), crossed

@@ -5,6 +5,7 @@ compiler, which takes longer than restoring a picture. Numba is imported at the 
 """
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -14,9 +15,10 @@ from ..common.tracing import is_eager
 from . import reference
 from .stage import Stage, state_shape
 
+_Seeded = tuple[list[Tensor], list[Tensor]]
 _STAGE = (
     "Tensor bank, Tensor threshold, Tensor gamma, Tensor? first, Tensor? second, Tensor? level,"
-    " int radius, float[] slopes"
+    " int radius, float[] slopes, bool learned"
 )
 torch.library.define("vtv::step", f"(Tensor u, Tensor? b, {_STAGE}) -> (Tensor, Tensor)")
 torch.library.define("vtv::step_", f"(Tensor u, Tensor(a!) b, {_STAGE}) -> Tensor")
@@ -32,6 +34,13 @@ def _launch() -> Any:
     from .cpu import launch
 
     return launch
+
+
+@functools.cache
+def _launch_backward() -> Any:
+    from .cpu import launch_backward
+
+    return launch_backward
 
 
 def step(u: Tensor, b: Tensor | None, stage: Stage) -> tuple[Tensor, Tensor]:
@@ -62,7 +71,7 @@ def _step_backward(
     grad_pull: Tensor, grad_b: Tensor | None, u: Tensor, b: Tensor | None, *rest: Any
 ) -> tuple[Tensor, ...]:
     inputs = u, b, Stage(*rest[:-1])
-    grads = _launch().step_backward((grad_pull, grad_b), inputs, rest[-1], in_place=False)
+    grads = _launch_backward().step_backward((grad_pull, grad_b), inputs, rest[-1], in_place=False)
     return tuple(u.new_empty(0) if grad is None else grad for grad in grads)
 
 
@@ -84,70 +93,64 @@ def _step_backward_shapes(
     return tuple(u.new_empty(shape) for shape in (u.shape, state_shape(u, rest[0]), *weights))
 
 
-def tracked_step(u: Tensor, b: Tensor | None, *stage: Any) -> tuple[Tensor, Tensor]:
-    """``vtv::step`` without the dispatcher, which takes longer than a small image does."""
-    return _launch().step(u, b, Stage(*stage), in_place=False, tracked=True)
-
-
-def save(ctx: Any, inputs: tuple[Any, ...], output: Any = None) -> None:
-    """Keep tensors that end with the fields of a `Stage`, whose last two are not tensors."""
-    ctx.save_for_backward(*inputs[:-2])
-    ctx.rest = inputs[-2:]
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Any = None) -> None:
+    ctx.save_for_backward(*inputs[:8])
+    ctx.rest = inputs[8:]
     ctx.set_materialize_grads(False)
 
 
-def gradients(
-    seeds: tuple[Tensor, Tensor | None],
-    given: tuple[Tensor, Tensor | None, Stage],
-    needed: tuple[bool, ...],
-    tracked: bool = True,
-) -> tuple[Tensor | None, ...]:
-    """Those of a step's arguments. ``tracked`` says that `tracked_step` made its results."""
-    needed = needed[:8]
-    if torch.is_grad_enabled():
-        grads = _differentiable_backward(seeds, given, needed)
-    elif tracked and is_eager(seeds[0]):
-        # Only the next step reads b, so its gradient is ours to overwrite.
-        grads = _launch().step_backward(seeds, given, needed[2], in_place=True)
-    else:
-        grads = torch.ops.vtv.step_backward.default(*seeds, *given[:2], *given[2], needed[2])
-    return *(grad if need else None for grad, need in zip(grads, needed, strict=True)), None, None
-
-
 def _backward(ctx: Any, grad_pull: Tensor | None, grad_b: Tensor | None) -> tuple[Any, ...]:
-    (u, b, *weights), tracked = ctx.saved_tensors, isinstance(ctx, _Step._backward_cls)
+    inputs, needed = ctx.saved_tensors, ctx.needs_input_grad[:8]
+    (u, b), stage = inputs[:2], Stage(*inputs[2:], *ctx.rest)
     seeds = torch.zeros_like(u) if grad_pull is None else grad_pull, grad_b
-    return gradients(seeds, (u, b, Stage(*weights, *ctx.rest)), ctx.needs_input_grad, tracked)
+    if torch.is_grad_enabled():
+        grads = recomputed(functools.partial(_in_torch, seeds, ctx.rest), inputs, needed)
+    elif isinstance(ctx, _Step._backward_cls) and is_eager(seeds[0]):
+        # Only the next step reads b, so its gradient is ours to overwrite.
+        grads = _launch_backward().step_backward(seeds, (u, b, stage), needed[2], in_place=True)
+    else:
+        grads = torch.ops.vtv.step_backward.default(*seeds, u, b, *stage, needed[2])
+    wanted = (grad if need else None for grad, need in zip(grads, needed, strict=True))
+    return *wanted, *[None] * len(ctx.rest)
 
 
-def _differentiable_backward(
-    seeds: tuple[Tensor, Tensor | None], given: tuple[Any, Any, Stage], needed: tuple[bool, ...]
-) -> list[Tensor | None]:
-    """The same gradients through the torch step, for a graph that is differentiated again."""
-    # Through aliases, a gradient stops at this step even where one input derives from another.
-    inputs: list[Any] = [x if x is None else x.view_as(x) for x in (*given[:2], *given[2][:6])]
-    u, b, *weights = inputs
-    stage = Stage._make([*weights, *given[2][6:]])
+def _in_torch(seeds: tuple[Any, Any], rest: Any, u: Tensor, b: Any, *weights: Any) -> _Seeded:
+    """The torch step, for a graph that is differentiated again."""
+    stage = Stage(*weights, *rest)
 
     def unpack(state: Tensor) -> Tensor:
-        return state[..., : u.shape[-1]].unflatten(2, (*stage.bank.shape[:2], 2)).movedim(1, -2)
+        rows = _launch().in_rows(state, u, stage)
+        return rows.unflatten(2, (*stage.bank.shape[:2], 2)).movedim(1, -2)
 
     pull, b_new = reference.step(u, None if b is None else unpack(b), stage)
-    outputs, grad_outputs = [pull], [seeds[0]]
-    if seeds[1] is not None and b_new.requires_grad:
-        outputs, grad_outputs = [pull, b_new], [seeds[0], unpack(seeds[1])]
+    if seeds[1] is None or not b_new.requires_grad:
+        return [pull], [seeds[0]]
+    return [pull, b_new], [seeds[0], unpack(seeds[1])]
+
+
+def recomputed(
+    run: Callable[..., _Seeded], inputs: Sequence[Any], needed: Sequence[bool]
+) -> list[Tensor | None]:
+    """The gradients of ``inputs`` by autograd, where ``run`` gives results and their gradients."""
+    again = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Through aliases, a gradient stops here even where one input derives from another.
+        inputs = [x if x is None else x.view_as(x) for x in inputs]
+        outputs, seeds = run(*inputs)
     wanted = [x for x, need in zip(inputs, needed, strict=True) if need]
-    grads = iter(torch.autograd.grad(outputs, wanted, grad_outputs, create_graph=True))
+    grads = iter(torch.autograd.grad(outputs, wanted, seeds, create_graph=again, allow_unused=True))
     return [next(grads) if need else None for need in needed]
 
 
-torch.library.register_autograd("vtv::step", _backward, setup_context=save)
+torch.library.register_autograd("vtv::step", _backward, setup_context=_save)
 
 
 class _Step(torch.autograd.Function):
+    """``vtv::step`` without the dispatcher, which takes longer than a small image does."""
+
     @staticmethod
-    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
-        save(ctx, inputs)
-        return tracked_step(*inputs)
+    def forward(ctx: Any, u: Tensor, b: Tensor | None, *stage: Any) -> tuple[Tensor, Tensor]:
+        _save(ctx, (u, b, *stage))
+        return _launch().step(u, b, Stage(*stage), in_place=False, tracked=True)
 
     backward = staticmethod(_backward)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 SMOOTHING = 1e-4  # under the gate's square root, which keeps its gradient finite at zero
-ALIGNMENT = 16  # the fused back end pads the rows of its state to whole vectors of any CPU
+BLOCK = 16  # pixels that the fused back end takes together: whole vectors of any CPU
 
 
 class Stage(NamedTuple):
@@ -23,10 +23,23 @@ class Stage(NamedTuple):
     level: Tensor | None = None  # a factor on the thresholds of all bands: (N, C, H, W)
     radius: int = 0  # of the square that the gate averages over
     slopes: tuple[float, float] = (1.0, 1.0)  # factors on the differences across and down
+    learned: bool = False  # whether the bank differs between iterations, or wants a gradient
 
 
 def state_shape(u: Any, bank: Any) -> tuple[int, int, int, int]:
     """The shape of ``b`` in the fused back end: all that one image row needs lies together."""
     samples, _, height, width = u.shape
-    span = (width + ALIGNMENT - 1) // ALIGNMENT * ALIGNMENT
+    span = (width + BLOCK - 1) // BLOCK * BLOCK
     return samples, height, 2 * bank.shape[0] * bank.shape[1], span
+
+
+def stages_of(tables: Stage) -> list[Stage]:
+    """A stage for each row of the longest table.
+
+    All tensors but ``level`` have a first axis of iterations here, whose last row repeats.
+    """
+    rows = [(None,) if x is None else x.unbind() for x in tables[:5]]
+    return [
+        Stage._make([*(each[min(k, len(each) - 1)] for each in rows), *tables[5:]])
+        for k in range(max(len(each) for each in rows))
+    ]

@@ -82,7 +82,9 @@ def stepper(
                 for x in (stage.threshold, stage.gamma)
             )
             level = None if stage.level is None else stage.level[:, 0].transpose(1, axis)
-            planar = Stage(prepared, threshold, gamma, level=level, slopes=pair)
+            planar = Stage(
+                prepared, threshold, gamma, level=level, slopes=pair, learned=stage.learned
+            )
             pull, state = _on_planes(
                 step, u[:, 0].transpose(1, axis), b and b[axis - 1], planar, taps
             )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends import Backend, Stage, groups, volume
+from ..backends import Backend, Stage, groups, stages_of, volume
 from ..common.tracing import is_traced
 from .fidelity import Fidelity
 from .fourier import bank_response, laplacian
@@ -38,14 +38,11 @@ class Schedule(NamedTuple):
     trust: Tensor | None = None  # how much of `hint` each iteration adds to the data
     hint: Tensor | None = None  # one picture for all iterations
 
-    def stages(self) -> list[Stage]:
-        """One for each row of the longest table."""
-        tables = (self.bank, self.threshold, self.gamma, self.first, self.second)
-        rows = [(None,) if x is None else x.unbind() for x in tables]
-        return [
-            Stage(*(_row(each, k) for each in rows), self.level, self.radius)  # type: ignore[call-arg]
-            for k in range(max(len(each) for each in rows))
-        ]
+    def tables(self) -> Stage:
+        """As `stages_of` takes them."""
+        learned = self.bank.shape[0] > 1 or self.bank.requires_grad
+        weights = self.bank, self.threshold, self.gamma, self.first, self.second
+        return Stage(*weights, self.level, self.radius, learned=learned)
 
     def starting_at(self, k: int) -> "Schedule":
         """The schedule whose first iteration is row ``k`` of this one."""
@@ -85,7 +82,7 @@ def _inverses(data: Fidelity, schedule: Schedule, exact: bool) -> Callable[[int]
         left, right = schedule.gamma[..., :2][..., -1, *[None] * len(data.size)], mu.new_ones(1, 1)
 
     def inverse(left: Tensor, mu: Tensor) -> Tensor:
-        return torch.addcmul(data.gain(mu), curvature, left @ right).reciprocal()
+        return torch.addcmul(data.gain(mu), curvature, left @ right).reciprocal_()
 
     rows, most = max(left.shape[0], mu.shape[0]), _AT_ONCE_ON_CPU if mu.is_cpu else _AT_ONCE
     small = not is_traced() and rows * math.prod(left.shape[1:3]) * curvature.numel() <= most
@@ -103,18 +100,19 @@ def split_bregman(u: Tensor, data: Fidelity, schedule: Schedule, method: Method)
     """
     inverse, count = _inverses(data, schedule, method.exact), schedule.iterations
     step, prepare, _, denoise = method.backend
+    plain = data.is_plain and schedule.slopes is None and schedule.hint is None
+    if denoise is not None and plain and count and method.monitor is None and not method.low_memory:
+        result = denoise(data.f, u, schedule.tables(), map(inverse, range(count)))
+        if result is not None:  # the same as what follows
+            return result
     if schedule.slopes is None:
         schedule = schedule._replace(bank=prepare(schedule.bank, (1.0, 1.0)))
     else:
         step = volume.stepper(step, prepare, schedule.bank[0, 0], schedule.slopes)
-    stages, splits = schedule.stages(), data.splits(schedule.mu)
+    stages, splits = stages_of(schedule.tables()), data.splits(schedule.mu)
     trusts = () if schedule.trust is None or schedule.hint is None else schedule.trust.unbind()
-    plain = data.is_plain and schedule.slopes is None and schedule.hint is None
 
     def iterate(state: _State, k: int) -> _State:
-        if plain and denoise is not None:  # the same as what follows
-            u, b = denoise(data.f, inverse(k), state.u, state.b, _row(stages, k))
-            return _State(u, b=b)
         pull, b = step(state.u, state.b, _row(stages, k))  # (14) and (12)
         if schedule.hint is not None:
             pull = torch.addcmul(pull, trusts[k], schedule.hint)

@@ -10,42 +10,27 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
+from ..stage import BLOCK
+from .blocks import block, blocks_of, state_blocks
 from .caching import kernel
 from .framelet import (
-    Divergence,
     add_filter_gradient,
-    analyse,
+    adjoint_offsets,
     bank_of,
-    close_row,
-    diverge,
+    begin,
     divergence_rows,
-    offsets_for,
     synthesise,
 )
-from .gating import Sum, gate_rows, measure, perceptron, slot, window_rows, with_matrices
-from .gating_backward import (
-    Lengths,
-    add_gate_gradient,
-    keep_features,
-    measure_backward,
-    perceptron_backward,
-)
-from .rows import clear, fill, scratch, sum_lanes, wrap
-from .shrinkage import Seeds, Shrinkage, shrink_backward
-from .simd import LANES, Rows, at, load, routine, store
-from .strips import entry, read_strip, state_row, strip_of, write_strip
-from .weights import CHUNK, Map, Sizes, Thresholds, Weights, map_row, sizes_of, spread_constants
-
-
-@routine
-def _diverge_row(w: Rows, slopes: tuple[float, float], out: Divergence, s: Sizes) -> None:
-    for i in range(s.bands):
-        left = load(out.left, i, 0)
-        for x in range(0, s.width, LANES):
-            across, down = load(w, 2 * i, x) * slopes[0], load(w, 2 * i + 1, x) * slopes[1]
-            left = diverge(out, i, x, left, across, down)
-        store(out.left, i, 0, left)
-    close_row(out, s)
+from .gating import Gate, Sum, measure, slot, window_rows
+from .gating_backward import Features, add_gate_gradient, fill_ones, layer_rows
+from .lines import advance, line_rows, lines_of, patch, window_offsets, write_row, write_spill
+from .rows import clear, fill, scratch, sum_lanes
+from .shrinkage import Shrinkage, fill_gains
+from .shrinkage_backward import Grads, Network, Seeds, measure_backward, shrink_backward
+from .simd import LANES
+from .strips import entry, strip_of
+from .thresholds import Thresholds, fill_thresholds, map_row, thresholds_backward, thresholds_of
+from .weights import Weights, sizes_of
 
 
 @kernel
@@ -54,128 +39,98 @@ def backward(
     stop: int,
     given: tuple[Array, ...],
     stage: tuple[Any, int, tuple[float, float]],
-    out: tuple[Array, Array, Array],
-    grads: tuple[Array, ...],
+    out: tuple[Array, Array, Array, tuple[Array, ...]],
 ) -> None:
     """Run tasks ``start`` to ``stop``.
 
     Args:
         given: ``u`` and ``b``; the gradients of the pull and the new ``b``; and the gate's
-            matrices, transposed and without the bias.
+            matrices, as the `Stage` has them.
         stage: As for `forward`.
-        out: The gradient of ``u``, its spills, and that of ``b``.
-        grads: Those of the bank (empty unless wanted), τ, the level, γ and the gate's matrices:
-            for each task, or for each sample if they are maps.
+        out: The gradient of ``u``, its spills, that of ``b``, and the sums of `Gradients`.
     """
-    (u, b, grad_pull, grad_b_new, first_t, second_t), (fields, radius, slopes) = given, stage
-    grad_u, spills, grad_b = out
+    (u, b, grad_pull, grad_b_new, first, second), (fields, radius, slopes) = given, stage
+    grad_u, spills, grad_b, grads = out
     grad_bank, grad_tau, grad_level, grad_gamma, grad_first, grad_second = grads
     weights, height, strips = Weights(*fields), u.shape[2], len(spills) // len(u)
     s, pool = sizes_of(weights, radius, u), [np.empty(0, u.dtype)]
-    offsets, bands, slots = offsets_for(s), s.bands, 2 * radius + 1
-    tall, taps = (height // strips + 1 + s.h + 4 * radius) * s.planes, s.h * s.w
-    source, seed = scratch(pool, tall, s.pitch), scratch(pool, tall, s.pitch)
-    result, valid = scratch(pool, tall, s.pitch), scratch(pool, 1, s.pitch)
-    z, grad_z = scratch(pool, 2 * bands, s.pitch), scratch(pool, 2 * bands, s.pitch)
-    vs, unused = scratch(pool, slots * 2 * bands, s.pitch), scratch(pool, 2 * bands, s.pitch)
+    bands, slots, depth = s.bands, 2 * radius + 1, s.h + 1 + 2 * radius
+    source, seed = line_rows(pool, depth, s), line_rows(pool, depth, s)
+    pending, valid = line_rows(pool, s.h + 1, s), blocks_of(pool, s.blocks, 1, 0)
+    offsets, terms = window_offsets(source, depth, s), adjoint_offsets(s)
+    z, grad_z = blocks_of(pool, bands, s.blocks, 1), blocks_of(pool, bands, s.blocks, 1)
+    vs = blocks_of(pool, 2 * bands, slots * s.blocks, 0)
+    unused, both = blocks_of(pool, 2 * bands, s.blocks, 0), blocks_of(pool, 2 * bands, 1, 0)
     lengths, means, owns = window_rows(pool, s), window_rows(pool, s), window_rows(pool, s)
-    pulled, pushed = divergence_rows(pool, s), divergence_rows(pool, s)
-    taus, levels = scratch(pool, bands, LANES), scratch(pool, s.channels, LANES)
-    tau_sums, gamma_sums = scratch(pool, bands, LANES), scratch(pool, bands, LANES)
-    tap_sums = scratch(pool, bands * (grad_bank.size > 0), (taps + 1) * LANES)
-    gate_sums = (
-        scratch(pool, s.units, (2 * bands + 2) * LANES),
-        scratch(pool, bands, (s.units + 2) * LANES),
-    )
-    chunk = at(bank_of(weights, offsets, slopes, s).offsets, 2, 0)
-    rooms, nowhere = (gate_rows(pool, chunk, s), gate_rows(pool, chunk, s)), Map(unused, 0)
+    pulled, pushed, layers = divergence_rows(pool, s), divergence_rows(pool, s), layer_rows(pool, s)
+    units, grad_units = blocks_of(pool, bands, 2, 0), blocks_of(pool, bands, 1, 0)
+    factors, gains = blocks_of(pool, bands, 1, 0), blocks_of(pool, bands, 1, 0)
+    below, nowhere = blocks_of(pool, bands, 1, 0), blocks_of(pool, bands, 1, 0)
+    tap_sums = scratch(pool, bands * (grad_bank.size > 0), s.h * s.w * LANES)
     for task in range(start, stop):
-        strip, bank = strip_of(task, strips, height), bank_of(weights, offsets, slopes, s)
-        (n, top, bottom), gamma = strip, entry(weights.gamma, strip.sample)
-        gate = with_matrices(rooms[0], entry(weights.first, n), entry(weights.second, n))
-        back = with_matrices(rooms[1], entry(first_t, n), entry(second_t, n))
+        (n, top, bottom), bank = strip_of(task, strips, height), bank_of(weights, terms, s)
+        lines, seeded = lines_of(u, n, source, offsets), lines_of(grad_pull, n, seed, offsets)
+        gate = Gate(entry(weights.first, n), entry(weights.second, n), factors, factors)
+        gamma, matrices = entry(weights.gamma, n), (entry(first, n), entry(second, n))
         clear(pool, 0)
-        fill(valid, 0, s.width, 1.0)
-        fill(at(gate.features, 2 * bands, 0), 0, CHUNK, 1.0)
-        fill(at(gate.hidden, s.units, 0), 0, CHUNK, 1.0)
-        spread_constants(weights.tau, n, taus)
-        spread_constants(weights.level, n, levels)
-        above, below = radius + (s.h - 1) // 2, radius + 1 + s.h // 2
-        read_strip(u, strip, above + radius, below + radius, source, s.w // 2)
-        read_strip(grad_pull, strip, above, below, seed, s.w // 2)
+        for x in range(s.width):
+            valid.data[x % s.blocks * BLOCK + x // s.blocks] = 1
+        fill_thresholds(thresholds_of(weights, n, 0, units), 0, True, s)
+        fill(factors, 0, bands * BLOCK, 1.0)
+        fill_gains(gamma, slopes, gains, s)
+        fill_ones(layers)
 
-        analyse(source, 0, bank, z, s)
-        analyse(seed, 0, bank, grad_z, s)
-        for k, y in enumerate(range(top - 2 * radius, bottom + 2 * radius)):
-            tau = Thresholds(map_row(weights.tau, n, y, taus), map_row(weights.level, n, y, levels))
-            v = at(vs, y % slots * 2 * bands, 0)
-            total = Sum(analyse(source, k + 1, bank, z, s), slopes, state_row(b, n, y), v)
-            measure(total, tau, slot(lengths, y, s), s)
-
-            y, k = y - radius, k - 2 * radius
-            if k < 0:
+        owner, kept = n if weights.tau.shape[3] > 1 else task, 0
+        begin(lines, top - 2 * radius, bank, z, s)
+        begin(seeded, top - radius, bank, grad_z, s)
+        for ahead in range(top - 2 * radius, bottom + 2 * radius):
+            old = state_blocks(b, n, ahead)
+            total = Sum(z, below, slopes, old, block(vs, ahead % slots * s.blocks), old)
+            tau = thresholds_of(weights, n, ahead, units)
+            measure(advance(lines, ahead + 1, s), bank, total, tau, slot(lengths, ahead, s), s)
+            if ahead < top:
                 continue
-            tau = Thresholds(map_row(weights.tau, n, y, taus), map_row(weights.level, n, y, levels))
-            own, v = top <= y < bottom, at(vs, y % slots * 2 * bands, 0)
-            grad_v, sums, into = unused, unused, Thresholds(nowhere, nowhere)
-            if own:
-                grad_v, sums = state_row(grad_b, n, y), gamma_sums
-                into = Thresholds(
-                    map_row(grad_tau, n, y, tau_sums), map_row(grad_level, n, y, unused)
+            rows = advance(seeded, ahead - radius + 1, s)
+            seeds = Seeds(
+                rows, grad_z, below, state_blocks(grad_b_new, n, ahead - radius), valid, slopes
+            )
+            for last in (False, True):
+                y = ahead - radius * (1 + last)
+                own, v = top <= y < bottom, block(vs, y % slots * s.blocks)
+                row = Shrinkage(v, thresholds_of(weights, n, y, units), gamma, gains)
+                maps = map_row(grad_tau, owner, y), map_row(grad_level, n, y)
+                into = Grads(
+                    state_blocks(grad_b, n, y) if own else unused,
+                    Thresholds(maps[0], maps[1], grad_units if own else nowhere, nowhere),
+                    entry(grad_gamma, task) if own else nowhere,
+                    Features(slot(owns, y, s).ring, slot(means, y, s), both),
+                    own,
                 )
-            bands_of_seed = analyse(seed, k + 1, bank, grad_z, s)
-            seeds = Seeds(bands_of_seed, state_row(grad_b_new, n, y), valid)
-            row = Shrinkage(v, tau, gate.logits, gamma, slopes)
-            grad_row = Shrinkage(grad_v, into, back.logits, sums, slopes)
-            again = own and grad_bank.size > 0
-            wrap(lengths.total, bands, s.width, radius)
-            for x in range(0, s.width, CHUNK):
-                count = min(CHUNK, s.width - x)
-                if s.units:
-                    perceptron(gate, slot(lengths, y, s), x, count, s)
-                shrink_backward(row, seeds, grad_row, pulled, again, x, count, s)
-                if s.units:
-                    perceptron_backward(gate, back, count, s)
-                    keep_features(back, slot(owns, y, s).ring, slot(means, y, s), x, count, s)
-                if s.units and own:
-                    add_gate_gradient(gate, back, gate_sums, count, s)
-            if again:
-                close_row(pulled, s)
-                add_filter_gradient(seed, k, bank, pulled.t, tap_sums, s)
+                again = own and grad_bank.size > 0
+                if not last:
+                    network = Network(gate, slot(lengths, y, s), matrices, layers)
+                    kept = shrink_backward(
+                        row, network, bank, seeds, into, (again, pulled), kept, s
+                    )
+                    if again:
+                        add_filter_gradient(patch(seeded, y, s), pulled.t, valid, tap_sums, s)
+                    if again and y == bottom - 1:  # its vertical differences reach the next row
+                        add_filter_gradient(rows, pulled.above, valid, tap_sums, s)
+                elif own:
+                    measure_backward(row, slot(lengths, y, s).ring, seeds, into, pushed, s)
+                    if again:
+                        add_filter_gradient(patch(lines, y, s), pushed.t, valid, tap_sums, s)
+                    synthesise(pushed.t, bank, pending, s)
+                    write_row(pending, grad_u, n, y, s)
+                    if y == bottom - 1:  # numbers have gathered their gradients until now
+                        thresholds_backward(row.tau, into.tau, 0, s)
 
-            y -= radius
-            if y < top:
-                continue
-            grad_v, v = state_row(grad_b, n, y), at(vs, y % slots * 2 * bands, 0)
-            if s.units:
-                tau = Thresholds(
-                    map_row(weights.tau, n, y, taus), map_row(weights.level, n, y, levels)
-                )
-                into = Thresholds(
-                    map_row(grad_tau, n, y, tau_sums), map_row(grad_level, n, y, unused)
-                )
-                wrap(means.total, bands, s.width, radius)
-                length, grad_own = slot(lengths, y, s).ring, slot(owns, y, s).ring
-                measure_backward(
-                    Lengths(v, length, grad_own, means.total, valid), (tau, into), grad_v, s
-                )
-            _diverge_row(grad_v, slopes, pushed, s)
-            for j in range(2 * bands * (s.width + LANES <= s.span)):
-                fill(at(grad_v, j, 0), s.width, s.span, 0.0)
-            if grad_bank.size:
-                add_filter_gradient(source, k, bank, pushed.t, tap_sums, s)
-            synthesise(pushed.t, bank, result, y - top, s)
-
-        rows = bottom - top  # the last row's vertical differences reach the next one
         if grad_bank.size:
-            add_filter_gradient(seed, rows + radius, bank, pulled.above, tap_sums, s)
-            add_filter_gradient(source, rows + 2 * radius, bank, pushed.above, tap_sums, s)
-            sum_lanes(tap_sums, entry(grad_bank, task), bands, taps)
-        synthesise(pushed.above, bank, result, rows, s)
-        write_strip(result, strip, grad_u, spills[task])
-        if grad_tau.shape[3] == 1:
-            sum_lanes(tau_sums, entry(grad_tau, task), bands, 1)
-        sum_lanes(gamma_sums, entry(grad_gamma, task), bands, 1)
+            add_filter_gradient(patch(lines, bottom, s), pushed.above, valid, tap_sums, s)
+            sum_lanes(tap_sums, entry(grad_bank, task), bands, s.h * s.w)
+        synthesise(pushed.above, bank, pending, s)
+        write_spill(pending, spills[task], s)
         if s.units:
-            sum_lanes(gate_sums[0], entry(grad_first, task), s.units, 2 * bands + 1)
-            sum_lanes(gate_sums[1], entry(grad_second, task), bands, s.units + 1)
+            add_gate_gradient(layers, kept, s)
+            sum_lanes(layers.first_sums, entry(grad_first, task), s.units, 2 * bands + 1)
+            sum_lanes(layers.second_sums, entry(grad_second, task), bands, s.units + 1)

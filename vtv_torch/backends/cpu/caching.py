@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from .compiling import jit
 from .simd import LANES
 
 
@@ -33,8 +33,8 @@ def kernel(function: Any) -> Callable[[np.dtype], Any]:
         copy = types.FunctionType(function.__code__, function.__globals__)
         copy.__qualname__ = f"{function.__name__}_{dtype.name}x{LANES}_{_sources_digest()}"
         try:
-            return njit(copy, nogil=True, cache=True, error_model="numpy")
+            return jit(copy, nogil=True, cache=True)
         except RuntimeError:  # neither the package's folder nor the user's cache is writable
-            return njit(copy, nogil=True, error_model="numpy")
+            return jit(copy, nogil=True)
 
     return compiled

@@ -14,7 +14,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy import ndarray as Array
 
-from .simd import LANES, Rows, Vector, element, read, routine, splat, write
+from .compiling import routine
+from .simd import LANES, Rows, Vector, element, read, splat, write
 
 RADICES = (13, 11, 7, 5, 3, 4, 2)
 

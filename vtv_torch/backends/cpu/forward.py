@@ -5,14 +5,17 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
+from ..stage import BLOCK
+from .blocks import blocks_of, state_blocks
 from .caching import kernel
-from .framelet import analyse, bank_of, close_row, divergence_rows, offsets_for, synthesise
-from .gating import Sum, gate_rows, measure, perceptron, slot, window_rows, with_matrices
-from .rows import clear, scratch, wrap
-from .shrinkage import Shrinkage, shrink
-from .simd import LANES, at
-from .strips import entry, read_strip, state_row, strip_of, write_strip
-from .weights import CHUNK, Thresholds, Weights, map_row, sizes_of, spread_constants
+from .framelet import adjoint_offsets, bank_of, begin, divergence_rows, synthesise
+from .gating import Gate, Sum, measure, slot, window_rows
+from .lines import advance, line_rows, lines_of, window_offsets, write_row, write_spill
+from .rows import clear, fill
+from .shrinkage import Shrinkage, fill_gains, shrink
+from .strips import entry, strip_of
+from .thresholds import fill_thresholds, thresholds_of
+from .weights import Weights, sizes_of
 
 
 @kernel
@@ -34,45 +37,50 @@ def forward(
     (u, b, halos), (fields, radius, slopes), (pull, spills, b_new) = given, stage, out
     weights, height, strips = Weights(*fields), u.shape[2], len(spills) // len(u)
     s, pool = sizes_of(weights, radius, u), [np.empty(0, u.dtype)]
-    offsets, tall = offsets_for(s), (height // strips + 1 + s.h) * s.planes
-    source = scratch(pool, tall + 2 * radius * s.planes, s.pitch)
-    result, z = scratch(pool, tall, s.pitch), scratch(pool, 2 * s.bands, s.pitch)
-    taus, levels = scratch(pool, s.bands, LANES), scratch(pool, s.channels, LANES)
-    window, sums = window_rows(pool, s), divergence_rows(pool, s)
-    room = gate_rows(pool, at(bank_of(weights, offsets, slopes, s).offsets, 2, 0), s)
+    source, pending = line_rows(pool, s.h, s), line_rows(pool, s.h + 1, s)
+    z, hidden = blocks_of(pool, s.bands, s.blocks, 1), blocks_of(pool, s.units, 1, 0)
+    units, gains = blocks_of(pool, s.bands, 2, 0), blocks_of(pool, s.bands, 1, 0)
+    window, sums, offsets = (
+        window_rows(pool, s),
+        divergence_rows(pool, s),
+        window_offsets(source, s.h, s),
+    )
+    terms = adjoint_offsets(s)
+    factors, below = blocks_of(pool, s.bands, 1, 0), blocks_of(pool, s.bands, 1, 0)
     for task in range(start, stop):
-        strip, bank = strip_of(task, strips, height), bank_of(weights, offsets, slopes, s)
+        strip, bank = strip_of(task, strips, height), bank_of(weights, terms, s)
         n, top, bottom = strip
-        gate = with_matrices(room, entry(weights.first, n), entry(weights.second, n))
+        lines = lines_of(u, n, source, offsets)
+        gate = Gate(entry(weights.first, n), entry(weights.second, n), hidden, factors)
         clear(pool, 0)
-        spread_constants(weights.tau, n, taus)
-        spread_constants(weights.level, n, levels)
-        read_strip(u, strip, radius + (s.h - 1) // 2, radius + 1 + s.h // 2, source, s.w // 2)
+        fill_thresholds(thresholds_of(weights, n, 0, units), 0, True, s)
+        fill(factors, 0, s.bands * BLOCK, 1.0)
+        gamma = entry(weights.gamma, n)
+        fill_gains(gamma, slopes, gains, s)
 
-        analyse(source, 0, bank, z, s)
+        begin(lines, top - radius, bank, z, s)
         for k, ahead in enumerate(range(top - radius, bottom + radius)):
             if top <= ahead < bottom:  # v waits for its limits in the place of the new b
-                old, v = state_row(b, n, ahead), state_row(b_new, n, ahead)
+                old, v = state_blocks(b, n, ahead), state_blocks(b_new, n, ahead)
             else:
-                old = v = state_row(halos, task, k if ahead < top else radius + ahead - bottom)
-            tau = Thresholds(
-                map_row(weights.tau, n, ahead, taus), map_row(weights.level, n, ahead, levels)
+                old = v = state_blocks(halos, task, k if ahead < top else radius + ahead - bottom)
+            rows, tau = advance(lines, ahead + 1, s), thresholds_of(weights, n, ahead, units)
+            measure(
+                rows,
+                bank,
+                Sum(z, below, slopes, old, v, old if b.shape[1] > 1 else v),
+                tau,
+                slot(window, ahead, s),
+                s,
             )
-            total = Sum(analyse(source, k + 1, bank, z, s), slopes, old, v)
-            measure(total, tau, slot(window, ahead, s), s)
             y = ahead - radius
             if y < top:
                 continue
-            tau = Thresholds(map_row(weights.tau, n, y, taus), map_row(weights.level, n, y, levels))
-            v = state_row(b_new, n, y)
-            row = Shrinkage(v, tau, gate.logits, entry(weights.gamma, n), slopes)
-            wrap(window.total, s.bands, s.width, radius)
-            for x in range(0, s.width, CHUNK):
-                count = min(CHUNK, s.width - x)
-                if s.units:
-                    perceptron(gate, slot(window, y, s), x, count, s)
-                shrink(row, sums, x, count, s)
-            close_row(sums, s)
-            synthesise(sums.t, bank, result, y - top, s)
-        synthesise(sums.above, bank, result, bottom - top, s)
-        write_strip(result, strip, pull, spills[task])
+            row = Shrinkage(
+                state_blocks(b_new, n, y), thresholds_of(weights, n, y, units), gamma, gains
+            )
+            shrink(row, gate, slot(window, y, s), sums, s)
+            synthesise(sums.t, bank, pending, s)
+            write_row(pending, pull, n, y, s)
+        synthesise(sums.above, bank, pending, s)
+        write_spill(pending, spills[task], s)

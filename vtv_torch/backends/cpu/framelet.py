@@ -1,127 +1,158 @@
 """``G = ∇F`` and its adjoint for any bank, one image row at a time.
 
-A *band* is one filter of one channel. Band ``i`` has its horizontal differences in row ``2i``, and
-its vertical ones in row ``2i + 1``.
+A *band* is one filter of one channel. In ``v`` and ``b``, band ``i`` has its horizontal differences
+at ``2i``, and its vertical ones at ``2i + 1``.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy import ndarray as Array
 
-from .products import Terms, correlate, mix, mix_add
-from .rows import Pool, fill, scratch, wrap
-from .simd import LANES, Rows, Vec, at, inlined, load, routine, shift, store, view
-from .weights import CHUNK_PITCH, Sizes, Weights
+from ..stage import BLOCK
+from .blocks import block, blocks_of, get, put, wrap_blocks
+from .compiling import allocating, inlined, routine
+from .lines import Lines, Patch, advance, patch
+from .products import Terms, correlate, mix, product
+from .rows import Pool
+from .simd import LANES, Rows, Vec, at, view
+from .weights import Sizes, Weights
 
 
 class Bank(NamedTuple):
     taps: Rows
     adjoint: Rows
-    offsets: Rows  # of each tap in a strip; in the second row, of each term of Fᵀ in the bands
-    slopes: tuple[float, float]
-
-
-class Bands(NamedTuple):
-    """``F u`` on an image row, and on the next."""
-
-    here: Rows
-    below: Rows
+    offsets: Rows  # of each term of Fᵀ in the bands
 
 
 class Divergence(NamedTuple):
-    """``t = ∇ᵀw`` on one row, as it is built from left to right."""
+    """``t = ∇ᵀw`` on one row, as it is built from block to block."""
 
     t: Rows
     above: Rows  # the vertical part of w on the row before
-    left: Rows  # the last vector of its horizontal part
+    left: Rows  # its horizontal part on the block before
 
 
-@njit(no_cpython_wrapper=True)
-def offsets_for(s: Sizes) -> Array:
-    """The table of `Bank.offsets`, with those of a chunk in a third row."""
-    table = np.empty((3, max(s.h * s.w, s.bands * s.w, 2 * s.bands + 1, s.units + 1)), np.intp)
-    for k in range(table.shape[1]):
-        p, q = divmod(k, s.w)
-        table[0, k] = (s.h - 1 - p) * s.planes * s.pitch + s.w // 2 - q
-        table[1, k] = p * s.pitch + q - s.w // 2
-        table[2, k] = k * CHUNK_PITCH
+@allocating
+def adjoint_offsets(s: Sizes) -> Array:
+    table = np.empty(s.bands * s.w, np.intp)
+    for k in range(len(table)):
+        i, q = divmod(k, s.w)
+        table[k] = (i + (q - s.w // 2) * s.bands) * BLOCK
     return table
 
 
 @inlined
-def bank_of(weights: Weights, offsets: Array, slopes: tuple[float, float], s: Sizes) -> Bank:
-    taps, adjoint = view(weights.bank, s.h * s.w), view(weights.adjoint, s.bands * s.w)
-    return Bank(taps, adjoint, view(offsets, offsets.shape[1]), slopes)
+def bank_of(weights: Weights, offsets: Array, s: Sizes) -> Bank:
+    return Bank(view(weights.taps, s.bands), view(weights.adjoint, s.h), view(offsets, 0))
 
 
-@njit(no_cpython_wrapper=True)
+@allocating
 def divergence_rows(pool: Pool, s: Sizes) -> Divergence:
-    t = scratch(pool, 2 * s.bands, s.pitch)
-    return Divergence(t, at(t, s.bands, 0), scratch(pool, s.bands, LANES))
+    t, above = (
+        blocks_of(pool, s.bands, s.blocks, s.w // 2),
+        blocks_of(pool, s.bands, s.blocks, s.w // 2),
+    )
+    return Divergence(t, above, blocks_of(pool, s.bands, 1, 0))
 
 
 @inlined
 def _bands_of(plane: int, s: Sizes) -> tuple[int, int]:
-    """A plane's first band, and how many it has."""
-    spare = s.bands - s.planes * s.filters
-    return (plane * s.filters + spare, s.filters) if plane else (0, s.filters + spare)
-
-
-@routine
-def analyse(strip: Rows, k: int, bank: Bank, z: Rows, s: Sizes) -> Bands:
-    """``F`` of the window that begins at row ``k``, and of the one before; ``z`` holds both."""
-    out = at(z, k % 2 * s.bands, 0)
-    for c in range(s.planes):
-        i, count = _bands_of(c, s)
-        window = Terms(at(strip, k * s.planes + c, 0), bank.offsets, s.h * s.w)
-        mix(at(bank.taps, i, 0), window, at(out, i, 0), count, s.width)
-    wrap(out, s.bands, s.width, 1)
-    return Bands(at(z, (k + 1) % 2 * s.bands, 0), out)
-
-
-@routine
-def add_filter_gradient(strip: Rows, k: int, bank: Bank, t: Rows, sums: Rows, s: Sizes) -> None:
-    """Add the gradient of `analyse`'s taps to ``sums``, where ``t`` is that of its result."""
-    for i in range(s.bands * (s.width < s.span)):
-        fill(at(t, i, 0), s.width, s.span, 0.0)
-    for c in range(s.planes):
-        i, count = _bands_of(c, s)
-        window = Terms(at(strip, k * s.planes + c, 0), bank.offsets, s.h * s.w)
-        correlate(at(t, i, 0), window, at(sums, i, 0), count, s.width)
-
-
-@routine
-def synthesise(t: Rows, bank: Bank, strip: Rows, k: int, s: Sizes) -> None:
-    """Add ``Fᵀt`` to the ``h`` rows from ``k`` on."""
-    wrap(t, s.bands, s.width, s.w // 2)
-    for c in range(s.planes):
-        i, count = _bands_of(c, s)
-        terms = Terms(at(t, i, 0), at(bank.offsets, 1, 0), count * s.w)
-        out = Rows(at(strip, k * s.planes + c, 0).data, s.planes * s.pitch)
-        mix_add(at(bank.adjoint, 0, i * s.w), terms, out, s.h, s.width)
+    """A plane's first band, and the one after its last."""
+    stop = s.bands - (s.planes - 1 - plane) * s.filters
+    return stop - s.filters if plane else 0, stop
 
 
 @inlined
-def difference(z: Bands, slopes: tuple[float, float], i: int, x: int) -> tuple[Vec, Vec]:
-    """One vector of band ``i`` of ``∇z``."""
-    here = load(z.here, i, x)
-    return (load(z.here, i, x + 1) - here) * slopes[0], (load(z.below, i, x) - here) * slopes[1]
-
-
-@inlined
-def diverge(out: Divergence, i: int, x: int, left: Vec, across: Vec, down: Vec) -> Vec:
-    """Take one vector of ``w``, already times the slopes. Returns the next ``left``."""
-    store(out.t, i, x, shift(left, across) + (load(out.above, i, x) - down - across))
-    store(out.above, i, x, down)
-    return across
+def analyse(rows: Patch, plane: int, j: int, bank: Bank, out: Rows, s: Sizes) -> tuple[int, int]:
+    """``F`` of one plane on block ``j``. Returns the range of its bands."""
+    start, stop = _bands_of(plane, s)
+    terms = Terms(at(rows.rows, plane, j * BLOCK), rows.offsets, s.h * s.w)
+    mix(bank.taps, (terms,), out, start, stop)
+    return start, stop
 
 
 @routine
-def close_row(out: Divergence, s: Sizes) -> None:
-    """The first pixel's left neighbour is the last one."""
-    for i in range(s.bands):
-        left = at(out.left, i, 0)
-        at(out.t, i, 0).data[0] += left.data[(s.width - 1) % LANES]
-        left.data[LANES - 1] = 0
+def analyse_planes(rows: Patch, j: int, bank: Bank, out: Rows, s: Sizes) -> None:
+    for c in range(s.planes):
+        analyse(rows, c, j, bank, out, s)
+
+
+@routine
+def begin(lines: Lines, y: int, bank: Bank, z: Rows, s: Sizes) -> None:
+    """Read up to row ``y``, and make ``z = F u`` on it."""
+    for k in range(y + 1 - s.h, y + 1):
+        advance(lines, k, s)
+    for j in range(s.blocks):
+        analyse_planes(patch(lines, y, s), j, bank, block(z, j), s)
+    wrap_blocks(z, s.bands, 1, s)
+
+
+@inlined
+def difference(z: Rows, i: int, below: Vec) -> tuple[Vec, Vec]:
+    """Band ``i`` of ``∇z`` on a block, which moves on to the row ``below``."""
+    here = get(z, i)
+    put(z, i, below)
+    return get(block(z, 1), i) - here, below - here
+
+
+@inlined
+def divergence_at(out: Divergence, j: int) -> Divergence:
+    return Divergence(block(out.t, j), block(out.above, j), out.left)
+
+
+@inlined
+def diverge(out: Divergence, i: int, across: Vec, down: Vec) -> None:
+    """Take band ``i`` of ``w``, already times the slopes."""
+    put(out.t, i, (get(out.left, i) - across) + (get(out.above, i) - down))
+    put(out.left, i, across)
+    put(out.above, i, down)
+
+
+@inlined
+def close_block(out: Divergence, j: int, s: Sizes) -> None:
+    """Give the first block its left neighbours, once the block that has them is done."""
+    if j == s.seam[1]:
+        for i in range(s.bands):
+            out.t.data[i * BLOCK] += out.left.data[i * BLOCK + s.seam[0]]
+    if j == s.blocks - 1:
+        for i in range(s.bands):
+            out.left.data[i * BLOCK + BLOCK - 1] = 0
+        for i in range(s.bands):
+            put(out.t, i, get(out.t, i) + get(at(out.left, 0, -1), i))
+        for x in range(s.bands * BLOCK):
+            out.left.data[x] = 0
+
+
+@inlined
+def _move_up(pending: Rows, p: int, total: Vec) -> None:
+    put(at(pending, p, 0), 0, get(at(pending, p + 1, 0), 0) + total)
+
+
+_mix_up = product(_move_up)
+
+
+@routine
+def synthesise(t: Rows, bank: Bank, pending: Rows, s: Sizes) -> None:
+    """Move ``pending`` up a row, and add ``Fᵀt`` to its ``h`` rows. That completes the first."""
+    wrap_blocks(t, s.bands, s.w // 2, s)
+    for j in range(s.blocks):
+        for c in range(s.planes):
+            start, stop = _bands_of(c, s)
+            terms = Terms(at(t, j, start * BLOCK), bank.offsets, (stop - start) * s.w)
+            out = Rows(at(pending, c, j * BLOCK).data, s.planes * pending.pitch)
+            _mix_up(at(bank.adjoint, start * s.w, 0), (terms,), out, 0, s.h)
+
+
+@routine
+def add_filter_gradient(rows: Patch, t: Rows, valid: Rows, sums: Rows, s: Sizes) -> None:
+    """Add the gradient of the taps to ``sums``, where ``t`` is that of ``F`` on a patch."""
+    for j in range(s.blocks * (s.width % BLOCK > 0)):
+        for i in range(s.bands):
+            put(block(t, j), i, get(block(t, j), i) * get(valid, j))
+    for c in range(s.planes):
+        start, stop = _bands_of(c, s)
+        for p in range(s.h):
+            line = Rows(at(rows.rows, c, rows.offsets.data[p * s.w]).data, BLOCK)
+            grads, into = at(t, 0, start * BLOCK), at(sums, start, p * s.w * LANES)
+            correlate(line, s.w, grads, stop - start, s.blocks, into)

@@ -1,132 +1,136 @@
-"""The gate on one row, from ``v`` to its factors. `reference.gate_factor` defines it."""
+"""The gate, from ``v`` to its factors. `reference.gate_factor` defines it."""
 
 from typing import NamedTuple
 
-from numba import njit
-
 from ..stage import SMOOTHING
-from .framelet import Bands, difference
-from .products import Terms, mix_affine, mix_relu
-from .rows import Pool, accumulate, scratch
-from .simd import LANES, Rows, Vec, at, inlined, load, prefetch, routine, slide, sqrt, store, zeros
-from .weights import CHUNK_PITCH, Sizes, Thresholds, threshold
+from .blocks import add, block, blocks_of, fetch, get, put, wrap_blocks
+from .compiling import allocating, inlined, routine
+from .framelet import Bank, analyse, difference
+from .lines import Patch
+from .products import Terms, product
+from .rows import Pool
+from .simd import Rows, Vec, if_less, sqrt
+from .thresholds import Thresholds, move_thresholds
+from .weights import Sizes
 
 
 class Window(NamedTuple):
-    """Each band's last ``2 · radius + 1`` rows, and their sum."""
+    """Each band's last ``2 · radius + 1`` rows, and the means over a square of those."""
 
     ring: Rows
-    total: Rows
+    total: Rows  # the sum of the rows, over the square's area
+    means: Rows  # on one block
+    share: float  # one over that area
 
 
 class Gate(NamedTuple):
-    """One sample's matrices, and a chunk of each layer's values."""
+    """One sample's matrices, and a block of each layer's values."""
 
     first: Rows
     second: Rows
-    offsets: Rows  # of a chunk's rows
-    features: Rows
     hidden: Rows
-    logits: Rows
+    factors: Rows  # on the thresholds: ones, without a gate
 
 
-@njit(no_cpython_wrapper=True)
+@allocating
 def window_rows(pool: Pool, s: Sizes) -> Window:
-    bands = s.bands * (s.units > 0)
-    total = scratch(pool, (2 * s.radius + 2) * bands, s.pitch)
-    return Window(at(total, bands, 0), total)
-
-
-@njit(no_cpython_wrapper=True)
-def gate_rows(pool: Pool, offsets: Rows, s: Sizes) -> Gate:
-    """Without the matrices. ``features`` and ``hidden`` have a row more, for the bias."""
-    features = scratch(pool, 3 * s.bands + s.units + 2, CHUNK_PITCH)
-    hidden = at(features, 2 * s.bands + 1, 0)
-    return Gate(features, features, offsets, features, hidden, at(hidden, s.units + 1, 0))
-
-
-@inlined
-def with_matrices(gate: Gate, first: Rows, second: Rows) -> Gate:
-    return Gate(first, second, gate.offsets, gate.features, gate.hidden, gate.logits)
+    bands, side = s.bands * (s.units > 0), 2 * s.radius + 1
+    ring, total = blocks_of(pool, bands, side * s.blocks, 0), blocks_of(pool, bands, s.blocks, side)
+    return Window(ring, total, blocks_of(pool, bands, 1, 0), 1 / side**2)
 
 
 @inlined
 def slot(window: Window, y: int, s: Sizes) -> Window:
     """The window, with row ``y`` first in its ring."""
-    return Window(at(window.ring, y % (2 * s.radius + 1) * s.bands, 0), window.total)
+    ring = block(window.ring, y % (2 * s.radius + 1) * s.blocks)
+    return Window(ring, window.total, window.means, window.share)
 
 
 @inlined
-def push(window: Window, i: int, x: int, value: Vec) -> None:
+def window_at(window: Window, j: int) -> Window:
+    return Window(block(window.ring, j), block(window.total, j), window.means, window.share)
+
+
+@inlined
+def push(window: Window, i: int, value: Vec) -> None:
     """Replace the first row of the ring, which is the oldest."""
-    accumulate(window.total, i, x, value - load(window.ring, i, x))
-    store(window.ring, i, x, value)
+    add(window.total, i, (value - get(window.ring, i)) * window.share)
+    put(window.ring, i, value)
+
+
+@routine
+def _first_means(window: Window, s: Sizes) -> None:
+    wrap_blocks(window.total, s.bands, s.radius, s)
+    for i in range(s.bands):
+        mean = get(window.total, i)
+        for j in range(1, s.radius + 1):
+            mean = mean + (get(block(window.total, -j), i) + get(block(window.total, j), i))
+        put(window.means, i, mean)
 
 
 @inlined
-def box_mean(total: Rows, i: int, x: int, radius: int) -> Vec:
-    """The mean over the square, from the sums of its columns."""
-    mean = load(total, i, x)
-    if radius == 3:  # that of the shipped models: columns four apart are added first
-        left, right = load(total, i, x - 4) + mean, mean + load(total, i, x + 4)
-        mean = (mean + slide(left, right, 1)) + (slide(left, right, 2) + slide(left, right, 3))
-        return mean * (1.0 / 49)
-    for j in range(1, radius + 1):
-        mean = mean + (load(total, i, x - j) + load(total, i, x + j))
-    return mean * (1.0 / (2 * radius + 1) ** 2)
+def move_means(window: Window, j: int, s: Sizes) -> None:
+    """Slide the square to block ``j``, from the one before."""
+    if j == 0:
+        _first_means(window, s)
+        return
+    ahead, behind = block(window.total, j + s.radius), block(window.total, j - s.radius - 1)
+    for i in range(s.bands):
+        add(window.means, i, get(ahead, i) - get(behind, i))
 
 
 class Sum(NamedTuple):
-    """``v = ∇z + b`` on one row."""
+    """``v = ∇z + b``."""
 
-    z: Bands
+    z: Rows
+    below: Rows  # room for a block of the next row's z
     slopes: tuple[float, float]
     b: Rows
     v: Rows  # which may replace b
-
-
-@inlined
-def _inverse_square(tau: Thresholds, i: int, c: int, x: int) -> Vec:
-    unit = threshold(tau, i, c, x)
-    return 1.0 / (unit * unit)
+    far: Rows  # whichever of the two the caches are less likely to hold
 
 
 @routine
-def measure(row: Sum, tau: Thresholds, window: Window, s: Sizes) -> None:
-    """Write ``v``. For a gate, push each band's length in units of its threshold."""
-    for i in range(s.bands):
-        c = i // s.filters
-        scale = _inverse_square(tau, i, c, 0)
-        for x in range(0, s.span, LANES):
-            prefetch(row.b, 2 * i + 4, 2 * x)  # both rows of a later band, or of the next row
-            across, down = difference(row.z, row.slopes, i, x)
-            across, down = across + load(row.b, 2 * i, x), down + load(row.b, 2 * i + 1, x)
-            store(row.v, 2 * i, x, across)
-            store(row.v, 2 * i + 1, x, down)
-            if s.units:
-                if tau.tau.step or tau.level.step:
-                    scale = _inverse_square(tau, i, c, x)
-                push(window, i, x, sqrt((across * across + down * down) * scale + SMOOTHING))
-
-
-@routine
-def perceptron(gate: Gate, window: Window, start: int, count: int, s: Sizes) -> None:
-    """Fill ``gate.logits`` for ``count`` columns. ``window`` is at their row, and is wrapped."""
-    for i in range(s.bands):
-        for x in range(0, count, LANES):
-            store(gate.features, i, x, load(window.ring, i, start + x))
-            store(gate.features, s.bands + i, x, box_mean(window.total, i, start + x, s.radius))
-    mix_relu(
-        gate.first, Terms(gate.features, gate.offsets, 2 * s.bands), gate.hidden, s.units, count
-    )
-    mix_affine(gate.second, Terms(gate.hidden, gate.offsets, s.units), gate.logits, s.bands, count)
+def measure(rows: Patch, bank: Bank, row: Sum, tau: Thresholds, window: Window, s: Sizes) -> None:
+    """Write ``v``, where ``rows`` are the next row's. For a gate, push the bands' lengths."""
+    for j in range(s.blocks):
+        if s.units:
+            move_thresholds(tau, j, True, s)
+        z, b, v, here = block(row.z, j), block(row.b, j), block(row.v, j), window_at(window, j)
+        for c in range(s.planes):
+            start, stop = analyse(rows, c, j, bank, row.below, s)
+            for i in range(start, stop):
+                fetch(block(row.far, j), i)
+                across, down = difference(z, i, get(row.below, i))
+                across = across * row.slopes[0] + get(b, 2 * i)
+                down = down * row.slopes[1] + get(b, 2 * i + 1)
+                put(v, 2 * i, across)
+                put(v, 2 * i + 1, down)
+                if s.units:
+                    square = (across * across + down * down) * get(tau.scales, i)
+                    push(here, i, sqrt(square + SMOOTHING))
+    wrap_blocks(row.z, s.bands, 1, s)
 
 
 @inlined
-def factor(logits: Rows, i: int, x: int, s: Sizes) -> tuple[Vec, Vec]:
-    """The factor on a threshold, and its ratio to its own derivative. Without a gate, ones."""
-    if not s.units:
-        return zeros(logits) + 1.0, zeros(logits) + 1.0
-    logit = load(logits, i, x)
-    root = sqrt(logit * logit + 1.0)
-    return logit + root, root
+def _rectify(out: tuple[Rows, float], i: int, total: Vec) -> None:
+    hidden, zero = out
+    put(hidden, i, if_less(total, zero, zero, total))
+
+
+@inlined
+def _put_factor(factors: Rows, i: int, logit: Vec) -> None:
+    put(factors, i, logit + sqrt(logit * logit + 1.0))
+
+
+_first_layer, _second_layer = product(_rectify, biased=True), product(_put_factor, biased=True)
+
+
+@inlined
+def perceptron(gate: Gate, window: Window, j: int, s: Sizes) -> None:
+    """Fill ``gate.factors`` for block ``j``. ``window`` is at that row."""
+    move_means(window, j, s)
+    features = Terms(block(window.ring, j), None, s.bands), Terms(window.means, None, s.bands)
+    zero = window.share * 0.0  # with a constant, LLVM makes two instructions of the maximum
+    _first_layer(gate.first, features, (gate.hidden, zero), 0, s.units)
+    _second_layer(gate.second, (Terms(gate.hidden, None, s.units),), gate.factors, 0, s.bands)

@@ -2,65 +2,105 @@
 
 from typing import NamedTuple
 
-from .gating import Gate, Window, box_mean, push
-from .products import Terms, correlate, mix
-from .rows import accumulate
-from .simd import LANES, Rows, if_less, load, routine, store
-from .weights import Sizes, Thresholds, threshold, threshold_backward
+from ..stage import BLOCK
+from .blocks import add, block, blocks_of, get, put
+from .compiling import allocating, inlined, routine
+from .gating import Window, push, window_at
+from .products import Terms, correlate, mix, product
+from .rows import Pool, fill, scratch
+from .simd import LANES, Rows, Vec, at, if_less
+from .thresholds import Thresholds
+from .weights import Sizes
+
+BATCH = 16  # blocks whose layers are kept, since a weight's gradient is a sum over pixels
+
+
+class Layers(NamedTuple):
+    """A batch of each layer's values and gradients. A band of ones follows the values."""
+
+    features: Rows
+    hidden: Rows
+    grad_hidden: Rows
+    grad_logits: Rows
+    first_sums: Rows  # the matrices' gradients, lane by lane
+    second_sums: Rows
+
+
+@allocating
+def layer_rows(pool: Pool, s: Sizes) -> Layers:
+    features = blocks_of(pool, 3 * s.bands + 2 * s.units + 2 | 1, BATCH, 0)
+    hidden = at(features, 0, (2 * s.bands + 1) * BLOCK)
+    grad_hidden = at(hidden, 0, (s.units + 1) * BLOCK)
+    return Layers(
+        features,
+        hidden,
+        grad_hidden,
+        at(grad_hidden, 0, s.units * BLOCK),
+        scratch(pool, s.units, (2 * s.bands + 1) * LANES),
+        scratch(pool, s.bands, (s.units + 1) * LANES),
+    )
+
+
+@inlined
+def fill_ones(layers: Layers) -> None:
+    for k in range(BATCH):
+        fill(block(layers.grad_hidden, k), -BLOCK, 0, 1.0)
+        fill(block(layers.hidden, k), -BLOCK, 0, 1.0)
 
 
 @routine
-def perceptron_backward(gate: Gate, back: Gate, count: int, s: Sizes) -> None:
-    """Carry ``back.logits`` to ``back.features``. The matrices of ``back`` are transposed."""
-    mix(back.second, Terms(back.logits, back.offsets, s.bands), back.hidden, s.units, count)
-    for i in range(s.units):
-        for x in range(0, count, LANES):
-            active = if_less(0.0, load(gate.hidden, i, x), 1.0, 0.0)  # a masked store is slower
-            store(back.hidden, i, x, load(back.hidden, i, x) * active)
-    mix(back.first, Terms(back.hidden, back.offsets, s.units), back.features, 2 * s.bands, count)
+def add_gate_gradient(layers: Layers, blocks: int, s: Sizes) -> None:
+    if blocks:
+        features, hidden = layers.features, layers.hidden
+        correlate(features, 2 * s.bands + 1, layers.grad_hidden, s.units, blocks, layers.first_sums)
+        correlate(hidden, s.units + 1, layers.grad_logits, s.bands, blocks, layers.second_sums)
 
 
-@routine
-def add_gate_gradient(
-    gate: Gate, back: Gate, sums: tuple[Rows, Rows], count: int, s: Sizes
+@inlined
+def _if_active(out: tuple[Rows, Rows], i: int, grad: Vec) -> None:
+    hidden, grads = out
+    put(grads, i, if_less(0.0, get(hidden, i), grad, 0.0))
+
+
+_mix_if_active = product(_if_active)
+
+
+class Features(NamedTuple):
+    """The gradients of the gate's features."""
+
+    own: Rows  # of the lengths themselves
+    means: Window
+    both: Rows  # on one block
+
+
+@inlined
+def perceptron_backward(
+    matrices: tuple[Rows, Rows], layers: Layers, k: int, out: Features, j: int, s: Sizes
 ) -> None:
-    features = Terms(gate.features, gate.offsets, 2 * s.bands + 1)
-    correlate(back.hidden, features, sums[0], s.units, count)
-    correlate(back.logits, Terms(gate.hidden, gate.offsets, s.units + 1), sums[1], s.bands, count)
-
-
-@routine
-def keep_features(back: Gate, own: Rows, window: Window, start: int, count: int, s: Sizes) -> None:
-    """Put the gradients of a chunk's lengths in ``own``, and push those of their means."""
+    """Carry the logits' gradient in block ``k`` of the batch to block ``j`` of the row."""
+    logits, grad_hidden = block(layers.grad_logits, k), block(layers.grad_hidden, k)
+    units = block(layers.hidden, k), grad_hidden
+    _mix_if_active(matrices[1], (Terms(logits, None, s.bands),), units, 0, s.units)
+    mix(matrices[0], (Terms(grad_hidden, None, s.units),), out.both, 0, 2 * s.bands)
     for i in range(s.bands):
-        for x in range(0, count, LANES):
-            store(own, i, start + x, load(back.features, i, x))
-            push(window, i, start + x, load(back.features, s.bands + i, x))
+        put(block(out.own, j), i, get(out.both, i))
+        push(window_at(out.means, j), i, get(out.both, s.bands + i))
 
 
-class Lengths(NamedTuple):
-    """What `gating.measure` made of one row, and the gradients that have reached it."""
-
-    v: Rows
-    length: Rows
-    grad_own: Rows
-    grad_means: Rows  # summed down the window, and wrapped
-    valid: Rows
+@inlined
+def keep_features(lengths: Window, j: int, features: Rows, s: Sizes) -> None:
+    for i in range(s.bands):
+        put(features, i, get(block(lengths.ring, j), i))
+        put(features, s.bands + i, get(lengths.means, i))
 
 
-@routine
-def measure_backward(
-    row: Lengths, taus: tuple[Thresholds, Thresholds], grad_v: Rows, s: Sizes
+@inlined
+def length_backward(
+    v: Rows, i: int, grad: Vec, taus: tuple[Thresholds, Thresholds], grad_v: Rows
 ) -> None:
-    """Add what reaches ``v`` and the thresholds through the lengths."""
-    for i in range(s.bands):
-        c = i // s.filters
-        for x in range(0, s.width, LANES):
-            grad = load(row.grad_own, i, x) + box_mean(row.grad_means, i, x, s.radius)
-            across, down = load(row.v, 2 * i, x), load(row.v, 2 * i + 1, x)
-            unit = threshold(taus[0], i, c, x)
-            grad = grad * load(row.valid, 0, x) / (load(row.length, i, x) * unit * unit)
-            accumulate(grad_v, 2 * i, x, grad * across)
-            accumulate(grad_v, 2 * i + 1, x, grad * down)
-            square = across * across + down * down
-            threshold_backward(taus[0], taus[1], i, c, x, grad * square / unit * -1.0)
+    """Add what reaches ``v`` and its threshold, from a length's gradient over that length."""
+    across, down, grad = get(v, 2 * i), get(v, 2 * i + 1), grad * get(taus[0].scales, i)
+    add(grad_v, 2 * i, grad * across)
+    add(grad_v, 2 * i + 1, grad * down)
+    inverse = get(taus[0].scales, i) * get(taus[0].units, i)
+    add(taus[1].units, i, grad * (across * across + down * down) * (inverse * -1.0))

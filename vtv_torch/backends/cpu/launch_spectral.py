@@ -4,9 +4,10 @@ import functools
 
 import numpy as np
 import torch
+from numpy import ndarray as Array
 from torch import Tensor
 
-from ..stage import ALIGNMENT
+from ..stage import BLOCK
 from . import spectral
 from .arrays import array, constant, room
 from .fft import plan
@@ -16,41 +17,51 @@ from .threads import share, threads_for
 
 
 @functools.lru_cache(64)
-def takes(image: torch.Size, multiplier: torch.Size) -> bool:
+def takes(size: tuple[int, ...]) -> bool:
     """Whether both sides are whole vectors and have only small factors."""
-    channels, height, width = image[-3:]
-    fits = all(n > ALIGNMENT and n % ALIGNMENT == 0 and plan(n, np.dtype("f")) for n in image[-2:])
-    return fits and multiplier[-3:] == (channels, height, width // 2 + 1)
+    return all(n > BLOCK and n % BLOCK == 0 and plan(n, np.dtype("f")) for n in size)
+
+
+def filter_planes(
+    image: Array,
+    multiplier: Array,
+    keep: bool = False,
+    others: Array | None = None,
+    plus: Array | None = None,
+) -> tuple[Array, Array | None]:
+    """Convolve ``(samples, channels, H, W)``; or its sum with ``plus``, which overwrites it.
+
+    The second result is its spectra if ``keep``. If it is a gradient and ``others`` are the kept
+    spectra of the forward pass, that is each plane's gradient of the multiplier.
+    """
+    (samples, channels, height, width), dtype = image.shape, image.dtype
+    if multiplier.shape[1:] != (channels, height, width // 2 + 1):
+        raise ValueError(f"a multiplier {multiplier.shape} does not fit planes {image.shape}")
+    planes, threads = samples * channels, threads_for(image.size // 8)
+    shape = (planes, width // 2 // LANES + 1, height, 2 * LANES)
+    result = image if plus is not None else (recycled if keep else room)(image.shape, dtype)
+    crossed = none = constant(0, (0, 1, 1, 1), dtype)
+    spectra = recycled(shape, dtype) if keep else none
+    if others is not None:
+        crossed = np.empty((samples, channels, height, width // 2 + 1), dtype)
+    args = (
+        (image, none if plus is None else plus, multiplier, none if others is None else others),
+        (plan(height, dtype), plan(width, dtype)),
+        (result, spectra, room(shape, dtype), crossed),
+    )
+    if planes % threads == 0 or planes > 8 * threads:
+        share(spectral.convolve(dtype), planes, threads, spectral.WHOLE, *args)
+    else:
+        pairs = -(-height // (2 * LANES))
+        for phase, each in enumerate((pairs, shape[1], pairs)):
+            share(spectral.convolve(dtype), planes * each, threads, phase, *args)
+    return result, spectra if keep else None if others is None else crossed
 
 
 def convolve(
     x: Tensor, multiplier: Tensor, keep: bool = False, others: Tensor | None = None
 ) -> tuple[Tensor, Tensor | None]:
-    """Convolve ``(samples, channels, H, W)``.
-
-    The second result is its spectra if ``keep``. If ``x`` is a gradient and ``others`` are the
-    kept spectra of the forward pass, it is each plane's gradient of the multiplier.
-    """
-    image = array(x)
-    (samples, channels, height, width), dtype = image.shape, image.dtype
-    planes, threads = samples * channels, threads_for(image.size // 8)
-    shape = (planes, width // 2 // LANES + 1, height, 2 * LANES)
-    new = recycled if keep else room  # a graph holds on to both
-    result, spectra = new(image.shape, dtype), new(shape, dtype)
-    crossed = none = constant(0, (0, 1, 1, 1), dtype)
-    if others is not None:
-        crossed = np.empty((samples, channels, height, width // 2 + 1), dtype)
-    given = image, array(multiplier), none if others is None else array(others)
-    args = (
-        given,
-        (plan(height, dtype), plan(width, dtype)),
-        (result, spectra, room(shape, dtype), crossed),
-    )
-    if planes % threads == 0 or planes > 8 * threads:
-        share(spectral.convolve(dtype), planes, threads, (spectral.WHOLE, keep), *args)
-    else:
-        pairs = -(-height // (2 * LANES))
-        for phase, each in enumerate((pairs, shape[1], pairs)):
-            share(spectral.convolve(dtype), planes * each, threads, (phase, keep), *args)
-    second = spectra if keep else None if others is None else crossed
+    """`filter_planes` on tensors."""
+    earlier = None if others is None else array(others)
+    result, second = filter_planes(array(x), array(multiplier), keep, earlier)
     return torch.from_numpy(result), None if second is None else torch.from_numpy(second)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 from .caching import kernel
+from .compiling import inlined, routine
 from .rows import (
     accumulate,
     clamp,
@@ -23,20 +24,7 @@ from .rows import (
     scratch,
     sum_lanes,
 )
-from .simd import (
-    LANES,
-    Rows,
-    Vec,
-    at,
-    inlined,
-    load,
-    prefetch,
-    routine,
-    shift,
-    spread,
-    store,
-    zeros,
-)
+from .simd import LANES, Rows, Vec, at, load, prefetch, shift, spread, store, zeros
 from .strips import entry, read_strip, state_row, strip_of, write_strip
 
 _ROOT = math.sqrt(2)
@@ -46,8 +34,8 @@ _ROUNDING = {"f": 2e-8, "d": 1e-14}
 
 
 def is_linear(bank: Array) -> bool:
-    """Whether every channel of ``(channels, m, h, w)`` has the paper's bank, up to rounding."""
-    return bank.shape[1:] == _BANK.shape and _has_its_taps(bank.tobytes(), bank.dtype.char)
+    """Whether every channel of ``(..., m, h, w)`` has the paper's bank, up to rounding."""
+    return bank.shape[-3:] == _BANK.shape and _has_its_taps(bank.tobytes(), bank.dtype.char)
 
 
 @functools.lru_cache(8)
@@ -209,17 +197,17 @@ def _diverge(pending: Rows, slopes: tuple[float, float], out: Rows, width: int) 
 def sweep(
     start: int,
     stop: int,
-    given: tuple[Array, Array, Array, Array],
+    given: tuple[Array, ...],
     slopes: tuple[float, float],
-    seeds: tuple[Array, Array],
     out: tuple[Array, Array, Array, Array],
 ) -> None:
-    """Run tasks ``start`` to ``stop``: the step, or its gradient if ``seeds`` are not empty.
+    """Run tasks ``start`` to ``stop``: the step, or its gradient.
 
+    ``given`` is ``u``, ``b``, τ and γ; and the gradients of the pull and the new ``b``, or none.
     ``out`` is the pull or the gradient of ``u``; its spills; the new ``b`` or the gradient of the
     old one; and for each task and band, the gradients of τ and γ.
     """
-    (u, b, tau, gamma), (grad_pull, grad_b), (image, spills, state, grads) = given, seeds, out
+    (u, b, tau, gamma, grad_pull, grad_b), (image, spills, state, grads) = given, out
     samples, channels, height, width = u.shape
     strips, backward = len(spills) // samples, grad_pull.size > 0
     span, pitch, tall = padded(width), pitch_for(width, 2), (height // strips + 4) * channels

@@ -1,140 +1,141 @@
-"""The two hot loops: a matrix times rows of pixels, and that product's gradient.
+"""The two hot loops: a matrix times a block of pixels, and that product's gradient.
 
-Convolution, its adjoint and both layers of the gate are calls of `mix`. Each loop keeps a tile of
-up to six by two vectors of sums in registers, which fills the sixteen of AVX2.
+Convolution, its adjoint and both layers of the gate are made by `product`. Each loop keeps a tile
+of sums in registers, and what follows the product takes them from there.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .simd import LANES, Rows, Vector, at, element, read, routine, splat, write
+from ..stage import BLOCK
+from .blocks import put
+from .compiling import inlined, routine
+from .simd import LANES, Rows, Vector, at, element, read, splat, write
 
-SET, ADD, AFFINE, RELU = range(4)  # the last two take a bias from the column after the weights
-_TALL = 6
-_Emit = Callable[..., Any]
+_TALL = 10 if LANES == BLOCK else 6  # six blocks fill twelve of the sixteen registers of AVX2
 
 
 class Terms(NamedTuple):
-    """The rows that a sum runs over. Term ``n`` begins ``offsets[n]`` elements into ``rows``."""
+    """What a sum runs over: bands of a block, in order or so many ``offsets`` into it."""
 
-    rows: Rows
-    offsets: Rows
+    bands: Rows
+    offsets: Rows | None
     size: int
 
 
-def _tile(builder: Any, tall: Any, steps: Any, ends: tuple[_Emit, _Emit], *factors: _Emit) -> None:
-    """Emit ``finish(i, j, start(i, j) + Σₙ left(i, n) · right(j, n))``, for each height of tile."""
-    (start, finish), (left, right) = ends, factors
+def _heights(builder: Any, tall: Any) -> Iterator[int]:
+    """Emit the caller's code for each height of tile, and a jump to the one for ``tall``."""
     done = builder.append_basic_block()
     switch = builder.switch(tall, done)
     for height in range(1, _TALL + 1):
         switch.add_case(tall.type(height), case := builder.append_basic_block())
         builder.position_at_end(case)
-        places = [(i, j) for i in range(height) for j in range(2)]
-        sums = {p: cgutils.alloca_once_value(builder, start(tall.type(p[0]), p[1])) for p in places}
-        with cgutils.for_range(builder, steps) as loop:
-            pair = [right(j, loop.index) for j in range(2)]
-            for i in range(height):
-                factor = left(tall.type(i), loop.index)
-                for j in range(2):
-                    product = builder.fmul(factor, pair[j], flags=["contract"])
-                    total = builder.fadd(builder.load(sums[i, j]), product, flags=["contract"])
-                    builder.store(total, sums[i, j])
-        for i, j in places:
-            finish(tall.type(i), j, builder.load(sums[i, j]))
+        yield height
         builder.branch(done)
     builder.position_at_end(done)
 
 
-def _mixer(mode: int) -> Any:
-    def typed(typing: Any, weights: Any, terms: Any, out: Any, tall: Any) -> Any:
+def _add_product(builder: Any, total: Any, left: Any, right: Any) -> None:
+    product = builder.fmul(left, right, flags=["contract"])
+    builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+
+
+@inlined
+def _next_height(left: int) -> int:
+    """The tallest tile, but for the last two, which share what is left."""
+    return left if left <= _TALL else min(_TALL, (left + 1) // 2)
+
+
+def product(finish: Any, biased: bool = False) -> Callable[..., None]:
+    """Make a product whose sums go to the compiled function ``finish(out, i, sum)``.
+
+    If ``biased``, the weights have a row more, which is the bias.
+    """
+
+    @intrinsic
+    def tile(typing: Any, weights: Any, parts: Any, out: Any, first: Any, tall: Any) -> Any:
+        vector, function = Vector(weights[0].dtype, BLOCK), typing.resolve_value_type(finish)
+        call = typing.resolve_function_type(function, (out, types.intp, vector), {})
+
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            rows, offsets, size = cgutils.unpack_tuple(builder, args[1])
-            kind, index = context.get_value_type(Vector(out[0].dtype, LANES)), size.type
+            kind, index = context.get_value_type(vector), args[3].type
 
-            def weight(i: Any, n: Any) -> Any:
-                return splat(builder, builder.load(element(builder, args[0], i, n)), LANES)
+            def weight(n: Any, i: int) -> Any:
+                address = builder.gep(element(builder, args[0], n, args[3]), [index(i)])
+                return splat(builder, builder.load(address), BLOCK)
 
-            def pixels(j: int, n: Any) -> Any:
-                offset = builder.load(element(builder, offsets, index(0), n))
-                x = builder.add(offset, index(j * LANES))
-                return read(builder, element(builder, rows, index(0), x), kind)
+            terms = [
+                cgutils.unpack_tuple(builder, x) for x in cgutils.unpack_tuple(builder, args[1])
+            ]
+            *rows, last = itertools.accumulate((x[2] for x in terms), builder.add, initial=index(0))
+            for height in _heights(builder, args[4]):
+                starts = (weight(last, i) if biased else kind(None) for i in range(height))
+                sums = [cgutils.alloca_once_value(builder, start) for start in starts]
+                for part, row, (bands, offsets, size) in zip(parts, rows, terms, strict=True):
+                    with cgutils.for_range(builder, size) as (step, _):
+                        x = builder.mul(step, index(BLOCK))
+                        if part[1] != types.none:
+                            x = builder.load(element(builder, offsets, index(0), step))
+                        pixels = read(builder, element(builder, bands, index(0), x), kind)
+                        n = builder.add(row, step)
+                        for i, total in enumerate(sums):
+                            _add_product(builder, total, weight(n, i), pixels)
+                for i, total in enumerate(sums):
+                    values = args[2], builder.add(args[3], index(i)), builder.load(total)
+                    context.get_function(function, call)(builder, values)
 
-            def start(i: Any, j: int) -> Any:
-                if mode == ADD:
-                    return read(builder, element(builder, args[2], i, index(j * LANES)), kind)
-                return kind(None) if mode == SET else weight(i, size)
+        return types.void(weights, parts, out, types.intp, types.intp), generate
 
-            def finish(i: Any, j: int, total: Any) -> None:
-                if mode == RELU:
-                    negative = builder.fcmp_ordered("<", total, kind(None))
-                    total = builder.select(negative, kind(None), total)
-                write(builder, element(builder, args[2], i, index(j * LANES)), total)
+    def mix(weights: Rows, parts: tuple[Terms, ...], out: Any, start: int, stop: int) -> None:
+        """``finish(out, i, Σₙ weights[n, i] · terms[n])``, for each ``i`` from start to stop."""
+        while start < stop:
+            tall = _next_height(stop - start)
+            tile(weights, parts, out, start, tall)
+            start += tall
 
-            _tile(builder, args[3], size, (start, finish), weight, pixels)
-
-        return types.void(weights, terms, out, types.intp), generate
-
-    tile = intrinsic(typed)
-
-    def mix(weights: Rows, terms: Terms, out: Rows, outputs: int, width: int) -> None:
-        """``out[o, x] = Σₙ weights[o, n] · terms[n, x]``, for whole pairs of vectors."""
-        tiles = (outputs + _TALL - 1) // _TALL
-        least, taller = divmod(outputs, tiles)
-        for x in range(0, width, 2 * LANES):
-            o, moved = 0, Terms(at(terms.rows, 0, x), terms.offsets, terms.size)
-            for k in range(tiles):
-                tall = least + (k < taller)
-                tile(at(weights, o, 0), moved, at(out, o, x), tall)
-                o += tall
-
-    mix.__qualname__ += str(mode)  # Numba's symbols are named after it
-    return routine(mix)
+    mix.__qualname__ += finish.__name__  # Numba's symbols are named after it
+    return inlined(mix)
 
 
-mix, mix_add, mix_affine, mix_relu = map(_mixer, (SET, ADD, AFFINE, RELU))
+mix = product(put)
 
 
 @intrinsic
-def _correlate_tile(typing: Any, grads: Any, pair: Any, sums: Any, tall: Any, steps: Any) -> Any:
+def _correlate_tile(typing: Any, rows: Any, sums: Any, apart: Any, tall: Any, blocks: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         kind, index = context.get_value_type(Vector(sums[0].dtype, LANES)), args[3].type
+        (terms, grads), pair = cgutils.unpack_tuple(builder, args[0]), (index(0), args[2])
+        for height in _heights(builder, args[3]):
+            cells = itertools.product(range(height), pair)
+            places = [element(builder, args[1], o, index(n * LANES)) for n, o in cells]
+            totals = [cgutils.alloca_once_value(builder, read(builder, x, kind)) for x in places]
+            with cgutils.for_range(builder, args[4]) as (step, _):
+                for lane in range(0, BLOCK, LANES):
+                    columns = (builder.add(builder.mul(o, index(BLOCK)), index(lane)) for o in pair)
+                    two = [read(builder, element(builder, grads, step, x), kind) for x in columns]
+                    for n in range(height):
+                        term = element(builder, terms, step, index(n * BLOCK + lane))
+                        term = read(builder, term, kind)
+                        for total, grad in zip(totals[2 * n : 2 * n + 2], two, strict=True):
+                            _add_product(builder, total, term, grad)
+            for place, total in zip(places, totals, strict=True):
+                write(builder, place, builder.load(total))
 
-        def place(rows: Any, i: Any, n: Any) -> Any:
-            return element(builder, rows, i, builder.mul(n, index(LANES)))
-
-        _tile(
-            builder,
-            args[3],
-            args[4],
-            (
-                lambda i, j: read(builder, place(args[2], i, index(j)), kind),
-                lambda i, j, total: write(builder, place(args[2], i, index(j)), total),
-            ),
-            lambda i, n: read(builder, place(args[0], i, n), kind),
-            lambda j, n: read(builder, place(args[1], index(j), n), kind),
-        )
-
-    return types.void(grads, pair, sums, types.intp, types.intp), generate
+    return types.void(rows, sums, types.intp, types.intp, types.intp), generate
 
 
 @routine
-def correlate(grads: Rows, terms: Terms, sums: Rows, outputs: int, width: int) -> None:
-    """Add the gradient of `mix`'s weight ``[o, n]`` to the lanes of ``sums[o, n · LANES]``.
-
-    ``grads`` must be zero past ``width``, and ``sums`` have room for an even number of terms.
-    """
-    tiles, offsets, o = (outputs + _TALL - 1) // _TALL, terms.offsets.data, 0
-    least, taller = divmod(outputs, tiles)
-    for k in range(tiles):
-        tall = least + (k < taller)
-        for n in range(0, terms.size, 2):
-            apart = offsets[min(n + 1, terms.size - 1)] - offsets[n]
-            pair = Rows(at(terms.rows, 0, offsets[n]).data, apart)
-            steps = (width + LANES - 1) // LANES
-            _correlate_tile(at(grads, o, 0), pair, at(sums, o, n * LANES), tall, steps)
-        o += tall
+def correlate(terms: Rows, size: int, grads: Rows, outputs: int, blocks: int, sums: Rows) -> None:
+    """Add the gradient of a product's weight ``[n, o]`` to the lanes of ``sums[o, n · LANES]``."""
+    n = 0
+    while n < size:
+        tall = _next_height(size - n)
+        for o in range(0, outputs, 2):  # an odd last one is its own pair
+            rows = at(terms, 0, n * BLOCK), at(grads, 0, o * BLOCK)
+            _correlate_tile(rows, at(sums, o, n * LANES), min(1, outputs - 1 - o), tall, blocks)
+        n += tall

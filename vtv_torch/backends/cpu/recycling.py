@@ -16,6 +16,7 @@ from numpy import ndarray as Array
 from .arrays import room
 
 _LEAST, _MOST = 1 << 20, 1 << 29  # bytes: of one block, and of all idle ones
+_UNKEPT = 1 << 25  # the size from which the C library never keeps a block
 _FREE, _HUGE = getattr(mmap, "MADV_FREE", None), getattr(mmap, "MADV_HUGEPAGE", None)
 _idle: list[mmap.mmap] = []
 
@@ -60,3 +61,14 @@ def recycled(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     values = np.ndarray(shape, dtype, block)
     weakref.finalize(values, _rest, block, _FREE).atexit = False
     return values
+
+
+def kept(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """`recycled`, for the one large array of a call without a graph. No other size stays idle."""
+    size = math.prod(shape) * dtype.itemsize
+    if size < _UNKEPT:
+        return room(shape, dtype)
+    if all(len(idle) != size for idle in _idle[:]):
+        release()
+        np.empty(_UNKEPT - _LEAST, np.uint8)  # glibc keeps blocks up to the largest it has freed
+    return recycled(shape, dtype)

@@ -5,18 +5,18 @@ and written past its end, and a periodic halo can be put around it.
 """
 
 import numpy as np
-from numba import njit
 from numpy import ndarray as Array
 
-from ..stage import ALIGNMENT
-from .simd import LANES, Rows, Vec, at, if_less, inlined, load, load_one, routine, store, view
+from ..stage import BLOCK
+from .compiling import allocating, inlined, routine
+from .simd import LANES, Rows, Vec, at, if_less, load, load_one, store, view
 
 Pool = list[Array]  # owns a kernel's scratch memory. Its first array only gives the type.
 
 
 @inlined
 def padded(width: int) -> int:
-    return (width + ALIGNMENT - 1) // ALIGNMENT * ALIGNMENT
+    return (width + BLOCK - 1) // BLOCK * BLOCK
 
 
 @inlined
@@ -25,7 +25,7 @@ def pitch_for(width: int, reach: int) -> int:
     return (padded(width) // 16 + (2 * (reach + LANES) + LANES + 15) // 16 | 1) * 16
 
 
-@njit(no_cpython_wrapper=True)
+@allocating
 def scratch(pool: Pool, count: int, pitch: int) -> Rows:
     """Aligned rows, with a spare one on each side. They hold anything until `clear`."""
     block = np.empty((count + 2) * pitch + 16, pool[0].dtype)
@@ -33,7 +33,7 @@ def scratch(pool: Pool, count: int, pitch: int) -> Rows:
     return at(view(block, pitch), 1, (-np.intp(block.ctypes.data) % 64) // block.itemsize)
 
 
-@njit(no_cpython_wrapper=True)
+@allocating
 def clear(pool: Pool, first: int) -> None:
     """Begin each strip with zeros, so that nothing passes from one sample to the next."""
     for k in range(first, len(pool)):
@@ -80,14 +80,14 @@ def accumulate(rows: Rows, i: int, x: int, value: Vec) -> None:
 
 @routine
 def sum_lanes(sums: Rows, out: Rows, count: int, columns: int) -> None:
-    """``out[i, n]`` is the sum of the vector ``sums[i, n · LANES]``."""
+    """Add the sum of the vector ``sums[i, n · LANES]`` to ``out[i, n]``."""
     for i in range(count):
         for n in range(columns):
             lanes = at(sums, i, n * LANES).data
             total = lanes[0]
             for lane in range(1, LANES):
                 total += lanes[lane]
-            at(out, i, n).data[0] = total
+            at(out, i, n).data[0] += total
 
 
 @inlined

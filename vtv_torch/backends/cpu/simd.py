@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, overload, register_model
 
@@ -41,18 +41,6 @@ class Rows(NamedTuple):
 
     data: Any
     pitch: int
-
-
-def routine(function: Callable[..., Any]) -> Any:
-    """Compile a helper that allocates nothing, and so needs no reference counts."""
-    return njit(function, _nrt=False, no_cpython_wrapper=True, error_model="numpy")
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """A `routine` that is part of its caller's loop."""
-    return njit(
-        function, _nrt=False, no_cpython_wrapper=True, error_model="numpy", forceinline=True
-    )
 
 
 class Vector(types.Type):
@@ -110,7 +98,7 @@ def at(typing: Any, rows: Any, i: Any, x: Any) -> Any:
     return rows(rows, types.intp, types.intp), generate
 
 
-def _loader(lanes: int, spreads: bool = False) -> Any:
+def loader(lanes: int, spreads: bool = False) -> Any:
     def load(typing: Any, rows: Any, i: Any, x: Any) -> Any:
         vector = Vector(rows[0].dtype, lanes)
 
@@ -125,7 +113,7 @@ def _loader(lanes: int, spreads: bool = False) -> Any:
     return intrinsic(load)
 
 
-load_one, load, spread = _loader(1), _loader(LANES), _loader(LANES, spreads=True)
+load_one, load, spread = loader(1), loader(LANES), loader(LANES, spreads=True)
 
 
 @intrinsic
@@ -212,23 +200,6 @@ def shift(typing: Any, before: Any, vector: Any) -> Any:
         return builder.shuffle_vector(before, vector, order)
 
     return _lanewise(emit, before, vector)
-
-
-@intrinsic(prefer_literal=True)
-def slide(typing: Any, vector: Any, following: Any, steps: Any) -> Any:
-    """``vector`` moved down by a constant number of lanes, where ``following`` begins four later.
-
-    No value leaves its group of four lanes, which makes this the cheapest kind of shuffle.
-    """
-
-    def emit(builder: Any, vector: Any, following: Any, _: Any) -> Any:
-        lanes, k = vector.type.count, steps.literal_value
-        order = [j + k + (lanes - 4) * (j % 4 + k > 3) for j in range(lanes)]
-        return builder.shuffle_vector(
-            vector, following, ir.VectorType(ir.IntType(32), lanes)(order)
-        )
-
-    return _lanewise(emit, vector, following, steps)
 
 
 @intrinsic

@@ -12,9 +12,10 @@ import numpy as np
 from numpy import ndarray as Array
 
 from .caching import kernel
+from .compiling import inlined, routine
 from .fft import transform, transpose
-from .rows import scratch
-from .simd import LANES, Rows, Vec, at, inlined, load, prefetch, routine, store, view
+from .rows import accumulate, copy, scratch
+from .simd import LANES, Rows, Vec, at, load, prefetch, store, view
 
 ROWS, COLUMNS, BACK, WHOLE = range(4)  # the three phases, or all of them for each plane
 
@@ -60,6 +61,12 @@ def _top(y: int, part: int, work: _Work) -> int:
 
 
 @routine
+def _add(image: Rows, other: Rows, y: int, work: _Work) -> None:
+    for x in range(y * image.pitch, min(y + 2 * LANES, work.down.size) * image.pitch, LANES):
+        accumulate(image, 0, x, load(other, 0, x))
+
+
+@routine
 def _rows(image: Rows, y: int, spectrum: Rows, work: _Work) -> None:
     down, across, line, tile = _unpack(work)
     spectrum = Rows(spectrum.data, 2 * LANES)
@@ -84,8 +91,10 @@ def _rows(image: Rows, y: int, spectrum: Rows, work: _Work) -> None:
 
 
 @routine
-def _columns(spectrum: Rows, multiplier: Rows, out: Rows, work: _Work) -> None:
+def _columns(out: Rows, multiplier: Rows, spectrum: Rows, work: _Work) -> None:
+    """Filter a block of columns in place, and leave their transform in ``spectrum``."""
     down, scale = work.down, 0.5 / (work.down.size * work.across.size)
+    copy(out, spectrum, 2 * LANES * down.size)
     transform(spectrum, down.radices, down.roots, down.size)
     spectrum, out = Rows(spectrum.data, 2 * LANES), Rows(out.data, 2 * LANES)
     for k in range(down.size):
@@ -132,48 +141,54 @@ def _back(spectrum: Rows, y: int, image: Rows, work: _Work) -> None:
 def convolve(
     start: int,
     stop: int,
-    how: tuple[int, bool],
-    given: tuple[Array, Array, Array],
+    phase: int,
+    given: tuple[Array, Array, Array, Array],
     plans: tuple[tuple[Array, Array], tuple[Array, Array]],
     out: tuple[Array, Array, Array, Array],
 ) -> None:
     """Run tasks ``start`` to ``stop`` of a phase: planes, or their blocks of rows or of columns.
 
     Args:
-        how: The phase, and whether to keep the spectra.
-        given: The planes; the multipliers, which repeat; and other spectra, or none.
+        phase: Which of them, or `WHOLE`.
+        given: The planes; others to add to them first, in place, or none; the multipliers, which
+            repeat; and other spectra, or none.
         plans: For the height and the width.
-        out: The result; the planes' spectra, doubled; room for as much again; and the
-            multipliers' gradient, if the planes are a gradient and the others its input's spectra.
+        out: The result, which may be the planes; their spectra, doubled, or none; room for as
+            much; and the multipliers' gradient, if the planes are a gradient and the others its
+            input's spectra.
     """
-    (image, multipliers, others), (result, spectra, room, crossed) = given, out
-    (phase, keep), (_, _, height, width) = how, image.shape
-    blocks, half, pool = spectra.shape[1], width // 2 + 1, [np.empty(0, image.dtype)]
+    (image, added, multipliers, others), (result, spectra, room, crossed) = given, out
+    (height, width), pool = image.shape[2:], [np.empty(0, image.dtype)]
+    blocks, half = width // 2 // LANES + 1, width // 2 + 1
     line, tile = scratch(pool, width, 2 * LANES), scratch(pool, LANES, 4 * LANES)
     work = _Work(_axis(*plans[0]), _axis(*plans[1]), line, tile)
     pairs, lines = (height + 2 * LANES - 1) // (2 * LANES), blocks * height
     kinds, shares = len(multipliers) * multipliers.shape[1], scratch(pool, 1, half)
+    column = scratch(pool, height, 2 * LANES)
     for k in range(half):  # the inner columns stand for two, and both spectra are doubled
         shares.data[k] = (1 + (0 < k < half - 1)) / (4 * height * width)
     for task in range(start, stop):
         plane, part = divmod(task, 1 if phase == WHOLE else blocks if phase == COLUMNS else pairs)
         slot = start if phase == WHOLE else plane  # one that the caches hold already
-        spectrum = at(view(spectra, 2 * LANES), (plane if keep else slot) * lines, 0)
-        product = at(view(room, 2 * LANES), slot * lines, 0)
+        spectrum = at(view(room, 2 * LANES), slot * lines, 0)
+        source = at(view(image, width), plane * height, 0)
         for now in range(WHOLE):
             if phase not in (now, WHOLE):
                 continue
             for k in range(part, part + 1) if phase == now else range(blocks if now % 2 else pairs):
                 if now == ROWS:
-                    _rows(at(view(image, width), plane * height, 0), 2 * LANES * k, spectrum, work)
+                    if len(added):
+                        _add(source, at(view(added, width), plane * height, 0), 2 * LANES * k, work)
+                    _rows(source, 2 * LANES * k, spectrum, work)
                 elif now == BACK:
-                    _back(product, 2 * LANES * k, at(view(result, width), plane * height, 0), work)
+                    _back(spectrum, 2 * LANES * k, at(view(result, width), plane * height, 0), work)
                 else:
-                    x, own = _first_column(k, work), at(spectrum, k * height, 0)
+                    x, first = _first_column(k, work), plane * lines + k * height
+                    own = at(view(spectra, 2 * LANES), first, 0) if len(spectra) else column
                     factors = at(view(multipliers, half), plane % kinds * height, x)
-                    _columns(own, factors, at(product, k * height, 0), work)
+                    _columns(at(spectrum, k * height, 0), factors, own, work)
                     if len(others):
-                        other = at(view(others, 2 * LANES), plane * lines + k * height, 0)
+                        other = at(view(others, 2 * LANES), first, 0)
                         target = at(view(crossed, half), plane * height, x)
                         _cross(own, other, load(shares, 0, x), target, height)
     pool.clear()  # which keeps it alive until here

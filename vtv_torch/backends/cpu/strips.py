@@ -8,8 +8,9 @@ from typing import NamedTuple
 from numpy import ndarray as Array
 
 from .caching import kernel
+from .compiling import inlined, routine
 from .rows import copy, wrap
-from .simd import Rows, at, inlined, routine, view
+from .simd import Rows, at, view
 
 
 class Strip(NamedTuple):

@@ -1,0 +1,53 @@
+"""How the kernels' helpers are compiled."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from numba import njit
+from numba.core import compiler, compiler_machinery, lowering, typed_passes
+
+
+class _Lower(lowering.Lower):
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        self.function.attributes.add("optsize")
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):
+    _name, lowering_class = "vtv_lowering", _Lower
+
+
+class _AsWritten(compiler.Compiler):
+    """Keeps LLVM from unrolling and vectorising loops, which are in vectors already.
+
+    That would make short rows slower, and the first call take half as long again.
+    """
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [
+            (_Lowering if issubclass(each, typed_passes.BaseNativeLowering) else each, name)
+            for each, name in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
+
+
+jit = functools.partial(njit, pipeline_class=_AsWritten, error_model="numpy")
+
+
+def allocating(function: Callable[..., Any]) -> Any:
+    """Compile a helper that only compiled code calls."""
+    return jit(function, no_cpython_wrapper=True)
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """One that allocates nothing, and so needs no reference counts."""
+    return jit(function, _nrt=False, no_cpython_wrapper=True)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A `routine` that is part of its caller's loop."""
+    return jit(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)

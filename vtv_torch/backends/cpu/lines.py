@@ -1,0 +1,99 @@
+"""An image's rows on their way into blocks, and out again."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray as Array
+
+from ..stage import BLOCK
+from .compiling import allocating, inlined, routine
+from .fft import transpose
+from .rows import Pool, copy, scratch, wrap
+from .simd import LANES, Rows, at, view
+from .strips import entry
+from .weights import Sizes
+
+
+class Lines(NamedTuple):
+    """A ring of a sample's last rows, with each one's planes together."""
+
+    image: Rows
+    height: int
+    rows: Rows
+    depth: int
+    offsets: Rows  # of each tap in the ring, for each place where the filters may begin
+
+
+class Patch(NamedTuple):
+    """The lines that the filters of one row lie over."""
+
+    rows: Rows
+    offsets: Rows  # of each tap
+
+
+@allocating
+def line_rows(pool: Pool, count: int, s: Sizes) -> Rows:
+    """Scratch for so many rows of all planes, after one for a row in the image's own order."""
+    pitch = (s.blocks + s.w + BLOCK | 1) * BLOCK  # odd, which spreads them over the cache
+    return at(scratch(pool, count * s.planes + 1, pitch), 1, 0)
+
+
+@allocating
+def window_offsets(rows: Rows, depth: int, s: Sizes) -> Array:
+    table = np.empty((depth, s.h * s.w), np.intp)
+    for first in range(depth):
+        for k in range(s.h * s.w):
+            p, q = divmod(k, s.w)
+            table[first, k] = (first + p) % depth * s.planes * rows.pitch + q * BLOCK
+    return table
+
+
+@inlined
+def lines_of(image: Array, n: int, rows: Rows, offsets: Array) -> Lines:
+    table = view(offsets, offsets.shape[1])
+    return Lines(entry(image, n), image.shape[2], rows, len(offsets), table)
+
+
+@inlined
+def patch(lines: Lines, y: int, s: Sizes) -> Patch:
+    return Patch(lines.rows, at(lines.offsets, (y - (s.h - 1) // 2) % lines.depth, 0))
+
+
+@routine
+def advance(lines: Lines, y: int, s: Sizes) -> Patch:
+    """Read the last line of the `patch` of row ``y``, and return that patch."""
+    last, width, plain = y + s.h // 2, s.width, at(lines.rows, -1, 0)
+    runs = Rows(at(plain, 0, -((s.w - 1) // 2)).data, s.blocks)
+    for c in range(s.planes):
+        copy(at(lines.image, c * lines.height + last % lines.height, 0), plain, width)
+        wrap(plain, 1, width, BLOCK * s.blocks - width + s.w // 2)
+        line = Rows(at(lines.rows, last % lines.depth * s.planes + c, 0).data, BLOCK)
+        for j in range(0, s.blocks + s.w - 1, LANES):
+            for lane in range(0, BLOCK, LANES):
+                transpose(at(runs, lane, j), None, at(line, j, lane), None)
+    return patch(lines, y, s)
+
+
+@routine
+def _write(pending: Rows, k: int, target: Rows, s: Sizes) -> None:
+    """It goes from right to left, so that what passes the end of a run is written over."""
+    line, plain = Rows(at(pending, k, 0).data, BLOCK), at(pending, -1, 0)
+    for j in range((s.blocks - 1) // LANES * LANES, -1, -LANES):
+        for lane in range(0, BLOCK, LANES):
+            transpose(at(line, j, lane), None, at(Rows(plain.data, s.blocks), lane, j), None)
+    copy(plain, target, s.width)
+
+
+@routine
+def write_row(pending: Rows, image: Array, n: int, y: int, s: Sizes) -> None:
+    """Write the row that the filters of row ``y`` have completed."""
+    height = image.shape[2]
+    for c in range(s.planes):
+        _write(pending, c, at(entry(image, n), c * height + (y - (s.h - 1) // 2) % height, 0), s)
+
+
+@routine
+def write_spill(pending: Rows, spill: Array, s: Sizes) -> None:
+    """Write the ``h`` rows that belong to the next strip."""
+    for k in range(s.h * s.planes):
+        _write(pending, k, at(view(spill, s.width), k, 0), s)

@@ -1,0 +1,150 @@
+"""The gradient of `shrinkage` on a row, and then that of ``v = ∇z + b``."""
+
+from typing import NamedTuple
+
+from .blocks import add, block, fetch, get, number, put, wrap_blocks
+from .compiling import inlined, routine
+from .framelet import (
+    Bank,
+    Divergence,
+    analyse_planes,
+    close_block,
+    difference,
+    diverge,
+    divergence_at,
+)
+from .gating import Gate, Window, move_means, perceptron
+from .gating_backward import (
+    BATCH,
+    Features,
+    Layers,
+    add_gate_gradient,
+    keep_features,
+    length_backward,
+    perceptron_backward,
+)
+from .lines import Patch
+from .rows import clamp_backward
+from .shrinkage import Shrinkage, pull
+from .simd import Rows
+from .thresholds import Thresholds, move_thresholds, move_thresholds_backward
+from .weights import Sizes
+
+
+class Seeds(NamedTuple):
+    """The gradients of a row's results."""
+
+    pull: Patch  # of the next row
+    z: Rows  # F of that, on this row
+    below: Rows  # and on a block of the next
+    b: Rows
+    valid: Rows  # ones as far as the image goes
+    slopes: tuple[float, float]
+
+
+class Grads(NamedTuple):
+    """Those of its inputs. That of γ is a block of partial sums."""
+
+    v: Rows
+    tau: Thresholds
+    gamma: Rows
+    features: Features
+    own: bool  # whether the row is the strip's, so that it counts towards the weights' gradients
+
+
+class Network(NamedTuple):
+    gate: Gate
+    lengths: Window
+    matrices: tuple[Rows, Rows]  # as the `Stage` has them
+    layers: Layers
+
+
+@inlined
+def _clamps_backward(
+    row: Shrinkage, seeds: Seeds, grads: Grads, gate: tuple[Rows, Rows], j: int, s: Sizes
+) -> None:
+    (factors, grad_logits), inside = gate, get(seeds.valid, j)
+    v, grad_v, grad_b = block(row.v, j), block(grads.v, j), block(seeds.b, j)
+    for i in range(s.bands):
+        fetch(grad_b, i)
+        gain, gamma = get(factors, i), number(row.gamma, i)
+        limit, grad_w = (
+            get(row.tau.units, i) * gain,
+            difference(block(seeds.z, j), i, get(seeds.below, i)),
+        )
+        across = clamp_backward(
+            get(v, 2 * i), limit, gamma, get(grad_b, 2 * i), grad_w[0] * seeds.slopes[0]
+        )
+        down = clamp_backward(
+            get(v, 2 * i + 1), limit, gamma, get(grad_b, 2 * i + 1), grad_w[1] * seeds.slopes[1]
+        )
+        put(grad_v, 2 * i, across[0] * inside)
+        put(grad_v, 2 * i + 1, down[0] * inside)
+        grad_unit = (across[1] + down[1]) * (gain * inside)
+        add(grads.tau.units, i, grad_unit)
+        add(grads.gamma, i, (across[2] + down[2]) * inside)
+        put(grad_logits, i, grad_unit * (limit * 2.0 / (gain * gain + 1.0)))
+
+
+@routine
+def shrink_backward(
+    row: Shrinkage,
+    network: Network,
+    bank: Bank,
+    seeds: Seeds,
+    grads: Grads,
+    again: tuple[bool, Divergence],
+    kept: int,
+    s: Sizes,
+) -> int:
+    """Write the gradient of ``v`` through the clamps, and those of the gate's features.
+
+    If ``again``, it makes the row's ``t`` too, which the filters' gradient needs. ``kept`` counts
+    the blocks in the gate's batch, and is returned.
+    """
+    (first, second, _, factors), lengths, matrices, layers = network
+    for j in range(s.blocks):
+        move_thresholds(row.tau, j, False, s)
+        if s.units:
+            perceptron(Gate(first, second, block(layers.hidden, kept), factors), lengths, j, s)
+        analyse_planes(seeds.pull, j, bank, seeds.below, s)
+        _clamps_backward(row, seeds, grads, (factors, block(layers.grad_logits, kept)), j, s)
+        if s.units:
+            perceptron_backward(matrices, layers, kept, grads.features, j, s)
+        if not grads.own:
+            continue
+        move_thresholds_backward(row.tau, grads.tau, j, s)
+        if again[0]:
+            v, here = block(row.v, j), divergence_at(again[1], j)
+            for i in range(s.bands):
+                limit = get(row.tau.units, i) * get(factors, i)
+                pull((get(v, 2 * i), get(v, 2 * i + 1)), limit, row.gains, here, i)
+            close_block(again[1], j, s)
+        if s.units:
+            keep_features(lengths, j, block(layers.features, kept), s)
+            kept = (kept + 1) % BATCH
+            add_gate_gradient(layers, BATCH * (kept == 0), s)
+    wrap_blocks(seeds.z, s.bands, 1, s)
+    return kept
+
+
+@routine
+def measure_backward(
+    row: Shrinkage, lengths: Rows, seeds: Seeds, grads: Grads, out: Divergence, s: Sizes
+) -> None:
+    """Add what reaches ``v`` and the thresholds through the lengths, and make ``∇ᵀ`` of that."""
+    own, means, _ = grads.features
+    for j in range(s.blocks):
+        grad_v, here = block(grads.v, j), divergence_at(out, j)
+        if s.units:
+            move_thresholds(row.tau, j, True, s)
+            move_means(means, j, s)
+            for i in range(s.bands):
+                grad = (get(block(own, j), i) + get(means.means, i)) * get(seeds.valid, j)
+                grad = grad / get(block(lengths, j), i)
+                length_backward(block(row.v, j), i, grad, (row.tau, grads.tau), grad_v)
+            move_thresholds_backward(row.tau, grads.tau, j, s)
+        for i in range(s.bands):
+            across, down = get(grad_v, 2 * i), get(grad_v, 2 * i + 1)
+            diverge(here, i, across * seeds.slopes[0], down * seeds.slopes[1])
+        close_block(out, j, s)
