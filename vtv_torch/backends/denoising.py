@@ -4,7 +4,6 @@ On a small image, nodes for each step, sum and solve would take far longer than 
 """
 
 import functools
-from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -22,36 +21,46 @@ def _kernels() -> Any:
     return denoising
 
 
-def denoise(f: Tensor, guess: Tensor, tables: Stage, inverses: Iterable[Tensor]) -> Tensor | None:
-    """Iterate once for each of ``inverses``, or return ``None`` if the kernels cannot.
+def denoise(
+    f: Tensor, guess: Tensor, tables: Stage, denominators: tuple[Tensor, ...], count: int
+) -> Tensor | None:
+    """The last of ``count`` iterates, or ``None`` if the kernels cannot take the image.
 
-    ``f`` has no blur and no mask, and ``tables`` are as `stages_of` takes them.
+    ``f`` has no blur and no mask, and ``tables`` are as `stages_of` takes them. The denominator of
+    (13) is ``1 + curvature · (left @ right)``, where ``left`` is such a table too.
     """
     if not filtering.is_fusable(f):
         return None
-    tensors = f, guess, *tables[:6]
-    if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in tensors):
-        return _Solve.apply(tables[6:], *tensors, *inverses)
+    curvature, left, right = denominators
+    left = left.expand(-1, -1, *f.shape[1:3], -1)
+    right = right.expand(-1, curvature.shape[1])
+    if torch.is_grad_enabled() and any(
+        x is not None and x.requires_grad for x in (f, guess, *tables[:6])
+    ):
+        inverses = (curvature * (left @ right)).add_(1).reciprocal_()
+        return _Solve.apply((count, tables[6:]), f, guess, inverses, *tables[:6])
     with torch.no_grad(), torch.profiler.record_function("vtv::denoise"):
-        return _kernels().solve(f, guess, tables, inverses, tracked=False)[0]
+        return _kernels().solve(f, guess, tables, (curvature, left, right), count)
 
 
-def _in_steps(rest: tuple[Any, ...], f: Tensor, u: Tensor, *others: Any) -> Tensor:
+def _in_steps(
+    count: int, rest: Any, f: Tensor, u: Tensor, inverses: Tensor, *tables: Any
+) -> Tensor:
     """The same from differentiable parts."""
-    stages, b = stages_of(Stage(*others[:6], *rest)), None
-    for k, inverse in enumerate(others[6:]):
+    stages, b = stages_of(Stage(*tables, *rest)), None
+    for k in range(count):
         pull, b = fused.step(u, b, stages[min(k, len(stages) - 1)])
-        u = filtering.fused(pull + f, inverse)
+        u = filtering.fused(pull + f, inverses[min(k, len(inverses) - 1)])
     return u
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, rest: tuple[Any, ...], *inputs: Any) -> Tensor:
-        tables = Stage(*inputs[2:8], *rest)
-        u, tape = _kernels().solve(*inputs[:2], tables, inputs[8:], tracked=True)
+    def forward(ctx: Any, options: tuple[int, Any], *inputs: Any) -> Tensor:
+        (count, rest), (f, guess, inverses, *tables) = options, inputs
+        u, tape = _kernels().solve_tracked(f, guess, Stage(*tables, *rest), inverses, count)
         ctx.save_for_backward(*inputs, *tape)
-        ctx.rest = rest
+        ctx.options = options
         return u
 
     @staticmethod
@@ -59,7 +68,7 @@ class _Solve(torch.autograd.Function):
         saved, needed = ctx.saved_tensors, ctx.needs_input_grad[1:]
         inputs, tape = saved[: len(needed)], saved[len(needed) :]
         if torch.is_grad_enabled() or not is_eager(grad):
-            grads = fused.recomputed(lambda *x: ([_in_steps(ctx.rest, *x)], [grad]), inputs, needed)
-            return None, *grads
-        tables = Stage(*inputs[2:8], *ctx.rest)
-        return None, *_kernels().solve_backward(grad, tables, inputs[8:], tape, needed[2])
+            again = functools.partial(_in_steps, *ctx.options)
+            return None, *fused.recomputed(lambda *x: ([again(*x)], [grad]), inputs, needed)
+        tables = Stage(*inputs[3:], *ctx.options[1])
+        return None, *_kernels().solve_backward(grad, tables, inputs[2], tape, needed[3])

@@ -38,7 +38,7 @@ def is_fusable(x: Tensor) -> bool:
 
 def fused(x: Tensor, multiplier: Tensor) -> Tensor:
     """`plain`, in one kernel where it can be."""
-    if not is_fusable(x) or multiplier.shape[-3] != x.shape[1]:
+    if not is_fusable(x) or multiplier.shape[1:] != (*x.shape[1:3], x.shape[3] // 2 + 1):
         return plain(x, multiplier)
     if torch.is_grad_enabled() and (x.requires_grad or multiplier.requires_grad):
         return _Filtered.apply(x, multiplier)

@@ -72,14 +72,22 @@ def _row(rows: Sequence[Any], k: int) -> Any:
     return rows[min(k, len(rows) - 1)]
 
 
-def _inverses(data: Fidelity, schedule: Schedule, exact: bool) -> Callable[[int], Tensor]:
-    """For each iteration, one over the denominator of (13)."""
-    curvature, mu = laplacian(data.size, data.f, schedule.slopes), schedule.mu
+def _denominators(data: Fidelity, schedule: Schedule, exact: bool) -> tuple[Tensor, ...]:
+    """That of (13) is the data's gain plus ``curvature · (left @ right)``."""
     if exact:
         left, right = bank_response(schedule.bank[:, None], schedule.gamma, data.size)
         left = groups.merge(left, data.f.shape[1], axis=2)
     else:  # (17): as if every band of a tight frame had γ₂
-        left, right = schedule.gamma[..., :2][..., -1, *[None] * len(data.size)], mu.new_ones(1, 1)
+        left = schedule.gamma[..., :2][..., -1, *[None] * len(data.size)]
+        right = left.new_ones(1, 1)
+    return laplacian(data.size, data.f, schedule.slopes), left, right
+
+
+def _inverses(
+    data: Fidelity, mu: Tensor, denominators: tuple[Tensor, ...]
+) -> Callable[[int], Tensor]:
+    """For each iteration, one over its denominator."""
+    curvature, left, right = denominators
 
     def inverse(left: Tensor, mu: Tensor) -> Tensor:
         return torch.addcmul(data.gain(mu), curvature, left @ right).reciprocal_()
@@ -98,11 +106,11 @@ def split_bregman(u: Tensor, data: Fidelity, schedule: Schedule, method: Method)
     An iteration shrinks and then solves. From ``u = 0`` the first shrinkage gives ``d = b = 0``,
     which is the paper's start.
     """
-    inverse, count = _inverses(data, schedule, method.exact), schedule.iterations
+    denominators, count = _denominators(data, schedule, method.exact), schedule.iterations
     step, prepare, _, denoise = method.backend
     plain = data.is_plain and schedule.slopes is None and schedule.hint is None
     if denoise is not None and plain and count and method.monitor is None and not method.low_memory:
-        result = denoise(data.f, u, schedule.tables(), map(inverse, range(count)))
+        result = denoise(data.f, u, schedule.tables(), denominators, count)
         if result is not None:  # the same as what follows
             return result
     if schedule.slopes is None:
@@ -110,6 +118,7 @@ def split_bregman(u: Tensor, data: Fidelity, schedule: Schedule, method: Method)
     else:
         step = volume.stepper(step, prepare, schedule.bank[0, 0], schedule.slopes)
     stages, splits = stages_of(schedule.tables()), data.splits(schedule.mu)
+    inverse = _inverses(data, schedule.mu, denominators)
     trusts = () if schedule.trust is None or schedule.hint is None else schedule.trust.unbind()
 
     def iterate(state: _State, k: int) -> _State:

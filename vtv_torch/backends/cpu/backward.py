@@ -29,19 +29,19 @@ from .shrinkage import Shrinkage, fill_gains
 from .shrinkage_backward import Grads, Network, Seeds, measure_backward, shrink_backward
 from .simd import LANES
 from .strips import entry, strip_of
+from .tasks import Queue, claim
 from .thresholds import Thresholds, fill_thresholds, map_row, thresholds_backward, thresholds_of
 from .weights import Weights, sizes_of
 
 
 @kernel
 def backward(
-    start: int,
-    stop: int,
+    queue: Queue,
     given: tuple[Array, ...],
     stage: tuple[Any, int, tuple[float, float]],
     out: tuple[Array, Array, Array, tuple[Array, ...]],
 ) -> None:
-    """Run tasks ``start`` to ``stop``.
+    """Run tasks from the queue.
 
     Args:
         given: ``u`` and ``b``; the gradients of the pull and the new ``b``; and the gate's
@@ -67,7 +67,10 @@ def backward(
     factors, gains = blocks_of(pool, bands, 1, 0), blocks_of(pool, bands, 1, 0)
     below, nowhere = blocks_of(pool, bands, 1, 0), blocks_of(pool, bands, 1, 0)
     tap_sums = scratch(pool, bands * (grad_bank.size > 0), s.h * s.w * LANES)
-    for task in range(start, stop):
+    while True:
+        task = claim(queue)
+        if task < 0:
+            break
         (n, top, bottom), bank = strip_of(task, strips, height), bank_of(weights, terms, s)
         lines, seeded = lines_of(u, n, source, offsets), lines_of(grad_pull, n, seed, offsets)
         gate = Gate(entry(weights.first, n), entry(weights.second, n), factors, factors)

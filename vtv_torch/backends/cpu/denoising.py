@@ -1,56 +1,57 @@
 """All iterations of a denoising solve, with no tensor made between them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
-from numpy import ndarray as Array
 from torch import Tensor
 
 from ..stage import Stage
 from .arrays import array
-from .launch import Steps
+from .launch import Steps, rows_at
 from .launch_backward import Gradients
 from .launch_spectral import filter_planes
 
 
-def _arrays(tensors: Iterable[Tensor | None]) -> list[Array | None]:
-    return [None if x is None else array(x) for x in tensors]
-
-
 def solve(
-    f: Tensor, guess: Tensor, tables: Stage, inverses: Iterable[Tensor], tracked: bool
+    f: Tensor, guess: Tensor, tables: Stage, denominators: Sequence[Tensor], count: int
+) -> Tensor:
+    """Without a graph: ``b`` is overwritten, and no table of inverses is made."""
+    data, u, b, (curvature, left, right) = array(f), array(guess), None, map(array, denominators)
+    steps = Steps(u, tables, tracked=False)
+    for k in range(count):
+        u, b = steps.forward(k, u, b, in_place=True, last=k == count - 1)
+        filter_planes(u, (curvature[None, None], *rows_at(k, left), right), plus=data)
+    return torch.from_numpy(u)
+
+
+def solve_tracked(
+    f: Tensor, guess: Tensor, tables: Stage, inverses: Tensor, count: int
 ) -> tuple[Tensor, list[Tensor | None]]:
-    """The result; and if ``tracked``, each iteration's ``u``, ``b`` and spectra."""
-    data, u, b, tape = array(f), array(guess), None, []
-    steps = Steps(u, tables, tracked)
-    for k, inverse in enumerate(inverses):
-        pull, following = steps.forward(k, u, b, in_place=not tracked)
-        pull, spectra = filter_planes(
-            pull, array(inverse), tracked and inverse.requires_grad, plus=data
-        )
-        if tracked:
-            tape += [u, b, spectra]
-        u, b = pull, following
+    """The result, and a tape of each iteration's ``u``, ``b`` and spectra."""
+    data, u, b, table, tape = array(f), array(guess), None, array(inverses), []
+    steps = Steps(u, tables, tracked=True)
+    for k in range(count):
+        tape += [u, b]
+        u, b = steps.forward(k, u, b, in_place=False, last=k == count - 1)
+        tape += filter_planes(u, rows_at(k, table), inverses.requires_grad, plus=data)[1:]
     return torch.from_numpy(u), [None if x is None else torch.from_numpy(x) for x in tape]
 
 
 def solve_backward(
-    grad: Tensor,
-    tables: Stage,
-    inverses: Sequence[Tensor],
-    tape: Sequence[Tensor | None],
-    wants_bank: bool,
+    grad: Tensor, tables: Stage, inverses: Tensor, tape: Sequence[Tensor | None], wants_bank: bool
 ) -> tuple[Tensor | None, ...]:
-    """The gradients of ``f``, the guess, the six tables, and each plane's of the inverses."""
-    grad_u, grad_b, crossed = array(grad), None, []
-    grad_f = np.zeros_like(grad_u)
+    """The gradients of ``f``, the guess, the inverses and the six tables."""
+    grad_u, grad_b, table = array(grad), None, array(inverses)
+    grad_f, grad_table = np.zeros_like(grad_u), np.zeros_like(table)
     gradients = Gradients(grad_u, tables, wants_bank)
-    for k in reversed(range(len(inverses))):
-        u, b, spectra = _arrays(tape[3 * k : 3 * k + 3])
+    for k in reversed(range(len(tape) // 3)):
+        u, b, spectra = (None if x is None else array(x) for x in tape[3 * k : 3 * k + 3])
         assert u is not None
-        grad_pull, product = filter_planes(grad_u, array(inverses[k]), others=spectra)
-        crossed.append(None if product is None else torch.from_numpy(product))
+        grad_pull, crossed = filter_planes(grad_u, rows_at(k, table), others=spectra)
+        if crossed is not None:
+            (row,) = rows_at(k, grad_table)
+            row += crossed if len(crossed) == len(row) else crossed.sum(0)
         grad_u, grad_b = gradients.backward(k, (u, b), (grad_pull, grad_b), in_place=True)
         grad_f += grad_pull
-    return torch.from_numpy(grad_f), torch.from_numpy(grad_u), *gradients.tables(), *crossed[::-1]
+    return *map(torch.from_numpy, (grad_f, grad_u, grad_table)), *gradients.tables()

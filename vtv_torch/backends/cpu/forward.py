@@ -6,33 +6,41 @@ import numpy as np
 from numpy import ndarray as Array
 
 from ..stage import BLOCK
-from .blocks import blocks_of, state_blocks
+from .blocks import block, blocks_of, state_blocks
 from .caching import kernel
+from .compiling import inlined
 from .framelet import adjoint_offsets, bank_of, begin, divergence_rows, synthesise
 from .gating import Gate, Sum, measure, slot, window_rows
 from .lines import advance, line_rows, lines_of, window_offsets, write_row, write_spill
 from .rows import clear, fill
 from .shrinkage import Shrinkage, fill_gains, shrink
+from .simd import Rows
 from .strips import entry, strip_of
+from .tasks import Queue, claim
 from .thresholds import fill_thresholds, thresholds_of
-from .weights import Weights, sizes_of
+from .weights import Sizes, Weights, sizes_of
+
+
+@inlined
+def _place(b: Array, n: int, y: int, ring: Rows, s: Sizes) -> Rows:
+    """Where a row of ``v`` waits for its limits: in the new ``b``, if that is wanted."""
+    return state_blocks(b, n, y) if b.size else block(ring, y % (s.radius + 1) * s.blocks)
 
 
 @kernel
 def forward(
-    start: int,
-    stop: int,
+    queue: Queue,
     given: tuple[Array, Array, Array],
     stage: tuple[Any, int, tuple[float, float]],
     out: tuple[Array, Array, Array],
 ) -> None:
-    """Run tasks ``start`` to ``stop``.
+    """Run tasks from the queue.
 
     Args:
         given: ``u``; ``b``; and for each task, the rows of ``b`` that its gate reads above and
             below the strip, since another task may overwrite those.
         stage: The fields of `Weights`, the gate's radius, and the slopes.
-        out: The pull, its spills, and the new ``b``, which may be the old one.
+        out: The pull, its spills, and the new ``b``, which may be the old one, or none.
     """
     (u, b, halos), (fields, radius, slopes), (pull, spills, b_new) = given, stage, out
     weights, height, strips = Weights(*fields), u.shape[2], len(spills) // len(u)
@@ -45,9 +53,15 @@ def forward(
         divergence_rows(pool, s),
         window_offsets(source, s.h, s),
     )
-    terms = adjoint_offsets(s)
+    terms, ring = (
+        adjoint_offsets(s),
+        blocks_of(pool, 2 * s.bands, (radius + 1) * s.blocks * (b_new.size == 0), 0),
+    )
     factors, below = blocks_of(pool, s.bands, 1, 0), blocks_of(pool, s.bands, 1, 0)
-    for task in range(start, stop):
+    while True:
+        task = claim(queue)
+        if task < 0:
+            break
         strip, bank = strip_of(task, strips, height), bank_of(weights, terms, s)
         n, top, bottom = strip
         lines = lines_of(u, n, source, offsets)
@@ -60,8 +74,8 @@ def forward(
 
         begin(lines, top - radius, bank, z, s)
         for k, ahead in enumerate(range(top - radius, bottom + radius)):
-            if top <= ahead < bottom:  # v waits for its limits in the place of the new b
-                old, v = state_blocks(b, n, ahead), state_blocks(b_new, n, ahead)
+            if top <= ahead < bottom:
+                old, v = state_blocks(b, n, ahead), _place(b_new, n, ahead, ring, s)
             else:
                 old = v = state_blocks(halos, task, k if ahead < top else radius + ahead - bottom)
             rows, tau = advance(lines, ahead + 1, s), thresholds_of(weights, n, ahead, units)
@@ -77,7 +91,7 @@ def forward(
             if y < top:
                 continue
             row = Shrinkage(
-                state_blocks(b_new, n, y), thresholds_of(weights, n, y, units), gamma, gains
+                _place(b_new, n, y, ring, s), thresholds_of(weights, n, y, units), gamma, gains
             )
             shrink(row, gate, slot(window, y, s), sums, s)
             synthesise(sums.t, bank, pending, s)

@@ -17,7 +17,8 @@ from .recycling import kept, recycled
 from .strips import add_spills
 from .threads import share, threads_for
 
-_LEAST_ROWS, _MOST_ROWS = 16, 64  # of a strip. A gate repeats work at its ends, and takes more.
+_LEAST_ROWS, _ROWS = 16, 24  # of a strip. A gate repeats work at its ends, and takes more.
+_TASKS = 16  # for each thread
 _AXES = 4, 5, 3, 3, 3, 4  # of a stage's tensors
 
 
@@ -42,6 +43,15 @@ def _halo_rows(height: int, strips: int, radius: int) -> Array:
     """For each strip, the rows that its gate reads above and below it."""
     near, edges = np.arange(radius), np.arange(strips + 1)[:, None] * height // strips
     return np.concatenate([edges[:-1] - radius + near, edges[1:] + near], axis=1)
+
+
+def _strips(samples: int, height: int, radius: int, threads: int) -> int:
+    """Of one sample: as many for each thread, and where they stay tall, several."""
+    each = threads // math.gcd(samples, threads)
+    wanted = (
+        min(_TASKS * threads // samples, height // (_ROWS * (1 + radius))) if threads > 1 else 1
+    )
+    return max(1, min(max(wanted // each, 1) * each, height // _LEAST_ROWS))
 
 
 def in_rows(b: Tensor, u: Tensor, stage: Stage) -> Tensor:
@@ -74,9 +84,9 @@ class Steps:
         self.weights = () if self.linear else self._weights(width)
 
         self.threads = threads_for(u.size)
-        each = self.threads // math.gcd(samples, self.threads)  # so that all get as many
-        strips = each * -(-height // (each * _MOST_ROWS * (1 + 2 * self.radius)))
-        self.strips = max(1, min(strips, height // _LEAST_ROWS))
+        self.strips = _strips(samples, height, self.radius, self.threads)
+        if self.linear:
+            self.strips = max(self.strips, -(-height // 64))
         self.tasks = samples * self.strips
         self.spills = np.empty((self.tasks, self.bank.shape[3], channels, width), self.dtype)
 
@@ -120,11 +130,13 @@ class Steps:
         add_spills(self.dtype)(self.spills, image)
         return image
 
-    def forward(self, k: int, u: Array, b: Array | None, in_place: bool) -> tuple[Array, Array]:
-        """The pull and the new ``b``, which is the old one if ``in_place`` and there is one."""
-        old, new = self.state(b), b if in_place and b is not None else self.new_state()
+    def forward(
+        self, k: int, u: Array, b: Array | None, in_place: bool, last: bool = False
+    ) -> tuple[Array, Array]:
+        """The pull and the new ``b``: none if ``last``, or else the old one if ``in_place``."""
+        old, none = self.state(b), constant(0, (0, 1, 1, 1), self.dtype)
+        new = none if last else b if in_place and b is not None else self.new_state()
         if self.linear:
-            none = constant(0, (0, 1, 1, 1), self.dtype)
             given = u, old, *rows_at(k, self.tau, self.gamma), none, none
             return self.run(sweep, given, self.slopes, new, none[:, 0]), new
         stage = rows_at(k, *self.weights), self.radius, self.slopes

@@ -24,19 +24,20 @@ def takes(size: tuple[int, ...]) -> bool:
 
 def filter_planes(
     image: Array,
-    multiplier: Array,
+    multiplier: tuple[Array, ...],
     keep: bool = False,
     others: Array | None = None,
     plus: Array | None = None,
 ) -> tuple[Array, Array | None]:
     """Convolve ``(samples, channels, H, W)``; or its sum with ``plus``, which overwrites it.
 
-    The second result is its spectra if ``keep``. If it is a gradient and ``others`` are the kept
-    spectra of the forward pass, that is each plane's gradient of the multiplier.
+    The multiplier is its values, or the three arrays that the kernel makes them from. The second
+    result is the spectra if ``keep``. If the image is a gradient and ``others`` are the kept
+    spectra of the forward pass, it is each plane's gradient of the multiplier.
     """
     (samples, channels, height, width), dtype = image.shape, image.dtype
-    if multiplier.shape[1:] != (channels, height, width // 2 + 1):
-        raise ValueError(f"a multiplier {multiplier.shape} does not fit planes {image.shape}")
+    if len(multiplier) == 1:
+        multiplier += constant(0, (1, 1, 0, 0), dtype), constant(0, (0, 0), dtype)
     planes, threads = samples * channels, threads_for(image.size // 8)
     shape = (planes, width // 2 // LANES + 1, height, 2 * LANES)
     result = image if plus is not None else (recycled if keep else room)(image.shape, dtype)
@@ -63,5 +64,5 @@ def convolve(
 ) -> tuple[Tensor, Tensor | None]:
     """`filter_planes` on tensors."""
     earlier = None if others is None else array(others)
-    result, second = filter_planes(array(x), array(multiplier), keep, earlier)
+    result, second = filter_planes(array(x), (array(multiplier),), keep, earlier)
     return torch.from_numpy(result), None if second is None else torch.from_numpy(second)

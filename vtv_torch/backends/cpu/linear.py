@@ -26,6 +26,7 @@ from .rows import (
 )
 from .simd import LANES, Rows, Vec, at, load, prefetch, shift, spread, store, zeros
 from .strips import entry, read_strip, state_row, strip_of, write_strip
+from .tasks import Queue, claim
 
 _ROOT = math.sqrt(2)
 _FACTORS = np.array([[1, 2, 1], [_ROOT, 0, -_ROOT], [-1, 2, -1]]) / 4
@@ -195,17 +196,16 @@ def _diverge(pending: Rows, slopes: tuple[float, float], out: Rows, width: int) 
 
 @kernel
 def sweep(
-    start: int,
-    stop: int,
+    queue: Queue,
     given: tuple[Array, ...],
     slopes: tuple[float, float],
     out: tuple[Array, Array, Array, Array],
 ) -> None:
-    """Run tasks ``start`` to ``stop``: the step, or its gradient.
+    """Run tasks from the queue: the step, or its gradient.
 
     ``given`` is ``u``, ``b``, τ and γ; and the gradients of the pull and the new ``b``, or none.
-    ``out`` is the pull or the gradient of ``u``; its spills; the new ``b`` or the gradient of the
-    old one; and for each task and band, the gradients of τ and γ.
+    ``out`` is the pull or the gradient of ``u``; its spills; the new ``b``, or none, or the
+    gradient of the old one; and for each task and band, the gradients of τ and γ.
     """
     (u, b, tau, gamma, grad_pull, grad_b), (image, spills, state, grads) = given, out
     samples, channels, height, width = u.shape
@@ -215,16 +215,24 @@ def sweep(
     source, result = scratch(pool, tall, pitch), scratch(pool, tall, pitch)
     seed, overwritten = scratch(pool, tall * backward, pitch), len(pool)
     sums, lines = scratch(pool, 9 * channels, 2 * LANES), scratch(pool, 10 + 7 * channels, pitch)
+    unkept, onward = (
+        scratch(pool, 18 * channels * (state.size == 0), span),
+        18 * channels * (state.size > 0),
+    )
     seed_lines, empty, valid = at(lines, 3, 0), at(lines, 6, 0), at(lines, 9, 0)
-    for task in range(start, stop):
+    clear(pool, 0)
+    while True:
+        task = claim(queue)
+        if task < 0:
+            break
         strip = strip_of(task, strips, height)
         n, count = strip.sample, strip.bottom - strip.top
-        clear(pool, 0 if task == start else overwritten)
+        clear(pool, overwritten)
         fill(valid, 0, width, 1.0)
         read_strip(u, strip, 1, 2, source, 2)
         if backward:
             read_strip(grad_pull, strip, 1, 2, seed, 2)
-        old, new = state_row(b, n, strip.top), state_row(state, n, strip.top)
+        old, new = state_row(b, n, strip.top), state_row(state, n, strip.top) if onward else unkept
         grad, ahead = state_row(grad_b, n, strip.top), b.shape[2] * (b.shape[1] > 1)
         weights, penalties = entry(tau, n), entry(gamma, n)
         for k in range(count + 3):  # three empty rows push the pending ones out
@@ -260,7 +268,7 @@ def sweep(
                         _shrink(lines, row, valid, width)
                     _merge(lines, at(pending, 3 * down, 0), span)
                 _diverge(pending, slopes, at(result, first, 0), width)
-            old, new = at(old, ahead, 0), at(new, 18 * channels, 0)
+            old, new = at(old, ahead, 0), at(new, onward, 0)
             grad = at(grad, 18 * channels * (grad_b.shape[1] > 1), 0)
         write_strip(result, strip, image, spills[task])
         if backward:

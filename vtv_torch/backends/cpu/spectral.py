@@ -15,7 +15,8 @@ from .caching import kernel
 from .compiling import inlined, routine
 from .fft import transform, transpose
 from .rows import accumulate, copy, scratch
-from .simd import LANES, Rows, Vec, at, load, prefetch, store, view
+from .simd import LANES, Rows, Vec, at, load, prefetch, spread, store, view, zeros
+from .tasks import Queue, claim
 
 ROWS, COLUMNS, BACK, WHOLE = range(4)  # the three phases, or all of them for each plane
 
@@ -33,6 +34,26 @@ class _Work(NamedTuple):
     across: _Axis
     line: Rows
     tile: Rows  # for each of a block's columns, the spectra of two rows
+
+
+class _Multiplier(NamedTuple):
+    """On a block of columns: ``values``, or with a rank, ``1 / (1 + values · (left @ right))``."""
+
+    values: Rows
+    left: Rows  # its pitch is the rank
+    right: Rows
+
+
+@inlined
+def _factor(multiplier: _Multiplier, k: int) -> Vec:
+    values, left, right = multiplier
+    prefetch(values, k + 16, LANES - 1)
+    if not left.pitch:
+        return load(values, k, 0)
+    response = zeros(left)
+    for r in range(left.pitch):
+        response = response + spread(left, k, r) * load(right, r, 0)
+    return 1.0 / (load(values, k, 0) * response + 1.0)
 
 
 @inlined
@@ -58,6 +79,13 @@ def _first_column(block: int, work: _Work) -> int:
 def _top(y: int, part: int, work: _Work) -> int:
     """The first of the rows that make the real parts, or the imaginary ones."""
     return min(y + part * LANES, work.down.size - LANES)
+
+
+@inlined
+def _plane(planes: Array, n: int) -> Rows:
+    """Of ``(samples, channels, rows, columns)``, which repeat."""
+    samples, channels, rows, columns = planes.shape
+    return at(view(planes, columns), n % (samples * channels) * rows, 0)
 
 
 @routine
@@ -91,15 +119,14 @@ def _rows(image: Rows, y: int, spectrum: Rows, work: _Work) -> None:
 
 
 @routine
-def _columns(out: Rows, multiplier: Rows, spectrum: Rows, work: _Work) -> None:
+def _columns(out: Rows, multiplier: _Multiplier, spectrum: Rows, work: _Work) -> None:
     """Filter a block of columns in place, and leave their transform in ``spectrum``."""
     down, scale = work.down, 0.5 / (work.down.size * work.across.size)
     copy(out, spectrum, 2 * LANES * down.size)
     transform(spectrum, down.radices, down.roots, down.size)
     spectrum, out = Rows(spectrum.data, 2 * LANES), Rows(out.data, 2 * LANES)
     for k in range(down.size):
-        prefetch(multiplier, k + 16, LANES - 1)
-        factor, place = load(multiplier, k, 0) * scale, down.places.data[k]
+        factor, place = _factor(multiplier, k) * scale, down.places.data[k]
         store(out, place, 0, load(spectrum, k, 0) * factor)
         store(out, place, LANES, load(spectrum, k, LANES) * factor)
     transform(out, down.radices, down.roots, down.size)
@@ -139,56 +166,65 @@ def _back(spectrum: Rows, y: int, image: Rows, work: _Work) -> None:
 
 @kernel
 def convolve(
-    start: int,
-    stop: int,
+    queue: Queue,
     phase: int,
-    given: tuple[Array, Array, Array, Array],
+    given: tuple[Array, Array, tuple[Array, Array, Array], Array],
     plans: tuple[tuple[Array, Array], tuple[Array, Array]],
     out: tuple[Array, Array, Array, Array],
 ) -> None:
-    """Run tasks ``start`` to ``stop`` of a phase: planes, or their blocks of rows or of columns.
+    """Run a phase's tasks from the queue: planes, or their blocks of rows or of columns.
 
     Args:
         phase: Which of them, or `WHOLE`.
-        given: The planes; others to add to them first, in place, or none; the multipliers, which
-            repeat; and other spectra, or none.
+        given: The planes; others to add to them first, in place, or none; the fields of
+            `_Multiplier`, whose planes repeat; and other spectra, or none.
         plans: For the height and the width.
         out: The result, which may be the planes; their spectra, doubled, or none; room for as
             much; and the multipliers' gradient, if the planes are a gradient and the others its
             input's spectra.
     """
-    (image, added, multipliers, others), (result, spectra, room, crossed) = given, out
+    (image, added, (multipliers, left, right), others), (result, spectra, room, crossed) = (
+        given,
+        out,
+    )
     (height, width), pool = image.shape[2:], [np.empty(0, image.dtype)]
     blocks, half = width // 2 // LANES + 1, width // 2 + 1
     line, tile = scratch(pool, width, 2 * LANES), scratch(pool, LANES, 4 * LANES)
     work = _Work(_axis(*plans[0]), _axis(*plans[1]), line, tile)
     pairs, lines = (height + 2 * LANES - 1) // (2 * LANES), blocks * height
-    kinds, shares = len(multipliers) * multipliers.shape[1], scratch(pool, 1, half)
+    shares = scratch(pool, 1, half)
     column = scratch(pool, height, 2 * LANES)
     for k in range(half):  # the inner columns stand for two, and both spectra are doubled
         shares.data[k] = (1 + (0 < k < half - 1)) / (4 * height * width)
-    for task in range(start, stop):
+    while True:
+        task = claim(queue)
+        if task < 0:
+            break
         plane, part = divmod(task, 1 if phase == WHOLE else blocks if phase == COLUMNS else pairs)
-        slot = start if phase == WHOLE else plane  # one that the caches hold already
+        slot = queue[1] if phase == WHOLE else plane  # one that the caches hold already
         spectrum = at(view(room, 2 * LANES), slot * lines, 0)
-        source = at(view(image, width), plane * height, 0)
+        source = _plane(image, plane)
         for now in range(WHOLE):
             if phase not in (now, WHOLE):
                 continue
             for k in range(part, part + 1) if phase == now else range(blocks if now % 2 else pairs):
                 if now == ROWS:
                     if len(added):
-                        _add(source, at(view(added, width), plane * height, 0), 2 * LANES * k, work)
+                        _add(source, _plane(added, plane), 2 * LANES * k, work)
                     _rows(source, 2 * LANES * k, spectrum, work)
                 elif now == BACK:
-                    _back(spectrum, 2 * LANES * k, at(view(result, width), plane * height, 0), work)
+                    _back(spectrum, 2 * LANES * k, _plane(result, plane), work)
                 else:
                     x, first = _first_column(k, work), plane * lines + k * height
                     own = at(view(spectra, 2 * LANES), first, 0) if len(spectra) else column
-                    factors = at(view(multipliers, half), plane % kinds * height, x)
+                    factors = _Multiplier(
+                        at(_plane(multipliers, plane), 0, x),
+                        _plane(left, plane),
+                        at(view(right, half), 0, x),
+                    )
                     _columns(at(spectrum, k * height, 0), factors, own, work)
                     if len(others):
                         other = at(view(others, 2 * LANES), first, 0)
-                        target = at(view(crossed, half), plane * height, x)
+                        target = at(_plane(crossed, plane), 0, x)
                         _cross(own, other, load(shares, 0, x), target, height)
     pool.clear()  # which keeps it alive until here

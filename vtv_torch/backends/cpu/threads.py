@@ -3,10 +3,10 @@
 import ctypes
 import functools
 import os
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
 import torch
 
 _PIXELS_PER_THREAD = 4096  # below this, waking a thread costs more than it saves
@@ -24,44 +24,46 @@ if hasattr(os, "register_at_fork"):  # a forked child inherits the pool, but not
 
 @functools.cache
 def _openmp() -> Any:
-    """The entry to torch's own OpenMP threads, or ``None``.
+    """The entry to torch's own OpenMP threads and the call for a thread's number, or ``None``.
 
     After each FFT those spin for milliseconds, on the very cores that other threads would need.
     """
     try:
         parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        number = ctypes.PyDLL(torch._C.__file__).omp_get_thread_num  # which keeps the GIL
     except (OSError, AttributeError):
         return None
     parallel.argtypes = [_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
     parallel.restype = None
-    return parallel
+    return parallel, number
 
 
 def threads_for(pixels: int) -> int:
     return max(1, min(torch.get_num_threads(), pixels // _PIXELS_PER_THREAD))
 
 
-def share(kernel: Callable[..., None], tasks: int, threads: int, *args: Any) -> None:
-    """Call ``kernel(start, stop, *args)``, which releases the GIL, until all tasks are done."""
+def share(kernel: Any, tasks: int, threads: int, *args: Any) -> None:
+    """Call ``kernel(queue, *args)``, which releases the GIL, on each thread."""
     threads = min(threads, tasks)
     if threads <= 1:
-        kernel(0, tasks, *args)
+        kernel((np.array([[0, tasks]]), 0), *args)
         return
-    parts = [(tasks * i // threads, tasks * (i + 1) // threads) for i in range(threads)]
-    pending, failures = iter(parts), []
+    parts = np.array([(tasks * i // threads, tasks * (i + 1) // threads) for i in range(threads)])
+    failures = []
 
-    def work(_: object = None) -> None:
+    def work(thread: int) -> None:
         try:
-            for start, stop in pending:
-                kernel(start, stop, *args)
+            if thread < threads:
+                kernel((parts, thread), *args)
         except BaseException as error:  # it cannot pass through C
             failures.append(error)
 
-    kernel(0, 0, *args)  # compile here, where an interrupt is heard
-    if (parallel := _openmp()) is not None:
-        parallel(_Callback(work), None, torch.get_num_threads(), 0)
+    if not kernel.signatures:  # compile here, where an interrupt is heard
+        kernel((np.zeros_like(parts), 0), *args)
+    if (openmp := _openmp()) is not None:
+        parallel, number = openmp
+        parallel(_Callback(lambda _: work(number())), None, torch.get_num_threads(), 0)
     else:
-        list(_pool().map(work, parts))
-    undone = list(pending)
-    if failures or undone:
-        raise failures[0] if failures else RuntimeError("a thread left its part of the step undone")
+        list(_pool().map(work, range(threads)))
+    if failures or (parts[:, 0] < parts[:, 1]).any():
+        raise failures[0] if failures else RuntimeError("the threads left part of the step undone")
