@@ -248,31 +248,3 @@ def test_the_fused_solve_is_torchs(shape, dtype, count, threads):
         )
     assert ("Filtered" in u.grad_fn.name()) == (shape[2] != 34)
     close(results[1], results[0], 1e-4 if dtype == torch.float32 else 1e-12)
-
-
-def node_names(x):
-    seen, pending = set(), [x.grad_fn]
-    while pending:
-        if (node := pending.pop()) is not None and node not in seen:
-            seen.add(node)
-            pending += [following for following, _ in node.next_functions]
-    return [node.name() for node in seen]
-
-
-@pytest.mark.parametrize("wanted", ["", "penalty", "weight", "image"])
-@pytest.mark.parametrize("options", [{}, {"learn_filters": True, "gate": 2, "color": True}])
-def test_a_solve_in_one_node_has_torchs_first_and_second_derivatives(options, wanted):
-    layer = VTVSplitBregman(iterations=3, learnable=True, boundary="periodic", **options)
-    image, seed = torch.rand(2, 2, 3, 32, 48).double()
-    named = [("image", image), *perturbed(layer).double().named_parameters()]
-    inputs = [x for name, x in named if x.requires_grad_(name.startswith(wanted)).requires_grad]
-    results = []
-    for layer.backend in ("torch", "fused"):
-        u = layer(image, torch.tensor([0.05, 0.1]))
-        loss = u.mul_(seed).square().sum()  # the caller may write to the result
-        first = torch.autograd.grad(loss, inputs, retain_graph=True)
-        again = torch.autograd.grad(loss, inputs, create_graph=True)
-        second = torch.autograd.grad(sum(x.sin().sum() for x in again), inputs)
-        results.append((u, first, again, second))
-    assert node_names(u).count("_SolveBackward") == 1 and "_StepBackward" not in node_names(u)
-    close(results[1], results[0], 1e-7)

@@ -65,3 +65,10 @@ def test_what_a_block_held_does_not_reach_the_gradients(gate, size):
     for idle in recycling._idle:
         np.frombuffer(idle, "f").fill(np.nan)
     close(gradients(), first, 0)
+
+
+def test_a_call_without_a_graph_keeps_one_large_state_alone(monkeypatch):
+    monkeypatch.setattr(recycling, "_UNKEPT", 2 << 20)
+    for megabytes, idle in [(1, []), (3, [3]), (3, [3]), (1, [3]), (2, [2])]:
+        recycling.kept((megabytes, 1 << 18), np.dtype("f"))
+        assert [len(x) >> 20 for x in recycling._idle] == idle

@@ -37,6 +37,7 @@ def is_eager(x: torch.Tensor) -> bool:
         or torch._C._len_torch_dispatch_stack()
         or torch._C._is_tracing()
         or is_transformed()
+        or torch._C._functorch.is_legacy_batchedtensor(x)  # from `is_grads_batched`
     )
 
 

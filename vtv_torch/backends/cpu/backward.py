@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 from ..stage import BLOCK
-from .blocks import block, blocks_of, state_blocks
+from .blocks import block, blocks_of, fill_valid, state_blocks
 from .caching import kernel
 from .framelet import (
     add_filter_gradient,
@@ -23,7 +23,7 @@ from .framelet import (
 )
 from .gating import Gate, Sum, measure, slot, window_rows
 from .gating_backward import Features, add_gate_gradient, fill_ones, layer_rows
-from .lines import advance, line_rows, lines_of, patch, window_offsets, write_row, write_spill
+from .lines import advance, line_rows, lines_of, patch, patch_offsets, write_row, write_spill
 from .rows import clear, fill, scratch, sum_lanes
 from .shrinkage import Shrinkage, fill_gains
 from .shrinkage_backward import Grads, Network, Seeds, measure_backward, shrink_backward
@@ -57,7 +57,7 @@ def backward(
     bands, slots, depth = s.bands, 2 * radius + 1, s.h + 1 + 2 * radius
     source, seed = line_rows(pool, depth, s), line_rows(pool, depth, s)
     pending, valid = line_rows(pool, s.h + 1, s), blocks_of(pool, s.blocks, 1, 0)
-    offsets, terms = window_offsets(source, depth, s), adjoint_offsets(s)
+    offsets, terms = patch_offsets(source, depth, s), adjoint_offsets(s)
     z, grad_z = blocks_of(pool, bands, s.blocks, 1), blocks_of(pool, bands, s.blocks, 1)
     vs = blocks_of(pool, 2 * bands, slots * s.blocks, 0)
     unused, both = blocks_of(pool, 2 * bands, s.blocks, 0), blocks_of(pool, 2 * bands, 1, 0)
@@ -76,8 +76,7 @@ def backward(
         gate = Gate(entry(weights.first, n), entry(weights.second, n), factors, factors)
         gamma, matrices = entry(weights.gamma, n), (entry(first, n), entry(second, n))
         clear(pool, 0)
-        for x in range(s.width):
-            valid.data[x % s.blocks * BLOCK + x // s.blocks] = 1
+        fill_valid(valid, s)
         fill_thresholds(thresholds_of(weights, n, 0, units), 0, True, s)
         fill(factors, 0, bands * BLOCK, 1.0)
         fill_gains(gamma, slopes, gains, s)
@@ -94,10 +93,9 @@ def backward(
             if ahead < top:
                 continue
             rows = advance(seeded, ahead - radius + 1, s)
-            seeds = Seeds(
-                rows, grad_z, below, state_blocks(grad_b_new, n, ahead - radius), valid, slopes
-            )
-            for last in (False, True):
+            seed_b = state_blocks(grad_b_new, n, ahead - radius)
+            seeds = Seeds(rows, grad_z, below, seed_b, valid, slopes)
+            for last in (False, True):  # the second stage, and the third
                 y = ahead - radius * (1 + last)
                 own, v = top <= y < bottom, block(vs, y % slots * s.blocks)
                 row = Shrinkage(v, thresholds_of(weights, n, y, units), gamma, gains)

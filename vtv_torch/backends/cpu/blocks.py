@@ -54,6 +54,13 @@ def state_blocks(b: Array, n: int, y: int) -> Rows:
     return Rows(state_row(b, n, y).data, b.shape[2] * BLOCK)
 
 
+@routine
+def fill_valid(bands: Rows, s: Sizes) -> None:
+    """Put ones in the lanes that are pixels, with band ``j`` for block ``j``."""
+    for x in range(s.width):
+        bands.data[x % s.blocks * BLOCK + x // s.blocks] = 1
+
+
 @inlined
 def fetch(state: Rows, i: int) -> None:
     """Ask for both directions of band ``i``, two blocks further on."""

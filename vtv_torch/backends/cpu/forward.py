@@ -11,7 +11,7 @@ from .caching import kernel
 from .compiling import inlined
 from .framelet import adjoint_offsets, bank_of, begin, divergence_rows, synthesise
 from .gating import Gate, Sum, measure, slot, window_rows
-from .lines import advance, line_rows, lines_of, window_offsets, write_row, write_spill
+from .lines import advance, line_rows, lines_of, patch_offsets, write_row, write_spill
 from .rows import clear, fill
 from .shrinkage import Shrinkage, fill_gains, shrink
 from .simd import Rows
@@ -48,28 +48,20 @@ def forward(
     source, pending = line_rows(pool, s.h, s), line_rows(pool, s.h + 1, s)
     z, hidden = blocks_of(pool, s.bands, s.blocks, 1), blocks_of(pool, s.units, 1, 0)
     units, gains = blocks_of(pool, s.bands, 2, 0), blocks_of(pool, s.bands, 1, 0)
-    window, sums, offsets = (
-        window_rows(pool, s),
-        divergence_rows(pool, s),
-        window_offsets(source, s.h, s),
-    )
-    terms, ring = (
-        adjoint_offsets(s),
-        blocks_of(pool, 2 * s.bands, (radius + 1) * s.blocks * (b_new.size == 0), 0),
-    )
+    window, sums = window_rows(pool, s), divergence_rows(pool, s)
+    offsets, terms = patch_offsets(source, s.h, s), adjoint_offsets(s)
+    ring = blocks_of(pool, 2 * s.bands, (radius + 1) * s.blocks * (b_new.size == 0), 0)
     factors, below = blocks_of(pool, s.bands, 1, 0), blocks_of(pool, s.bands, 1, 0)
     while True:
         task = claim(queue)
         if task < 0:
             break
-        strip, bank = strip_of(task, strips, height), bank_of(weights, terms, s)
-        n, top, bottom = strip
-        lines = lines_of(u, n, source, offsets)
+        (n, top, bottom), bank = strip_of(task, strips, height), bank_of(weights, terms, s)
+        lines, gamma = lines_of(u, n, source, offsets), entry(weights.gamma, n)
         gate = Gate(entry(weights.first, n), entry(weights.second, n), hidden, factors)
         clear(pool, 0)
         fill_thresholds(thresholds_of(weights, n, 0, units), 0, True, s)
         fill(factors, 0, s.bands * BLOCK, 1.0)
-        gamma = entry(weights.gamma, n)
         fill_gains(gamma, slopes, gains, s)
 
         begin(lines, top - radius, bank, z, s)
@@ -79,21 +71,13 @@ def forward(
             else:
                 old = v = state_blocks(halos, task, k if ahead < top else radius + ahead - bottom)
             rows, tau = advance(lines, ahead + 1, s), thresholds_of(weights, n, ahead, units)
-            measure(
-                rows,
-                bank,
-                Sum(z, below, slopes, old, v, old if b.shape[1] > 1 else v),
-                tau,
-                slot(window, ahead, s),
-                s,
-            )
+            total = Sum(z, below, slopes, old, v, old if b.shape[1] > 1 else v)
+            measure(rows, bank, total, tau, slot(window, ahead, s), s)
             y = ahead - radius
             if y < top:
                 continue
-            row = Shrinkage(
-                _place(b_new, n, y, ring, s), thresholds_of(weights, n, y, units), gamma, gains
-            )
-            shrink(row, gate, slot(window, y, s), sums, s)
+            v, tau = _place(b_new, n, y, ring, s), thresholds_of(weights, n, y, units)
+            shrink(Shrinkage(v, tau, gamma, gains), gate, slot(window, y, s), sums, s)
             synthesise(sums.t, bank, pending, s)
             write_row(pending, pull, n, y, s)
         synthesise(sums.above, bank, pending, s)

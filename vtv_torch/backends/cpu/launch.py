@@ -14,11 +14,12 @@ from .arrays import array, constant, room
 from .forward import forward
 from .linear import is_linear, sweep
 from .recycling import kept, recycled
-from .strips import add_spills
+from .strips import add_spills, save_halos
 from .threads import share, threads_for
 
-_LEAST_ROWS, _ROWS = 16, 24  # of a strip. A gate repeats work at its ends, and takes more.
-_TASKS = 16  # for each thread
+# Of a strip. A gate repeats work at its ends, and takes more; but its running sums must start anew.
+_LEAST_ROWS, _TALL_ROWS, _MOST_ROWS = 16, 24, 64
+_TASKS = 16  # that are enough for a thread
 _AXES = 4, 5, 3, 3, 3, 4  # of a stage's tensors
 
 
@@ -38,20 +39,13 @@ def order(width: int) -> tuple[Array, Array]:
     return columns, x % blocks * BLOCK + x // blocks
 
 
-@functools.lru_cache(64)
-def _halo_rows(height: int, strips: int, radius: int) -> Array:
-    """For each strip, the rows that its gate reads above and below it."""
-    near, edges = np.arange(radius), np.arange(strips + 1)[:, None] * height // strips
-    return np.concatenate([edges[:-1] - radius + near, edges[1:] + near], axis=1)
-
-
 def _strips(samples: int, height: int, radius: int, threads: int) -> int:
-    """Of one sample: as many for each thread, and where they stay tall, several."""
+    """Of one sample. All threads get as many, and several each where those are still tall."""
+    needed = -(-height // (_MOST_ROWS * (1 + 2 * radius)))
+    shared = min(_TASKS * threads // samples, height // (_TALL_ROWS * (1 + radius)))
     each = threads // math.gcd(samples, threads)
-    wanted = (
-        min(_TASKS * threads // samples, height // (_ROWS * (1 + radius))) if threads > 1 else 1
-    )
-    return max(1, min(max(wanted // each, 1) * each, height // _LEAST_ROWS))
+    strips = each * max(-(-needed // each), shared // each * (threads > 1))
+    return max(1, min(strips, height // _LEAST_ROWS))
 
 
 def in_rows(b: Tensor, u: Tensor, stage: Stage) -> Tensor:
@@ -85,8 +79,6 @@ class Steps:
 
         self.threads = threads_for(u.size)
         self.strips = _strips(samples, height, self.radius, self.threads)
-        if self.linear:
-            self.strips = max(self.strips, -(-height // 64))
         self.tasks = samples * self.strips
         self.spills = np.empty((self.tasks, self.bank.shape[3], channels, width), self.dtype)
 
@@ -95,13 +87,12 @@ class Steps:
         (rows, channels, _, h, w), columns = self.bank.shape, order(width)[0]
         bank = self.bank.reshape(rows, -1, h, w)
         tau = self.tau.reshape(*self.tau.shape[:2], -1, *self.tau.shape[4:])
+        ones = constant(1, (1, 1, channels, 1, 1), self.dtype)
         return (
             bank[..., ::-1, ::-1].transpose(0, 2, 3, 1).copy(),
             bank[:, :, ::-1].swapaxes(2, 3).copy(),
             tau.take(columns, axis=-1) if self.mapped else tau,
-            constant(1, (1, 1, channels, 1, 1), self.dtype)
-            if self.stage.level is None
-            else self.level.take(columns, axis=-1),
+            ones if self.stage.level is None else self.level.take(columns, axis=-1),
             self.gamma,
             self.first.swapaxes(2, 3).copy(),
             self.second.swapaxes(2, 3).copy(),
@@ -116,11 +107,10 @@ class Steps:
             return room(self.shape, self.dtype, zeroed=True)
         return (recycled if self.tracked else kept)(self.shape, self.dtype)
 
-    def _halos(self, b: Array) -> Array:
-        samples, height = self.shape[:2]
-        b = b if len(b) == samples else b.repeat(samples, axis=0)
-        halos = b.take(_halo_rows(height, self.strips, self.radius), axis=1, mode="wrap")
-        return halos.reshape(self.tasks, 2 * self.radius, *self.shape[2:])
+    @functools.cached_property
+    def halos(self) -> Array:
+        """Room for `save_halos`."""
+        return room((self.tasks, 2 * self.radius, *self.shape[2:]), self.dtype)
 
     def run(self, kernel: Any, given: tuple[Array, ...], rest: Any, *out: Any) -> Array:
         """The image that a kernel makes. A training step will want as much memory again."""
@@ -139,8 +129,11 @@ class Steps:
         if self.linear:
             given = u, old, *rows_at(k, self.tau, self.gamma), none, none
             return self.run(sweep, given, self.slopes, new, none[:, 0]), new
+        if self.radius:
+            strips = self.strips, self.shape[1]
+            share(save_halos(self.dtype), self.tasks, self.threads, old, self.halos, *strips)
         stage = rows_at(k, *self.weights), self.radius, self.slopes
-        return self.run(forward, (u, old, self._halos(old)), stage, new), new
+        return self.run(forward, (u, old, self.halos), stage, new), new
 
 
 def step(

@@ -28,12 +28,10 @@ class Gradients:
             shapes = [(max(len(steps.tau), len(steps.gamma)), tasks, bands, 2)]
         else:
             tau, level = steps.weights[2:4]
+            of_tau = (len(u), *tau.shape[2:]) if steps.mapped else (tasks, bands, 1, BLOCK)
             shapes = [
                 (len(steps.bank), tasks * wants_bank, bands, steps.bank[0, 0, 0].size),
-                (
-                    len(tau),
-                    *((len(u), *tau.shape[2:]) if steps.mapped else (tasks, bands, 1, BLOCK)),
-                ),
+                (len(tau), *of_tau),
                 (1, len(u), *level.shape[2:]),
                 (len(steps.gamma), tasks, bands, BLOCK),
                 *((len(x), tasks, *x.shape[2:]) for x in (steps.first, steps.second)),
@@ -62,15 +60,14 @@ class Gradients:
             return None, *grads, None, None, None
         taps, tau, level, gamma, first, second = self.sums
         tau = tau.take(self.places, -1) if steps.mapped else tau.sum(-1)
+        level = level if stage.level is None else level.take(self.places, -1)
         return (
             _like(taps[..., ::-1], steps.bank[:, None], stage.bank if self.wants_bank else None),
             _like(tau, steps.tau, stage.threshold),
             _like(gamma.sum(-1), steps.gamma, stage.gamma),
             _like(first, steps.first, stage.first),
             _like(second, steps.second, stage.second),
-            None
-            if stage.level is None
-            else _like(level.take(self.places, -1), steps.level, stage.level),
+            _like(level, steps.level, stage.level),
         )
 
 
@@ -95,6 +92,5 @@ def step_backward(
     """The gradients of `launch.step`'s eight tensors, from those of its two results."""
     given, grads = ((array(x), None if b is None else array(b)) for x, b in (inputs[:2], seeds))
     gradients = Gradients(given[0], inputs[2], wants_bank)
-    return *map(
-        torch.from_numpy, gradients.backward(0, given, grads, in_place)
-    ), *gradients.tables()
+    grad_u, grad_b = gradients.backward(0, given, grads, in_place)
+    return torch.from_numpy(grad_u), torch.from_numpy(grad_b), *gradients.tables()

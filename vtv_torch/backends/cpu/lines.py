@@ -39,7 +39,7 @@ def line_rows(pool: Pool, count: int, s: Sizes) -> Rows:
 
 
 @allocating
-def window_offsets(rows: Rows, depth: int, s: Sizes) -> Array:
+def patch_offsets(rows: Rows, depth: int, s: Sizes) -> Array:
     table = np.empty((depth, s.h * s.w), np.intp)
     for first in range(depth):
         for k in range(s.h * s.w):

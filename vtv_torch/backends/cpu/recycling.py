@@ -1,4 +1,4 @@
-"""Large arrays that keep their pages from one training step to the next.
+"""Large arrays that keep their pages from one training step, or one call, to the next.
 
 The C library gives a large block back to the system at once, and to map and clear it again takes
 longer than the step that fills it. Here an idle block is only marked as free: Linux takes its pages
@@ -70,5 +70,7 @@ def kept(shape: tuple[int, ...], dtype: np.dtype) -> Array:
         return room(shape, dtype)
     if all(len(idle) != size for idle in _idle[:]):
         release()
-        np.empty(_UNKEPT - _LEAST, np.uint8)  # glibc keeps blocks up to the largest it has freed
+        # glibc keeps free blocks up to the size of the largest that it has had back. Without one
+        # like this, it would map every iteration's picture anew.
+        np.empty(_UNKEPT - _LEAST, np.uint8)
     return recycled(shape, dtype)

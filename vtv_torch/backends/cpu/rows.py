@@ -1,4 +1,4 @@
-"""Scratch rows, and the arithmetic on them that all kernels share.
+"""Scratch rows in the image's own order, and the arithmetic that all kernels share.
 
 A scratch row holds ``width`` pixels and has slack on both sides, so that whole vectors can be read
 and written past its end, and a periodic halo can be put around it.
@@ -56,6 +56,15 @@ def copy(source: Rows, target: Rows, width: int) -> None:
         store(target, 0, x, load(source, 0, x))
     for x in range(whole, width):
         store(target, 0, x, load_one(source, 0, x))
+
+
+@inlined
+def add_row(source: Rows, target: Rows, width: int) -> None:
+    whole = width - width % LANES
+    for x in range(0, whole, LANES):
+        accumulate(target, 0, x, load(source, 0, x))
+    for x in range(whole, width):
+        target.data[x] += source.data[x]
 
 
 @routine

@@ -68,10 +68,8 @@ def _clamps_backward(
     for i in range(s.bands):
         fetch(grad_b, i)
         gain, gamma = get(factors, i), number(row.gamma, i)
-        limit, grad_w = (
-            get(row.tau.units, i) * gain,
-            difference(block(seeds.z, j), i, get(seeds.below, i)),
-        )
+        limit = get(row.tau.units, i) * gain
+        grad_w = difference(block(seeds.z, j), i, get(seeds.below, i))
         across = clamp_backward(
             get(v, 2 * i), limit, gamma, get(grad_b, 2 * i), grad_w[0] * seeds.slopes[0]
         )
@@ -83,6 +81,7 @@ def _clamps_backward(
         grad_unit = (across[1] + down[1]) * (gain * inside)
         add(grads.tau.units, i, grad_unit)
         add(grads.gamma, i, (across[2] + down[2]) * inside)
+        # A factor f of x + √(x² + 1) has the derivative 2f² / (f² + 1).
         put(grad_logits, i, grad_unit * (limit * 2.0 / (gain * gain + 1.0)))
 
 

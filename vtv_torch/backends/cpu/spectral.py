@@ -14,7 +14,7 @@ from numpy import ndarray as Array
 from .caching import kernel
 from .compiling import inlined, routine
 from .fft import transform, transpose
-from .rows import accumulate, copy, scratch
+from .rows import add_row, copy, scratch
 from .simd import LANES, Rows, Vec, at, load, prefetch, spread, store, view, zeros
 from .tasks import Queue, claim
 
@@ -86,12 +86,6 @@ def _plane(planes: Array, n: int) -> Rows:
     """Of ``(samples, channels, rows, columns)``, which repeat."""
     samples, channels, rows, columns = planes.shape
     return at(view(planes, columns), n % (samples * channels) * rows, 0)
-
-
-@routine
-def _add(image: Rows, other: Rows, y: int, work: _Work) -> None:
-    for x in range(y * image.pitch, min(y + 2 * LANES, work.down.size) * image.pitch, LANES):
-        accumulate(image, 0, x, load(other, 0, x))
 
 
 @routine
@@ -210,7 +204,8 @@ def convolve(
             for k in range(part, part + 1) if phase == now else range(blocks if now % 2 else pairs):
                 if now == ROWS:
                     if len(added):
-                        _add(source, _plane(added, plane), 2 * LANES * k, work)
+                        y, size = 2 * LANES * k, min(2 * LANES, height - 2 * LANES * k) * width
+                        add_row(at(_plane(added, plane), y, 0), at(source, y, 0), size)
                     _rows(source, 2 * LANES * k, spectrum, work)
                 elif now == BACK:
                     _back(spectrum, 2 * LANES * k, _plane(result, plane), work)

@@ -1,6 +1,7 @@
-"""A task is a strip of one sample's rows. It is copied in with a halo, and copied out at its end.
+"""A task is a strip of one sample's rows. What it spills past its end is added afterwards.
 
-In scratch memory, row ``y`` of channel ``c`` is row ``y · channels + c``.
+The shortcut copies a strip in and out whole. In its scratch memory, row ``y`` of channel ``c``
+is row ``y · channels + c``.
 """
 
 from typing import NamedTuple
@@ -9,8 +10,9 @@ from numpy import ndarray as Array
 
 from .caching import kernel
 from .compiling import inlined, routine
-from .rows import copy, wrap
+from .rows import add_row, copy, wrap
 from .simd import Rows, at, view
+from .tasks import Queue, claim
 
 
 class Strip(NamedTuple):
@@ -78,5 +80,19 @@ def add_spills(spills: Array, image: Array) -> None:
         for p in range(h):
             y = (strip.bottom + p - (h - 1) // 2) % height
             for c in range(channels):
-                for x in range(width):
-                    image[strip.sample, c, y, x] += spills[task, p, c, x]
+                target = at(entry(image, strip.sample), c * height + y, 0)
+                add_row(at(entry(spills, task), p * channels + c, 0), target, width)
+
+
+@kernel
+def save_halos(queue: Queue, b: Array, halos: Array, strips: int, height: int) -> None:
+    """Copy the rows of ``b`` that each task's gate reads above and below its strip."""
+    radius = halos.shape[1] // 2
+    while True:
+        task = claim(queue)
+        if task < 0:
+            break
+        n, top, bottom = strip_of(task, strips, height)
+        for k in range(2 * radius):
+            row = state_row(b, n, (top if k < radius else bottom) + k - radius)
+            copy(row, state_row(halos, task, k), b.shape[2] * b.shape[3])
