@@ -37,10 +37,13 @@ def denoise(
     if torch.is_grad_enabled() and any(
         x is not None and x.requires_grad for x in (f, guess, *tables[:6])
     ):
+        # Only the gradient uses these, so that a graph does not change a bit of the result.
         inverses = (curvature * (left @ right)).add_(1).reciprocal_()
-        return _Solve.apply((count, tables[6:]), f, guess, inverses, *tables[:6])
+        return _Solve.apply(
+            (count, tables[6:], (curvature, left, right)), f, guess, inverses, *tables[:6]
+        )
     with torch.no_grad(), torch.profiler.record_function("vtv::denoise"):
-        return _kernels().solve(f, guess, tables, (curvature, left, right), count)
+        return _kernels().solve(f, guess, tables, (curvature, left, right), count)[0]
 
 
 def _in_steps(
@@ -56,11 +59,13 @@ def _in_steps(
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, options: tuple[int, Any], *inputs: Any) -> Tensor:
-        (count, rest), (f, guess, inverses, *tables) = options, inputs
-        u, tape = _kernels().solve_tracked(f, guess, Stage(*tables, *rest), inverses, count)
+    def forward(ctx: Any, options: tuple[int, Any, Any], *inputs: Any) -> Tensor:
+        (count, rest, denominators), (f, guess, inverses, *tables) = options, inputs
+        u, tape = _kernels().solve(
+            f, guess, Stage(*tables, *rest), denominators, count, True, inverses.requires_grad
+        )
         ctx.save_for_backward(*inputs, *tape)
-        ctx.options = options
+        ctx.options = count, rest
         return u
 
     @staticmethod

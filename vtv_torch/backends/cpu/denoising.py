@@ -14,27 +14,24 @@ from .launch_spectral import filter_planes
 
 
 def solve(
-    f: Tensor, guess: Tensor, tables: Stage, denominators: Sequence[Tensor], count: int
-) -> Tensor:
-    """Without a graph: ``b`` is overwritten, and no table of inverses is made."""
-    data, u, b, (curvature, left, right) = array(f), array(guess), None, map(array, denominators)
-    steps = Steps(u, tables, tracked=False)
-    for k in range(count):
-        u, b = steps.forward(k, u, b, in_place=True, last=k == count - 1)
-        filter_planes(u, (curvature[None, None], *rows_at(k, left), right), plus=data)
-    return torch.from_numpy(u)
-
-
-def solve_tracked(
-    f: Tensor, guess: Tensor, tables: Stage, inverses: Tensor, count: int
+    f: Tensor,
+    guess: Tensor,
+    tables: Stage,
+    denominators: Sequence[Tensor],
+    count: int,
+    tracked: bool = False,
+    spectra: bool = False,
 ) -> tuple[Tensor, list[Tensor | None]]:
-    """The result, and a tape of each iteration's ``u``, ``b`` and spectra."""
-    data, u, b, table, tape = array(f), array(guess), None, array(inverses), []
-    steps = Steps(u, tables, tracked=True)
+    """The result; and if ``tracked``, a tape of each iteration's ``u``, ``b`` and ``spectra``."""
+    data, u, b, tape = array(f), array(guess), None, []
+    steps, (curvature, left, right) = Steps(u, tables, tracked), map(array, denominators)
     for k in range(count):
-        tape += [u, b]
-        u, b = steps.forward(k, u, b, in_place=False, last=k == count - 1)
-        tape += filter_planes(u, rows_at(k, table), inverses.requires_grad, plus=data)[1:]
+        pull, following = steps.forward(k, u, b, in_place=not tracked, last=k == count - 1)
+        multiplier = curvature[None, None], *rows_at(k, left), right
+        pull, kept = filter_planes(pull, multiplier, spectra, plus=data)
+        if tracked:
+            tape += [u, b, kept]
+        u, b = pull, following
     return torch.from_numpy(u), [None if x is None else torch.from_numpy(x) for x in tape]
 
 
