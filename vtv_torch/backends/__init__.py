@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..common.tracing import is_transformed
 from . import denoising, filtering, fused, reference
-from .stage import Stage, stages_of
+from .stage import Stage, row_at, stages_of
 
-__all__ = ["BACKENDS", "Backend", "Stage", "select", "stages_of"]
+__all__ = ["BACKENDS", "Backend", "Stage", "row_at", "select", "stages_of"]
 
 BACKENDS = ("auto", "torch", "fused")
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..common.tracing import is_eager
 from . import filtering, fused
-from .stage import Stage, stages_of
+from .stage import Stage, row_at, stages_of
 
 
 @functools.cache
@@ -52,8 +52,8 @@ def _in_steps(
     """The same from differentiable parts."""
     stages, b = stages_of(Stage(*tables, *rest)), None
     for k in range(count):
-        pull, b = fused.step(u, b, stages[min(k, len(stages) - 1)])
-        u = filtering.fused(pull + f, inverses[min(k, len(inverses) - 1)])
+        pull, b = fused.step(u, b, row_at(stages, k))
+        u = filtering.fused(pull + f, row_at(inverses, k))
     return u
 
 

@@ -33,13 +33,18 @@ def state_shape(u: Any, bank: Any) -> tuple[int, int, int, int]:
     return samples, height, 2 * bank.shape[0] * bank.shape[1], span
 
 
+def row_at(table: Any, k: int) -> Any:
+    """That of iteration ``k``. A table's last row repeats."""
+    return table[min(k, len(table) - 1)]
+
+
 def stages_of(tables: Stage) -> list[Stage]:
     """A stage for each row of the longest table.
 
-    All tensors but ``level`` have a first axis of iterations here, whose last row repeats.
+    All tensors but ``level`` have a first axis of iterations here.
     """
     rows = [(None,) if x is None else x.unbind() for x in tables[:5]]
     return [
-        Stage._make([*(each[min(k, len(each) - 1)] for each in rows), *tables[5:]])
+        Stage._make([*(row_at(each, k) for each in rows), *tables[5:]])
         for k in range(max(len(each) for each in rows))
     ]

@@ -2,13 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..backends import Backend, Stage, groups, stages_of, volume
+from ..backends import Backend, Stage, groups, row_at, stages_of, volume
 from ..common.tracing import is_traced
 from .fidelity import Fidelity
 from .fourier import bank_response, laplacian
@@ -68,10 +68,6 @@ class _State(NamedTuple):
     b: Any = None  # as the step keeps it
 
 
-def _row(rows: Sequence[Any], k: int) -> Any:
-    return rows[min(k, len(rows) - 1)]
-
-
 def _denominators(data: Fidelity, schedule: Schedule, exact: bool) -> tuple[Tensor, ...]:
     """That of (13) is the data's gain plus ``curvature · (left @ right)``."""
     if exact:
@@ -95,9 +91,9 @@ def _inverses(
     rows, most = max(left.shape[0], mu.shape[0]), _AT_ONCE_ON_CPU if mu.is_cpu else _AT_ONCE
     small = not is_traced() and rows * math.prod(left.shape[1:3]) * curvature.numel() <= most
     if rows == 1 or small:
-        return functools.partial(_row, inverse(left, mu).unbind())
+        return functools.partial(row_at, inverse(left, mu).unbind())
     lefts, mus = left.unbind(), mu.unbind()
-    return lambda k: inverse(_row(lefts, k), _row(mus, k))
+    return lambda k: inverse(row_at(lefts, k), row_at(mus, k))
 
 
 def split_bregman(u: Tensor, data: Fidelity, schedule: Schedule, method: Method) -> Tensor:
@@ -122,10 +118,10 @@ def split_bregman(u: Tensor, data: Fidelity, schedule: Schedule, method: Method)
     trusts = () if schedule.trust is None or schedule.hint is None else schedule.trust.unbind()
 
     def iterate(state: _State, k: int) -> _State:
-        pull, b = step(state.u, state.b, _row(stages, k))  # (14) and (12)
+        pull, b = step(state.u, state.b, row_at(stages, k))  # (14) and (12)
         if schedule.hint is not None:
             pull = torch.addcmul(pull, trusts[k], schedule.hint)
-        return _State(*data.solve(pull, inverse(k), state[:3], _row(splits, k)), b)  # (13)
+        return _State(*data.solve(pull, inverse(k), state[:3], row_at(splits, k)), b)  # (13)
 
     monitor, iterates = method.monitor, _recomputed if method.low_memory else _stored
     for image in iterates(iterate, _State(u), count):

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..stage import Stage
+from ..stage import Stage, row_at
 from .arrays import array
 from .launch import Steps, rows_at
 from .launch_backward import Gradients
@@ -27,7 +27,7 @@ def solve(
     steps, (curvature, left, right) = Steps(u, tables, tracked), map(array, denominators)
     for k in range(count):
         pull, following = steps.forward(k, u, b, in_place=not tracked, last=k == count - 1)
-        multiplier = curvature[None, None], *rows_at(k, left), right
+        multiplier = curvature[None, None], row_at(left, k), right
         pull, kept = filter_planes(pull, multiplier, spectra, plus=data)
         if tracked:
             tape += [u, b, kept]
@@ -47,7 +47,7 @@ def solve_backward(
         assert u is not None
         grad_pull, crossed = filter_planes(grad_u, rows_at(k, table), others=spectra)
         if crossed is not None:
-            (row,) = rows_at(k, grad_table)
+            row = row_at(grad_table, k)
             row += crossed if len(crossed) == len(row) else crossed.sum(0)
         grad_u, grad_b = gradients.backward(k, (u, b), (grad_pull, grad_b), in_place=True)
         grad_f += grad_pull

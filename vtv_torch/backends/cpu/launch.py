@@ -9,7 +9,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..stage import BLOCK, Stage, state_shape
+from ..stage import BLOCK, Stage, row_at, state_shape
 from .arrays import array, constant, room
 from .forward import forward
 from .linear import is_linear, sweep
@@ -56,8 +56,7 @@ def in_rows(b: Tensor, u: Tensor, stage: Stage) -> Tensor:
 
 
 def rows_at(k: int, *tables: Array) -> tuple[Array, ...]:
-    """Those of iteration ``k``. A table's last row repeats."""
-    return tuple([table[k] if k < len(table) else table[-1] for table in tables])
+    return tuple([row_at(table, k) for table in tables])
 
 
 class Steps:
