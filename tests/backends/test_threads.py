@@ -1,19 +1,24 @@
-"""Every task is done once, by whichever threads come."""
+"""Every task is done once, by whichever threads come, and they leave no memory behind."""
+
+from ctypes import CFUNCTYPE, c_int, c_uint, c_void_p, cast
 
 import numpy as np
 import pytest
 import torch
+from numba.core.runtime import _nrt_python, rtsys
 
 from vtv_torch import VTVSplitBregman
 from vtv_torch.backends.cpu import threads as sharing
 from vtv_torch.backends.cpu.compiling import jit
-from vtv_torch.backends.cpu.tasks import claim
+from vtv_torch.backends.cpu.tasks import claim, forked
 
 from ..helpers import close
 
 
 @jit(nogil=True)
 def count(queue, done):
+    if forked(queue, (done,)):
+        return
     while True:
         task = claim(queue)
         if task < 0:
@@ -26,7 +31,7 @@ def test_a_thread_takes_its_own_tasks_and_then_the_others():
     def five(queue):
         return [claim(queue) for _ in range(5)]
 
-    assert five((np.array([[0, 2], [2, 3], [3, 4]]), 1)) == [2, 3, 0, 1, -1]
+    assert five((np.array([[0, 2], [2, 3], [3, 4]]), 1, (0, 0, 0))) == [2, 3, 0, 1, -1]
 
 
 @pytest.mark.parametrize("openmp", [True, False])
@@ -44,5 +49,43 @@ def test_a_solve_is_whole_if_only_one_thread_comes(threads, monkeypatch):
     threads(2)
     layer, image = VTVSplitBregman.from_pretrained("gray"), torch.rand(260, 270)
     expected = layer(image, 0.1)
-    monkeypatch.setattr(sharing, "_openmp", lambda: (lambda work, *_: work(None), lambda: 1))
+    work = CFUNCTYPE(None, c_void_p)
+    calls = (
+        CFUNCTYPE(None, work, c_void_p, c_uint, c_uint)(lambda work, data, *_: work(data)),
+        CFUNCTYPE(c_int)(lambda: 1),
+    )
+    monkeypatch.setattr(sharing, "_openmp", lambda: tuple(cast(x, c_void_p).value for x in calls))
     close(layer(image, 0.1), expected, 0)
+
+
+@pytest.mark.parametrize("openmp", [True, False])
+def test_a_thread_without_memory_is_an_error(openmp, threads, monkeypatch):
+    @jit(nogil=True)
+    def greedy(queue, done):
+        if forked(queue, (done,)):
+            return
+        room = np.empty(1 << 55 if queue[1] == 1 else 1)
+        done[0] = room.ctypes.data
+
+    threads(2)
+    if not openmp:
+        monkeypatch.setattr(sharing, "_openmp", lambda: None)
+    with pytest.raises(MemoryError):
+        sharing.share(greedy, 2, 2, np.zeros(1, np.uint64))
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("model", [None, "gray"])
+def test_the_kernels_free_all_that_they_allocate(model, count, threads):
+    threads(count)
+    layer = VTVSplitBregman.from_pretrained(model) if model else VTVSplitBregman()
+    image = torch.rand(260, 270, requires_grad=True)
+    _nrt_python.memsys_enable_stats()
+    try:
+        layer(image, 0.1).sum().backward()
+        before = rtsys.get_allocation_stats()
+        layer(image, 0.1).sum().backward()
+        after = rtsys.get_allocation_stats()
+    finally:
+        _nrt_python.memsys_disable_stats()
+    assert after.alloc - before.alloc == after.free - before.free > 0

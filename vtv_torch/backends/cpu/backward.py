@@ -29,7 +29,7 @@ from .shrinkage import Shrinkage, fill_gains
 from .shrinkage_backward import Grads, Network, Seeds, measure_backward, shrink_backward
 from .simd import LANES
 from .strips import entry, strip_of
-from .tasks import Queue, claim
+from .tasks import Queue, claim, forked
 from .thresholds import Thresholds, fill_thresholds, map_row, thresholds_backward, thresholds_of
 from .weights import Weights, sizes_of
 
@@ -49,6 +49,8 @@ def backward(
         stage: As for `forward`.
         out: The gradient of ``u``, its spills, that of ``b``, and the sums of `Gradients`.
     """
+    if forked(queue, (given, stage, out)):
+        return
     (u, b, grad_pull, grad_b_new, first, second), (fields, radius, slopes) = given, stage
     grad_u, spills, grad_b, grads = out
     grad_bank, grad_tau, grad_level, grad_gamma, grad_first, grad_second = grads

@@ -16,7 +16,7 @@ from .rows import clear, fill
 from .shrinkage import Shrinkage, fill_gains, shrink
 from .simd import Rows
 from .strips import entry, strip_of
-from .tasks import Queue, claim
+from .tasks import Queue, claim, forked
 from .thresholds import fill_thresholds, thresholds_of
 from .weights import Sizes, Weights, sizes_of
 
@@ -42,6 +42,8 @@ def forward(
         stage: The fields of `Weights`, the gate's radius, and the slopes.
         out: The pull, its spills, and the new ``b``, which may be the old one, or none.
     """
+    if forked(queue, (given, stage, out)):
+        return
     (u, b, halos), (fields, radius, slopes), (pull, spills, b_new) = given, stage, out
     weights, height, strips = Weights(*fields), u.shape[2], len(spills) // len(u)
     s, pool = sizes_of(weights, radius, u), [np.empty(0, u.dtype)]

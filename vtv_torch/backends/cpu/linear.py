@@ -26,7 +26,7 @@ from .rows import (
 )
 from .simd import LANES, Rows, Vec, at, load, prefetch, shift, spread, store, zeros
 from .strips import entry, read_strip, state_row, strip_of, write_strip
-from .tasks import Queue, claim
+from .tasks import Queue, claim, forked
 
 _ROOT = math.sqrt(2)
 _FACTORS = np.array([[1, 2, 1], [_ROOT, 0, -_ROOT], [-1, 2, -1]]) / 4
@@ -207,6 +207,8 @@ def sweep(
     ``out`` is the pull or the gradient of ``u``; its spills; the new ``b``, or none, or the
     gradient of the old one; and for each task and band, the gradients of τ and γ.
     """
+    if forked(queue, (given, slopes, out)):
+        return
     (u, b, tau, gamma, grad_pull, grad_b), (image, spills, state, grads) = given, out
     samples, channels, height, width = u.shape
     strips, backward = len(spills) // samples, grad_pull.size > 0

@@ -42,6 +42,11 @@ def clear(pool: Pool, first: int) -> None:
             block[i] = 0
 
 
+@allocating
+def hold(pool: Pool) -> None:
+    """Numba frees a pool after its last use, which this is. Its `list.clear` would leak."""
+
+
 @routine
 def fill(rows: Rows, start: int, stop: int, value: float) -> None:
     for x in range(start, stop):

@@ -14,9 +14,9 @@ from numpy import ndarray as Array
 from .caching import kernel
 from .compiling import inlined, routine
 from .fft import transform, transpose
-from .rows import add_row, copy, scratch
+from .rows import add_row, copy, hold, scratch
 from .simd import LANES, Rows, Vec, at, load, prefetch, spread, store, view, zeros
-from .tasks import Queue, claim
+from .tasks import Queue, claim, forked
 
 ROWS, COLUMNS, BACK, WHOLE = range(4)  # the three phases, or all of them for each plane
 
@@ -177,6 +177,8 @@ def convolve(
             much; and the multipliers' gradient, if the planes are a gradient and the others its
             input's spectra.
     """
+    if forked(queue, (phase, given, plans, out)):
+        return
     (image, added, (multipliers, left, right), others), (result, spectra, room, crossed) = (
         given,
         out,
@@ -222,4 +224,4 @@ def convolve(
                         other = at(view(others, 2 * LANES), first, 0)
                         target = at(_plane(crossed, plane), 0, x)
                         _cross(own, other, load(shares, 0, x), target, height)
-    pool.clear()  # which keeps it alive until here
+    hold(pool)

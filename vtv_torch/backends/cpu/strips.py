@@ -12,7 +12,7 @@ from .caching import kernel
 from .compiling import inlined, routine
 from .rows import add_row, copy, wrap
 from .simd import Rows, at, view
-from .tasks import Queue, claim
+from .tasks import Queue, claim, forked
 
 
 class Strip(NamedTuple):
@@ -87,6 +87,8 @@ def add_spills(spills: Array, image: Array) -> None:
 @kernel
 def save_halos(queue: Queue, b: Array, halos: Array, strips: int, height: int) -> None:
     """Copy the rows of ``b`` that each task's gate reads above and below its strip."""
+    if forked(queue, (b, halos, strips, height)):
+        return
     radius = halos.shape[1] // 2
     while True:
         task = claim(queue)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 _PIXELS_PER_THREAD = 4096  # below this, waking a thread costs more than it saves
-_Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_NO_TEAM = 0, 0, 0
 
 
 @functools.cache
@@ -23,19 +23,25 @@ if hasattr(os, "register_at_fork"):  # a forked child inherits the pool, but not
 
 
 @functools.cache
-def _openmp() -> Any:
-    """The entry to torch's own OpenMP threads and the call for a thread's number, or ``None``.
+def _openmp() -> tuple[int, ...] | None:
+    """The addresses of the entry to torch's own OpenMP threads, and of a thread's number.
 
     After each FFT those spin for milliseconds, on the very cores that other threads would need.
     """
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-        number = ctypes.PyDLL(torch._C.__file__).omp_get_thread_num  # which keeps the GIL
+        library = ctypes.CDLL(torch._C.__file__)
+        calls = library.GOMP_parallel, library.omp_get_thread_num
     except (OSError, AttributeError):
         return None
-    parallel.argtypes = [_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-    parallel.restype = None
-    return parallel, number
+    return tuple(ctypes.cast(call, ctypes.c_void_p).value or 0 for call in calls)
+
+
+@functools.lru_cache(64)
+def _parts(tasks: int, threads: int) -> np.ndarray:
+    """Those of a `tasks.Queue`, each in a cache line of its own."""
+    parts, ends = np.zeros((threads, 16), np.intp), np.arange(threads + 1) * tasks // threads
+    parts[:, 0], parts[:, 1] = ends[:-1], ends[1:]
+    return parts
 
 
 def threads_for(pixels: int) -> int:
@@ -43,27 +49,14 @@ def threads_for(pixels: int) -> int:
 
 
 def share(kernel: Any, tasks: int, threads: int, *args: Any) -> None:
-    """Call ``kernel(queue, *args)``, which releases the GIL, on each thread."""
-    threads = min(threads, tasks)
-    if threads <= 1:
-        kernel((np.array([[0, tasks]]), 0), *args)
-        return
-    parts = np.array([(tasks * i // threads, tasks * (i + 1) // threads) for i in range(threads)])
-    failures = []
-
-    def work(thread: int) -> None:
-        try:
-            if thread < threads:
-                kernel((parts, thread), *args)
-        except BaseException as error:  # it cannot pass through C
-            failures.append(error)
-
-    if not kernel.signatures:  # compile here, where an interrupt is heard
-        kernel((np.zeros_like(parts), 0), *args)
-    if (openmp := _openmp()) is not None:
-        parallel, number = openmp
-        parallel(_Callback(lambda _: work(number())), None, torch.get_num_threads(), 0)
+    """Call ``kernel(queue, *args)`` on each thread. It must begin with `tasks.forked`."""
+    threads = max(1, min(threads, tasks))
+    parts = _parts(tasks, threads).copy()
+    if threads == 1:
+        kernel((parts, 0, _NO_TEAM), *args)
+    elif (openmp := _openmp()) is not None:
+        kernel((parts, 0, (*openmp, torch.get_num_threads())), *args)
     else:
-        list(_pool().map(work, range(threads)))
-    if failures or (parts[:, 0] < parts[:, 1]).any():
-        raise failures[0] if failures else RuntimeError("the threads left part of the step undone")
+        if not kernel.signatures:  # compile here, where an interrupt is heard
+            kernel((np.zeros_like(parts), 0, _NO_TEAM), *args)
+        list(_pool().map(lambda own: kernel((parts, own, _NO_TEAM), *args), range(threads)))
