@@ -79,8 +79,15 @@ def up_to(most, least=1):
 def test_steps_and_their_gradients_agree(case, slopes):
     torch.manual_seed(0)
     u, stage = random_step(*case)
-    stage = stage._replace(slopes=slopes)
+    if stage.first is None:  # slopes are for volumes, which have no gate
+        stage = stage._replace(slopes=slopes)
     assert_steps_agree(u, stage, [x for x in (u, *stage[:6]) if x is not None])
+
+
+def test_a_gate_refuses_slopes():
+    u, stage = random_step(1, 1, 2, 3, 3, 8, 8, 2, 1, False, torch.float32)
+    with pytest.raises(ValueError, match="takes no slopes"):
+        fused.step(u, None, stage._replace(slopes=(0.5, 1.0)))
 
 
 @given(

@@ -23,9 +23,9 @@ from .framelet import (
 )
 from .gating import Gate, Sum, measure, slot, window_rows
 from .gating_backward import Features, add_gate_gradient, fill_ones, layer_rows
-from .lines import advance, line_rows, lines_of, patch, patch_offsets, write_row, write_spill
+from .lines import advance, completed, line_rows, lines_of, patch, patch_offsets
 from .rows import clear, fill, scratch, sum_lanes
-from .shrinkage import Shrinkage, fill_gains
+from .shrinkage import Shrinkage
 from .shrinkage_backward import Grads, Network, Seeds, measure_backward, shrink_backward
 from .simd import LANES
 from .strips import entry, strip_of
@@ -66,7 +66,7 @@ def backward(
     lengths, means, owns = window_rows(pool, s), window_rows(pool, s), window_rows(pool, s)
     pulled, pushed, layers = divergence_rows(pool, s), divergence_rows(pool, s), layer_rows(pool, s)
     units, grad_units = blocks_of(pool, bands, 2, 0), blocks_of(pool, bands, 1, 0)
-    factors, gains = blocks_of(pool, bands, 1, 0), blocks_of(pool, bands, 1, 0)
+    factors = blocks_of(pool, bands, 1, 0)
     below, nowhere = blocks_of(pool, bands, 1, 0), blocks_of(pool, bands, 1, 0)
     tap_sums = scratch(pool, bands * (grad_bank.size > 0), s.h * s.w * LANES)
     while True:
@@ -75,13 +75,12 @@ def backward(
             break
         (n, top, bottom), bank = strip_of(task, strips, height), bank_of(weights, terms, s)
         lines, seeded = lines_of(u, n, source, offsets), lines_of(grad_pull, n, seed, offsets)
-        gate = Gate(entry(weights.first, n), entry(weights.second, n), factors, factors)
+        gate = Gate(entry(weights.first, n), entry(weights.second, n), layers.hidden)
         gamma, matrices = entry(weights.gamma, n), (entry(first, n), entry(second, n))
         clear(pool, 0)
         fill_valid(valid, s)
         fill_thresholds(thresholds_of(weights, n, 0, units), 0, True, s)
         fill(factors, 0, bands * BLOCK, 1.0)
-        fill_gains(gamma, slopes, gains, s)
         fill_ones(layers)
 
         owner, kept = n if weights.tau.shape[3] > 1 else task, 0
@@ -96,11 +95,11 @@ def backward(
                 continue
             rows = advance(seeded, ahead - radius + 1, s)
             seed_b = state_blocks(grad_b_new, n, ahead - radius)
-            seeds = Seeds(rows, grad_z, below, seed_b, valid, slopes)
+            seeds = Seeds(rows, grad_z, below, seed_b, valid, gamma)
             for last in (False, True):  # the second stage, and the third
                 y = ahead - radius * (1 + last)
                 own, v = top <= y < bottom, block(vs, y % slots * s.blocks)
-                row = Shrinkage(v, thresholds_of(weights, n, y, units), gamma, gains)
+                row = Shrinkage(v, thresholds_of(weights, n, y, units), slopes, block(old, s.blocks))
                 maps = map_row(grad_tau, owner, y), map_row(grad_level, n, y)
                 into = Grads(
                     state_blocks(grad_b, n, y) if own else unused,
@@ -111,7 +110,7 @@ def backward(
                 )
                 again = own and grad_bank.size > 0
                 if not last:
-                    network = Network(gate, slot(lengths, y, s), matrices, layers)
+                    network = Network(gate, factors, slot(lengths, y, s), matrices, layers)
                     kept = shrink_backward(
                         row, network, bank, seeds, into, (again, pulled), kept, s
                     )
@@ -120,19 +119,17 @@ def backward(
                     if again and y == bottom - 1:  # its vertical differences reach the next row
                         add_filter_gradient(rows, pulled.above, valid, tap_sums, s)
                 elif own:
-                    measure_backward(row, slot(lengths, y, s).ring, seeds, into, pushed, s)
+                    measure_backward(row, slot(lengths, y, s).ring, valid, into, pushed, s)
                     if again:
                         add_filter_gradient(patch(lines, y, s), pushed.t, valid, tap_sums, s)
-                    synthesise(pushed.t, bank, pending, s)
-                    write_row(pending, grad_u, n, y, s)
+                    synthesise(pushed.t, bank, pending, completed(grad_u, n, y, s), 1, s)
                     if y == bottom - 1:  # numbers have gathered their gradients until now
                         thresholds_backward(row.tau, into.tau, 0, s)
 
         if grad_bank.size:
             add_filter_gradient(patch(lines, bottom, s), pushed.above, valid, tap_sums, s)
             sum_lanes(tap_sums, entry(grad_bank, task), bands, s.h * s.w)
-        synthesise(pushed.above, bank, pending, s)
-        write_spill(pending, spills[task], s)
+        synthesise(pushed.above, bank, pending, entry(spills, task), s.h, s)
         if s.units:
             add_gate_gradient(layers, kept, s)
             sum_lanes(layers.first_sums, entry(grad_first, task), s.units, 2 * bands + 1)

@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
-from ..stage import BLOCK
 from .blocks import block, blocks_of, state_blocks
 from .caching import kernel
 from .compiling import inlined
-from .framelet import adjoint_offsets, bank_of, begin, divergence_rows, synthesise
+from .framelet import adjoint_offsets, bank_of, begin, divergence_rows, synthesise, weighted
 from .gating import Gate, Sum, measure, slot, window_rows
-from .lines import advance, line_rows, lines_of, patch_offsets, write_row, write_spill
-from .rows import clear, fill
-from .shrinkage import Shrinkage, fill_gains, shrink
+from .lines import advance, completed, line_rows, lines_of, patch_offsets
+from .rows import clear, scratch
+from .shrinkage import Shrinkage, shrink
 from .simd import Rows
 from .strips import entry, strip_of
 from .tasks import Queue, claim, forked
@@ -49,22 +48,21 @@ def forward(
     s, pool = sizes_of(weights, radius, u), [np.empty(0, u.dtype)]
     source, pending = line_rows(pool, s.h, s), line_rows(pool, s.h + 1, s)
     z, hidden = blocks_of(pool, s.bands, s.blocks, 1), blocks_of(pool, s.units, 1, 0)
-    units, gains = blocks_of(pool, s.bands, 2, 0), blocks_of(pool, s.bands, 1, 0)
+    units, below = blocks_of(pool, s.bands, 2, 0), blocks_of(pool, s.bands, 1, 0)
     window, sums = window_rows(pool, s), divergence_rows(pool, s)
     offsets, terms = patch_offsets(source, s.h, s), adjoint_offsets(s)
     ring = blocks_of(pool, 2 * s.bands, (radius + 1) * s.blocks * (b_new.size == 0), 0)
-    factors, below = blocks_of(pool, s.bands, 1, 0), blocks_of(pool, s.bands, 1, 0)
+    adjoint = scratch(pool, 1, s.bands * s.h * s.w)
     while True:
         task = claim(queue)
         if task < 0:
             break
-        (n, top, bottom), bank = strip_of(task, strips, height), bank_of(weights, terms, s)
-        lines, gamma = lines_of(u, n, source, offsets), entry(weights.gamma, n)
-        gate = Gate(entry(weights.first, n), entry(weights.second, n), hidden, factors)
+        n, top, bottom = strip_of(task, strips, height)
+        lines = lines_of(u, n, source, offsets)
+        gate = Gate(entry(weights.first, n), entry(weights.second, n), hidden)
         clear(pool, 0)
         fill_thresholds(thresholds_of(weights, n, 0, units), 0, True, s)
-        fill(factors, 0, s.bands * BLOCK, 1.0)
-        fill_gains(gamma, slopes, gains, s)
+        bank = weighted(bank_of(weights, terms, s), entry(weights.gamma, n), adjoint, s)
 
         begin(lines, top - radius, bank, z, s)
         for k, ahead in enumerate(range(top - radius, bottom + radius)):
@@ -79,8 +77,7 @@ def forward(
             if y < top:
                 continue
             v, tau = _place(b_new, n, y, ring, s), thresholds_of(weights, n, y, units)
-            shrink(Shrinkage(v, tau, gamma, gains), gate, slot(window, y, s), sums, s)
-            synthesise(sums.t, bank, pending, s)
-            write_row(pending, pull, n, y, s)
-        synthesise(sums.above, bank, pending, s)
-        write_spill(pending, spills[task], s)
+            row = Shrinkage(v, tau, slopes, block(total.far, s.blocks))
+            shrink(row, gate, slot(window, y, s), sums, s)
+            synthesise(sums.t, bank, pending, completed(pull, n, y, s), 1, s)
+        synthesise(sums.above, bank, pending, entry(spills, task), s.h, s)

@@ -12,10 +12,10 @@ from numpy import ndarray as Array
 from ..stage import BLOCK
 from .blocks import block, blocks_of, get, put, wrap_blocks
 from .compiling import allocating, inlined, routine
-from .lines import Lines, Patch, advance, patch
+from .lines import Lines, Patch, advance, patch, write_rows
 from .products import Terms, correlate, mix, product
 from .rows import Pool
-from .simd import LANES, Rows, Vec, at, view
+from .simd import LANES, Rows, Vec, at, prefetch, view
 from .weights import Sizes, Weights
 
 
@@ -47,6 +47,15 @@ def bank_of(weights: Weights, offsets: Array, s: Sizes) -> Bank:
     return Bank(view(weights.taps, s.bands), view(weights.adjoint, s.h), view(offsets, 0))
 
 
+@inlined
+def weighted(bank: Bank, gamma: Rows, room: Rows, s: Sizes) -> Bank:
+    """The bank with γ in its adjoint, where that costs nothing for each pixel."""
+    for i in range(s.bands):
+        for k in range(i * s.w * s.h, (i + 1) * s.w * s.h):
+            room.data[k] = bank.adjoint.data[k] * gamma.data[i]
+    return Bank(bank.taps, Rows(room.data, s.h), bank.offsets)
+
+
 @allocating
 def divergence_rows(pool: Pool, s: Sizes) -> Divergence:
     t, above = (
@@ -68,6 +77,7 @@ def analyse(rows: Patch, plane: int, j: int, bank: Bank, out: Rows, s: Sizes) ->
     """``F`` of one plane on block ``j``. Returns the range of its bands."""
     start, stop = _bands_of(plane, s)
     terms = Terms(at(rows.rows, plane, j * BLOCK), rows.offsets, s.h * s.w)
+    prefetch(rows.coming, plane, j * BLOCK)
     mix(bank.taps, (terms,), out, start, stop)
     return start, stop
 
@@ -133,15 +143,20 @@ _mix_up = product(_move_up)
 
 
 @routine
-def synthesise(t: Rows, bank: Bank, pending: Rows, s: Sizes) -> None:
-    """Move ``pending`` up a row, and add ``Fᵀt`` to its ``h`` rows. That completes the first."""
+def synthesise(t: Rows, bank: Bank, pending: Rows, target: Rows, count: int, s: Sizes) -> None:
+    """Move ``pending`` up a row, add ``Fᵀt`` to its ``h`` rows, and write ``count`` of them.
+
+    The first is complete. The others are written at the end of a strip, as its spill.
+    """
     wrap_blocks(t, s.bands, s.w // 2, s)
     for j in range(s.blocks):
         for c in range(s.planes):
             start, stop = _bands_of(c, s)
             terms = Terms(at(t, j, start * BLOCK), bank.offsets, (stop - start) * s.w)
             out = Rows(at(pending, c, j * BLOCK).data, s.planes * pending.pitch)
+            prefetch(target, c, j * BLOCK)
             _mix_up(at(bank.adjoint, start * s.w, 0), (terms,), out, 0, s.h)
+    write_rows(pending, count * s.planes, target, s)
 
 
 @routine

@@ -13,6 +13,8 @@ from .simd import Rows, Vec, if_less, sqrt
 from .thresholds import Thresholds, move_thresholds
 from .weights import Sizes
 
+FLAT = 1.0, 1.0  # the slopes wherever there is a gate, which the compiler drops
+
 
 class Window(NamedTuple):
     """Each band's last ``2 · radius + 1`` rows, and the means over a square of those."""
@@ -24,12 +26,11 @@ class Window(NamedTuple):
 
 
 class Gate(NamedTuple):
-    """One sample's matrices, and a block of each layer's values."""
+    """One sample's matrices, and a block of the hidden layer."""
 
     first: Rows
     second: Rows
     hidden: Rows
-    factors: Rows  # on the thresholds: ones, without a gate
 
 
 @allocating
@@ -90,47 +91,64 @@ class Sum(NamedTuple):
     far: Rows  # whichever of the two the caches are less likely to hold
 
 
+@inlined
+def _sum(row: Sum, j: int, i: int, below: Vec, slopes: tuple[float, float]) -> tuple[Vec, Vec]:
+    across, down = difference(block(row.z, j), i, below)
+    across = across * slopes[0] + get(block(row.b, j), 2 * i)
+    down = down * slopes[1] + get(block(row.b, j), 2 * i + 1)
+    put(block(row.v, j), 2 * i, across)
+    put(block(row.v, j), 2 * i + 1, down)
+    return across, down
+
+
+@inlined
+def _measure(place: tuple[Sum, int, Rows, Window], i: int, below: Vec) -> None:
+    row, j, scales, window = place
+    across, down = _sum(row, j, i, below, FLAT)
+    push(window, i, sqrt((across * across + down * down) * get(scales, i) + SMOOTHING))
+
+
 @routine
 def measure(rows: Patch, bank: Bank, row: Sum, tau: Thresholds, window: Window, s: Sizes) -> None:
     """Write ``v``, where ``rows`` are the next row's. For a gate, push the bands' lengths."""
     for j in range(s.blocks):
         if s.units:
             move_thresholds(tau, j, True, s)
-        z, b, v, here = block(row.z, j), block(row.b, j), block(row.v, j), window_at(window, j)
         for c in range(s.planes):
             start, stop = analyse(rows, c, j, bank, row.below, s)
-            for i in range(start, stop):
-                fetch(block(row.far, j), i)
-                across, down = difference(z, i, get(row.below, i))
-                across = across * row.slopes[0] + get(b, 2 * i)
-                down = down * row.slopes[1] + get(b, 2 * i + 1)
-                put(v, 2 * i, across)
-                put(v, 2 * i + 1, down)
-                if s.units:
-                    square = (across * across + down * down) * get(tau.scales, i)
-                    push(here, i, sqrt(square + SMOOTHING))
+            if s.units:
+                for i in range(start, stop):
+                    _measure((row, j, tau.scales, window_at(window, j)), i, get(row.below, i))
+            else:
+                for i in range(start, stop):
+                    fetch(block(row.far, j), i)
+                    _sum(row, j, i, get(row.below, i), row.slopes)
     wrap_blocks(row.z, s.bands, 1, s)
 
 
 @inlined
-def _rectify(out: tuple[Rows, float], i: int, total: Vec) -> None:
-    hidden, zero = out
+def _rectify(out: tuple[Rows, float, Rows], i: int, total: Vec) -> None:
+    hidden, zero, coming = out
+    fetch(coming, i)
     put(hidden, i, if_less(total, zero, zero, total))
 
 
-@inlined
-def _put_factor(factors: Rows, i: int, logit: Vec) -> None:
-    put(factors, i, logit + sqrt(logit * logit + 1.0))
-
-
-_first_layer, _second_layer = product(_rectify, biased=True), product(_put_factor, biased=True)
+_first_layer = product(_rectify, biased=True, short=True)
 
 
 @inlined
-def perceptron(gate: Gate, window: Window, j: int, s: Sizes) -> None:
-    """Fill ``gate.factors`` for block ``j``. ``window`` is at that row."""
+def hidden_layer(gate: Gate, window: Window, j: int, coming: Rows, s: Sizes) -> Terms:
+    """The terms of the second layer on block ``j``. ``window`` is at that row.
+
+    Memory is idle in this product, so it fetches the ``coming`` row of a state.
+    """
     move_means(window, j, s)
     features = Terms(block(window.ring, j), None, s.bands), Terms(window.means, None, s.bands)
     zero = window.share * 0.0  # with a constant, LLVM makes two instructions of the maximum
-    _first_layer(gate.first, features, (gate.hidden, zero), 0, s.units)
-    _second_layer(gate.second, (Terms(gate.hidden, None, s.units),), gate.factors, 0, s.bands)
+    _first_layer(gate.first, features, (gate.hidden, zero, block(coming, j)), 0, s.units)
+    return Terms(gate.hidden, None, s.units)
+
+
+@inlined
+def factor_of(logit: Vec) -> Vec:
+    return logit + sqrt(logit * logit + 1.0)

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..stage import BLOCK, Stage, row_at, state_shape
 from .arrays import array, constant, room
 from .forward import forward
+from .gating import FLAT
 from .linear import is_linear, sweep
 from .recycling import kept, recycled
 from .strips import add_spills, save_halos
@@ -71,6 +72,8 @@ class Steps:
             for x, axes in zip(stage[:6], _AXES, strict=True)
         )
         self.shape, self.slopes = state_shape(u, self.bank[0]), tuple(map(float, stage.slopes))
+        if stage.first is not None and self.slopes != FLAT:
+            raise ValueError(f"the fused gate takes no slopes; got {self.slopes}")
         self.radius = 0 if stage.first is None else stage.radius
         samples, channels, height, width = u.shape
         self.linear, self.mapped = _takes_shortcut(channels, stage), self.tau.shape[-2:] != (1, 1)

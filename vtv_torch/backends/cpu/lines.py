@@ -29,6 +29,7 @@ class Patch(NamedTuple):
 
     rows: Rows
     offsets: Rows  # of each tap
+    coming: Rows  # the line that will be read next, in each of the image's planes
 
 
 @allocating
@@ -55,8 +56,15 @@ def lines_of(image: Array, n: int, rows: Rows, offsets: Array) -> Lines:
 
 
 @inlined
+def _line(image: Rows, height: int, y: int) -> Rows:
+    """Row ``y`` of each plane."""
+    return Rows(at(image, y % height, 0).data, height * image.pitch)
+
+
+@inlined
 def patch(lines: Lines, y: int, s: Sizes) -> Patch:
-    return Patch(lines.rows, at(lines.offsets, (y - (s.h - 1) // 2) % lines.depth, 0))
+    offsets = at(lines.offsets, (y - (s.h - 1) // 2) % lines.depth, 0)
+    return Patch(lines.rows, offsets, _line(lines.image, lines.height, y + s.h // 2 + 1))
 
 
 @routine
@@ -65,7 +73,7 @@ def advance(lines: Lines, y: int, s: Sizes) -> Patch:
     last, width, plain = y + s.h // 2, s.width, at(lines.rows, -1, 0)
     runs = Rows(at(plain, 0, -((s.w - 1) // 2)).data, s.blocks)
     for c in range(s.planes):
-        copy(at(lines.image, c * lines.height + last % lines.height, 0), plain, width)
+        copy(at(_line(lines.image, lines.height, last), c, 0), plain, width)
         wrap(plain, 1, width, BLOCK * s.blocks - width + s.w // 2)
         line = Rows(at(lines.rows, last % lines.depth * s.planes + c, 0).data, BLOCK)
         for j in range(0, s.blocks + s.w - 1, LANES):
@@ -84,16 +92,13 @@ def _write(pending: Rows, k: int, target: Rows, s: Sizes) -> None:
     copy(plain, target, s.width)
 
 
-@routine
-def write_row(pending: Rows, image: Array, n: int, y: int, s: Sizes) -> None:
-    """Write the row that the filters of row ``y`` have completed."""
-    height = image.shape[2]
-    for c in range(s.planes):
-        _write(pending, c, at(entry(image, n), c * height + (y - (s.h - 1) // 2) % height, 0), s)
+@inlined
+def completed(image: Array, n: int, y: int, s: Sizes) -> Rows:
+    """In each plane, the row that the filters of row ``y`` complete."""
+    return _line(entry(image, n), image.shape[2], y - (s.h - 1) // 2)
 
 
 @routine
-def write_spill(pending: Rows, spill: Array, s: Sizes) -> None:
-    """Write the ``h`` rows that belong to the next strip."""
-    for k in range(s.h * s.planes):
-        _write(pending, k, at(view(spill, s.width), k, 0), s)
+def write_rows(pending: Rows, count: int, target: Rows, s: Sizes) -> None:
+    for k in range(count):
+        _write(pending, k, at(target, k, 0), s)

@@ -18,6 +18,7 @@ from .compiling import inlined, routine
 from .simd import LANES, Rows, Vector, at, element, read, splat, write
 
 _TALL = 10 if LANES == BLOCK else 6  # six blocks fill twelve of the sixteen registers of AVX2
+_SHORT = 8 if LANES == BLOCK else 4  # and these just keep two multiply-add units busy
 
 
 class Terms(NamedTuple):
@@ -28,11 +29,11 @@ class Terms(NamedTuple):
     size: int
 
 
-def _heights(builder: Any, tall: Any) -> Iterator[int]:
+def _heights(builder: Any, tall: Any, most: int) -> Iterator[int]:
     """Emit the caller's code for each height of tile, and a jump to the one for ``tall``."""
     done = builder.append_basic_block()
     switch = builder.switch(tall, done)
-    for height in range(1, _TALL + 1):
+    for height in range(1, most + 1):
         switch.add_case(tall.type(height), case := builder.append_basic_block())
         builder.position_at_end(case)
         yield height
@@ -46,16 +47,18 @@ def _add_product(builder: Any, total: Any, left: Any, right: Any) -> None:
 
 
 @inlined
-def _next_height(left: int) -> int:
+def _next_height(left: int, most: int) -> int:
     """The tallest tile, but for the last two, which share what is left."""
-    return left if left <= _TALL else min(_TALL, (left + 1) // 2)
+    return left if left <= most else min(most, (left + 1) // 2)
 
 
-def product(finish: Any, biased: bool = False) -> Callable[..., None]:
+def product(finish: Any, biased: bool = False, short: bool = False) -> Callable[..., None]:
     """Make a product whose sums go to the compiled function ``finish(out, i, sum)``.
 
-    If ``biased``, the weights have a row more, which is the bias.
+    If ``biased``, the weights have a row more, which is the bias. ``short`` tiles are faster
+    where the sums go straight to memory.
     """
+    most = _SHORT if short else _TALL
 
     @intrinsic
     def tile(typing: Any, weights: Any, parts: Any, out: Any, first: Any, tall: Any) -> Any:
@@ -73,7 +76,7 @@ def product(finish: Any, biased: bool = False) -> Callable[..., None]:
                 cgutils.unpack_tuple(builder, x) for x in cgutils.unpack_tuple(builder, args[1])
             ]
             *rows, last = itertools.accumulate((x[2] for x in terms), builder.add, initial=index(0))
-            for height in _heights(builder, args[4]):
+            for height in _heights(builder, args[4], most):
                 starts = (weight(last, i) if biased else kind(None) for i in range(height))
                 sums = [cgutils.alloca_once_value(builder, start) for start in starts]
                 for part, row, (bands, offsets, size) in zip(parts, rows, terms, strict=True):
@@ -94,7 +97,7 @@ def product(finish: Any, biased: bool = False) -> Callable[..., None]:
     def mix(weights: Rows, parts: tuple[Terms, ...], out: Any, start: int, stop: int) -> None:
         """``finish(out, i, Σₙ weights[n, i] · terms[n])``, for each ``i`` from start to stop."""
         while start < stop:
-            tall = _next_height(stop - start)
+            tall = _next_height(stop - start, most)
             tile(weights, parts, out, start, tall)
             start += tall
 
@@ -110,7 +113,7 @@ def _correlate_tile(typing: Any, rows: Any, sums: Any, apart: Any, tall: Any, bl
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         kind, index = context.get_value_type(Vector(sums[0].dtype, LANES)), args[3].type
         (terms, grads), pair = cgutils.unpack_tuple(builder, args[0]), (index(0), args[2])
-        for height in _heights(builder, args[3]):
+        for height in _heights(builder, args[3], _TALL):
             cells = itertools.product(range(height), pair)
             places = [element(builder, args[1], o, index(n * LANES)) for n, o in cells]
             totals = [cgutils.alloca_once_value(builder, read(builder, x, kind)) for x in places]
@@ -134,7 +137,7 @@ def correlate(terms: Rows, size: int, grads: Rows, outputs: int, blocks: int, su
     """Add the gradient of a product's weight ``[n, o]`` to the lanes of ``sums[o, n · LANES]``."""
     n = 0
     while n < size:
-        tall = _next_height(size - n)
+        tall = _next_height(size - n, _TALL)
         for o in range(0, outputs, 2):  # an odd last one is its own pair
             rows = at(terms, 0, n * BLOCK), at(grads, 0, o * BLOCK)
             _correlate_tile(rows, at(sums, o, n * LANES), min(1, outputs - 1 - o), tall, blocks)

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
-from .blocks import block, get, number, put
+from .blocks import block, get, put
 from .compiling import inlined, routine
 from .framelet import Divergence, close_block, diverge, divergence_at
-from .gating import Gate, Window, perceptron
+from .gating import FLAT, Gate, Window, factor_of, hidden_layer
+from .products import product
 from .rows import clamp
 from .simd import Rows, Vec
 from .thresholds import Thresholds, move_thresholds
@@ -17,36 +18,45 @@ class Shrinkage(NamedTuple):
 
     v: Rows
     tau: Thresholds
-    gamma: Rows
-    gains: Rows  # γ times the slope, for each of v's values
+    slopes: tuple[float, float]
+    coming: Rows  # the row of a state that will be wanted next
 
 
 @inlined
-def fill_gains(gamma: Rows, slopes: tuple[float, float], gains: Rows, s: Sizes) -> None:
-    for i in range(2 * s.bands):
-        gains.data[i] = gamma.data[i // 2] * slopes[i % 2]
-
-
-@inlined
-def pull(v: tuple[Vec, Vec], limit: Vec, gains: Rows, out: Divergence, i: int) -> tuple[Vec, Vec]:
-    """Go on with ``t = γ ∇ᵀ(v - 2b)``, and return ``b = clamp(v, ±limit)``."""
-    b = clamp(v[0], limit), clamp(v[1], limit)
-    across, down = v[0] - b[0] * 2.0, v[1] - b[1] * 2.0
-    diverge(out, i, across * number(gains, 2 * i), down * number(gains, 2 * i + 1))
+def pull(v: Rows, i: int, limit: Vec, gains: tuple[Vec, Vec], out: Divergence) -> tuple[Vec, Vec]:
+    """Go on with ``t = ∇ᵀ(gains · (v - 2b))``, and return ``b = clamp(v, ±limit)``."""
+    across, down = get(v, 2 * i), get(v, 2 * i + 1)
+    b = clamp(across, limit), clamp(down, limit)
+    diverge(out, i, (across - b[0] * 2.0) * gains[0], (down - b[1] * 2.0) * gains[1])
     return b
+
+
+@inlined
+def _shrink(v: Rows, i: int, limit: Vec, slopes: tuple[float, float], out: Divergence) -> None:
+    across, down = pull(v, i, limit, slopes, out)
+    put(v, 2 * i, across)
+    put(v, 2 * i + 1, down)
+
+
+@inlined
+def _shrink_by(place: tuple[Rows, Rows, Divergence], i: int, logit: Vec) -> None:
+    v, units, out = place
+    _shrink(v, i, get(units, i) * factor_of(logit), FLAT, out)
+
+
+_second_layer = product(_shrink_by, biased=True)
 
 
 @routine
 def shrink(row: Shrinkage, gate: Gate, window: Window, out: Divergence, s: Sizes) -> None:
-    """Replace ``v`` by ``b``, and make the row's ``t``."""
+    """Replace ``v`` by ``b``, and make the row's ``t``, which γ is still to multiply."""
     for j in range(s.blocks):
         move_thresholds(row.tau, j, False, s)
-        if s.units:
-            perceptron(gate, window, j, s)
         v, here = block(row.v, j), divergence_at(out, j)
-        for i in range(s.bands):
-            limit = get(row.tau.units, i) * get(gate.factors, i)
-            across, down = pull((get(v, 2 * i), get(v, 2 * i + 1)), limit, row.gains, here, i)
-            put(v, 2 * i, across)
-            put(v, 2 * i + 1, down)
+        if s.units:
+            hidden = hidden_layer(gate, window, j, row.coming, s)
+            _second_layer(gate.second, (hidden,), (v, row.tau.units, here), 0, s.bands)
+        else:
+            for i in range(s.bands):
+                _shrink(v, i, get(row.tau.units, i), row.slopes, here)
         close_block(out, j, s)

@@ -13,7 +13,7 @@ from .framelet import (
     diverge,
     divergence_at,
 )
-from .gating import Gate, Window, move_means, perceptron
+from .gating import Gate, Window, factor_of, hidden_layer, move_means
 from .gating_backward import (
     BATCH,
     Features,
@@ -24,9 +24,10 @@ from .gating_backward import (
     perceptron_backward,
 )
 from .lines import Patch
+from .products import product
 from .rows import clamp_backward
 from .shrinkage import Shrinkage, pull
-from .simd import Rows
+from .simd import Rows, Vec
 from .thresholds import Thresholds, move_thresholds, move_thresholds_backward
 from .weights import Sizes
 
@@ -39,7 +40,7 @@ class Seeds(NamedTuple):
     below: Rows  # and on a block of the next
     b: Rows
     valid: Rows  # ones as far as the image goes
-    slopes: tuple[float, float]
+    gamma: Rows  # which is a factor on the gradient of the pull
 
 
 class Grads(NamedTuple):
@@ -54,9 +55,18 @@ class Grads(NamedTuple):
 
 class Network(NamedTuple):
     gate: Gate
+    factors: Rows  # on the thresholds of a block: ones, without a gate
     lengths: Window
     matrices: tuple[Rows, Rows]  # as the `Stage` has them
     layers: Layers
+
+
+@inlined
+def _put_factor(factors: Rows, i: int, logit: Vec) -> None:
+    put(factors, i, factor_of(logit))
+
+
+_second_layer = product(_put_factor, biased=True)
 
 
 @inlined
@@ -67,14 +77,14 @@ def _clamps_backward(
     v, grad_v, grad_b = block(row.v, j), block(grads.v, j), block(seeds.b, j)
     for i in range(s.bands):
         fetch(grad_b, i)
-        gain, gamma = get(factors, i), number(row.gamma, i)
+        gain, gamma = get(factors, i), number(seeds.gamma, i)
         limit = get(row.tau.units, i) * gain
         grad_w = difference(block(seeds.z, j), i, get(seeds.below, i))
         across = clamp_backward(
-            get(v, 2 * i), limit, gamma, get(grad_b, 2 * i), grad_w[0] * seeds.slopes[0]
+            get(v, 2 * i), limit, gamma, get(grad_b, 2 * i), grad_w[0] * row.slopes[0]
         )
         down = clamp_backward(
-            get(v, 2 * i + 1), limit, gamma, get(grad_b, 2 * i + 1), grad_w[1] * seeds.slopes[1]
+            get(v, 2 * i + 1), limit, gamma, get(grad_b, 2 * i + 1), grad_w[1] * row.slopes[1]
         )
         put(grad_v, 2 * i, across[0] * inside)
         put(grad_v, 2 * i + 1, down[0] * inside)
@@ -101,11 +111,13 @@ def shrink_backward(
     If ``again``, it makes the row's ``t`` too, which the filters' gradient needs. ``kept`` counts
     the blocks in the gate's batch, and is returned.
     """
-    (first, second, _, factors), lengths, matrices, layers = network
+    (first, second, _), factors, lengths, matrices, layers = network
     for j in range(s.blocks):
         move_thresholds(row.tau, j, False, s)
         if s.units:
-            perceptron(Gate(first, second, block(layers.hidden, kept), factors), lengths, j, s)
+            gate = Gate(first, second, block(layers.hidden, kept))
+            hidden = hidden_layer(gate, lengths, j, row.coming, s)
+            _second_layer(second, (hidden,), factors, 0, s.bands)
         analyse_planes(seeds.pull, j, bank, seeds.below, s)
         _clamps_backward(row, seeds, grads, (factors, block(layers.grad_logits, kept)), j, s)
         if s.units:
@@ -116,8 +128,8 @@ def shrink_backward(
         if again[0]:
             v, here = block(row.v, j), divergence_at(again[1], j)
             for i in range(s.bands):
-                limit = get(row.tau.units, i) * get(factors, i)
-                pull((get(v, 2 * i), get(v, 2 * i + 1)), limit, row.gains, here, i)
+                limit, gamma = get(row.tau.units, i) * get(factors, i), number(seeds.gamma, i)
+                pull(v, i, limit, (gamma * row.slopes[0], gamma * row.slopes[1]), here)
             close_block(again[1], j, s)
         if s.units:
             keep_features(lengths, j, block(layers.features, kept), s)
@@ -129,7 +141,7 @@ def shrink_backward(
 
 @routine
 def measure_backward(
-    row: Shrinkage, lengths: Rows, seeds: Seeds, grads: Grads, out: Divergence, s: Sizes
+    row: Shrinkage, lengths: Rows, valid: Rows, grads: Grads, out: Divergence, s: Sizes
 ) -> None:
     """Add what reaches ``v`` and the thresholds through the lengths, and make ``∇ᵀ`` of that."""
     own, means, _ = grads.features
@@ -139,11 +151,11 @@ def measure_backward(
             move_thresholds(row.tau, j, True, s)
             move_means(means, j, s)
             for i in range(s.bands):
-                grad = (get(block(own, j), i) + get(means.means, i)) * get(seeds.valid, j)
+                grad = (get(block(own, j), i) + get(means.means, i)) * get(valid, j)
                 grad = grad / get(block(lengths, j), i)
                 length_backward(block(row.v, j), i, grad, (row.tau, grads.tau), grad_v)
             move_thresholds_backward(row.tau, grads.tau, j, s)
         for i in range(s.bands):
             across, down = get(grad_v, 2 * i), get(grad_v, 2 * i + 1)
-            diverge(here, i, across * seeds.slopes[0], down * seeds.slopes[1])
+            diverge(here, i, across * row.slopes[0], down * row.slopes[1])
         close_block(out, j, s)
