@@ -227,7 +227,7 @@ def test_the_inner_loops_are_vector_instructions():
     @njit
     def loops(x, offsets, count):
         lines = view(x, count)
-        products.mix(lines, (products.Terms(lines, view(offsets, 1), count),), lines, 0, count)
+        products.mix(lines, products.Terms((lines,), view(offsets, 1), count), lines, 0, count)
         simd.store(lines, 0, 0, rows.clamp(simd.load(lines, 1, 0), simd.load(lines, 2, 0)))
 
     signature = tuple(map(loops.typeof_pyval, (np.zeros(1, np.float32), np.zeros(1, np.intp), 1)))

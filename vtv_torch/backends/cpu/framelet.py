@@ -76,9 +76,9 @@ def _bands_of(plane: int, s: Sizes) -> tuple[int, int]:
 def analyse(rows: Patch, plane: int, j: int, bank: Bank, out: Rows, s: Sizes) -> tuple[int, int]:
     """``F`` of one plane on block ``j``. Returns the range of its bands."""
     start, stop = _bands_of(plane, s)
-    terms = Terms(at(rows.rows, plane, j * BLOCK), rows.offsets, s.h * s.w)
+    terms = Terms((at(rows.rows, plane, j * BLOCK),), rows.offsets, s.h * s.w)
     prefetch(rows.coming, plane, j * BLOCK)
-    mix(bank.taps, (terms,), out, start, stop)
+    mix(bank.taps, terms, out, start, stop)
     return start, stop
 
 
@@ -152,10 +152,10 @@ def synthesise(t: Rows, bank: Bank, pending: Rows, target: Rows, count: int, s: 
     for j in range(s.blocks):
         for c in range(s.planes):
             start, stop = _bands_of(c, s)
-            terms = Terms(at(t, j, start * BLOCK), bank.offsets, (stop - start) * s.w)
+            terms = Terms((at(t, j, start * BLOCK),), bank.offsets, (stop - start) * s.w)
             out = Rows(at(pending, c, j * BLOCK).data, s.planes * pending.pitch)
             prefetch(target, c, j * BLOCK)
-            _mix_up(at(bank.adjoint, start * s.w, 0), (terms,), out, 0, s.h)
+            _mix_up(at(bank.adjoint, start * s.w, 0), terms, out, 0, s.h)
     write_rows(pending, count * s.planes, target, s)
 
 

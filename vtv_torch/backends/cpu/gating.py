@@ -133,7 +133,7 @@ def _rectify(out: tuple[Rows, float, Rows], i: int, total: Vec) -> None:
     put(hidden, i, if_less(total, zero, zero, total))
 
 
-_first_layer = product(_rectify, biased=True, short=True)
+_first_layer = product(_rectify, biased=True)
 
 
 @inlined
@@ -143,10 +143,10 @@ def hidden_layer(gate: Gate, window: Window, j: int, coming: Rows, s: Sizes) -> 
     Memory is idle in this product, so it fetches the ``coming`` row of a state.
     """
     move_means(window, j, s)
-    features = Terms(block(window.ring, j), None, s.bands), Terms(window.means, None, s.bands)
+    features = Terms((block(window.ring, j), window.means), None, s.bands)
     zero = window.share * 0.0  # with a constant, LLVM makes two instructions of the maximum
     _first_layer(gate.first, features, (gate.hidden, zero, block(coming, j)), 0, s.units)
-    return Terms(gate.hidden, None, s.units)
+    return Terms((gate.hidden,), None, s.units)
 
 
 @inlined

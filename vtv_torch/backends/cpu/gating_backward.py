@@ -80,8 +80,8 @@ def perceptron_backward(
     """Carry the logits' gradient in block ``k`` of the batch to block ``j`` of the row."""
     logits, grad_hidden = block(layers.grad_logits, k), block(layers.grad_hidden, k)
     units = block(layers.hidden, k), grad_hidden
-    _mix_if_active(matrices[1], (Terms(logits, None, s.bands),), units, 0, s.units)
-    mix(matrices[0], (Terms(grad_hidden, None, s.units),), out.both, 0, 2 * s.bands)
+    _mix_if_active(matrices[1], Terms((logits,), None, s.bands), units, 0, s.units)
+    mix(matrices[0], Terms((grad_hidden,), None, s.units), out.both, 0, 2 * s.bands)
     for i in range(s.bands):
         put(block(out.own, j), i, get(out.both, i))
         push(window_at(out.means, j), i, get(out.both, s.bands + i))

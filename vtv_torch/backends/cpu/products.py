@@ -18,22 +18,21 @@ from .compiling import inlined, routine
 from .simd import LANES, Rows, Vector, at, element, read, splat, write
 
 _TALL = 10 if LANES == BLOCK else 6  # six blocks fill twelve of the sixteen registers of AVX2
-_SHORT = 8 if LANES == BLOCK else 4  # and these just keep two multiply-add units busy
 
 
 class Terms(NamedTuple):
     """What a sum runs over: bands of a block, in order or so many ``offsets`` into it."""
 
-    bands: Rows
+    groups: tuple[Rows, ...]
     offsets: Rows | None
-    size: int
+    size: int  # of each group
 
 
-def _heights(builder: Any, tall: Any, most: int) -> Iterator[int]:
+def _heights(builder: Any, tall: Any) -> Iterator[int]:
     """Emit the caller's code for each height of tile, and a jump to the one for ``tall``."""
     done = builder.append_basic_block()
     switch = builder.switch(tall, done)
-    for height in range(1, most + 1):
+    for height in range(1, _TALL + 1):
         switch.add_case(tall.type(height), case := builder.append_basic_block())
         builder.position_at_end(case)
         yield height
@@ -47,21 +46,19 @@ def _add_product(builder: Any, total: Any, left: Any, right: Any) -> None:
 
 
 @inlined
-def _next_height(left: int, most: int) -> int:
+def _next_height(left: int) -> int:
     """The tallest tile, but for the last two, which share what is left."""
-    return left if left <= most else min(most, (left + 1) // 2)
+    return left if left <= _TALL else min(_TALL, (left + 1) // 2)
 
 
-def product(finish: Any, biased: bool = False, short: bool = False) -> Callable[..., None]:
+def product(finish: Any, biased: bool = False) -> Callable[..., None]:
     """Make a product whose sums go to the compiled function ``finish(out, i, sum)``.
 
-    If ``biased``, the weights have a row more, which is the bias. ``short`` tiles are faster
-    where the sums go straight to memory.
+    If ``biased``, the weights have a row more, which is the bias.
     """
-    most = _SHORT if short else _TALL
 
     @intrinsic
-    def tile(typing: Any, weights: Any, parts: Any, out: Any, first: Any, tall: Any) -> Any:
+    def tile(typing: Any, weights: Any, terms: Any, out: Any, first: Any, tall: Any) -> Any:
         vector, function = Vector(weights[0].dtype, BLOCK), typing.resolve_value_type(finish)
         call = typing.resolve_function_type(function, (out, types.intp, vector), {})
 
@@ -72,33 +69,31 @@ def product(finish: Any, biased: bool = False, short: bool = False) -> Callable[
                 address = builder.gep(element(builder, args[0], n, args[3]), [index(i)])
                 return splat(builder, builder.load(address), BLOCK)
 
-            terms = [
-                cgutils.unpack_tuple(builder, x) for x in cgutils.unpack_tuple(builder, args[1])
-            ]
-            *rows, last = itertools.accumulate((x[2] for x in terms), builder.add, initial=index(0))
-            for height in _heights(builder, args[4], most):
+            groups, offsets, size = cgutils.unpack_tuple(builder, args[1])
+            groups = cgutils.unpack_tuple(builder, groups)
+            *rows, last = (builder.mul(size, index(k)) for k in range(len(groups) + 1))
+            for height in _heights(builder, args[4]):
                 starts = (weight(last, i) if biased else kind(None) for i in range(height))
                 sums = [cgutils.alloca_once_value(builder, start) for start in starts]
-                for part, row, (bands, offsets, size) in zip(parts, rows, terms, strict=True):
-                    with cgutils.for_range(builder, size) as (step, _):
-                        x = builder.mul(step, index(BLOCK))
-                        if part[1] != types.none:
-                            x = builder.load(element(builder, offsets, index(0), step))
+                with cgutils.for_range(builder, size) as (step, _):
+                    x = builder.mul(step, index(BLOCK))
+                    if terms[1] != types.none:
+                        x = builder.load(element(builder, offsets, index(0), step))
+                    for row, bands in zip(rows, groups, strict=True):
                         pixels = read(builder, element(builder, bands, index(0), x), kind)
-                        n = builder.add(row, step)
                         for i, total in enumerate(sums):
-                            _add_product(builder, total, weight(n, i), pixels)
+                            _add_product(builder, total, weight(builder.add(row, step), i), pixels)
                 for i, total in enumerate(sums):
                     values = args[2], builder.add(args[3], index(i)), builder.load(total)
                     context.get_function(function, call)(builder, values)
 
-        return types.void(weights, parts, out, types.intp, types.intp), generate
+        return types.void(weights, terms, out, types.intp, types.intp), generate
 
-    def mix(weights: Rows, parts: tuple[Terms, ...], out: Any, start: int, stop: int) -> None:
+    def mix(weights: Rows, terms: Terms, out: Any, start: int, stop: int) -> None:
         """``finish(out, i, Σₙ weights[n, i] · terms[n])``, for each ``i`` from start to stop."""
         while start < stop:
-            tall = _next_height(stop - start, most)
-            tile(weights, parts, out, start, tall)
+            tall = _next_height(stop - start)
+            tile(weights, terms, out, start, tall)
             start += tall
 
     mix.__qualname__ += finish.__name__  # Numba's symbols are named after it
@@ -113,7 +108,7 @@ def _correlate_tile(typing: Any, rows: Any, sums: Any, apart: Any, tall: Any, bl
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         kind, index = context.get_value_type(Vector(sums[0].dtype, LANES)), args[3].type
         (terms, grads), pair = cgutils.unpack_tuple(builder, args[0]), (index(0), args[2])
-        for height in _heights(builder, args[3], _TALL):
+        for height in _heights(builder, args[3]):
             cells = itertools.product(range(height), pair)
             places = [element(builder, args[1], o, index(n * LANES)) for n, o in cells]
             totals = [cgutils.alloca_once_value(builder, read(builder, x, kind)) for x in places]
@@ -137,7 +132,7 @@ def correlate(terms: Rows, size: int, grads: Rows, outputs: int, blocks: int, su
     """Add the gradient of a product's weight ``[n, o]`` to the lanes of ``sums[o, n · LANES]``."""
     n = 0
     while n < size:
-        tall = _next_height(size - n, _TALL)
+        tall = _next_height(size - n)
         for o in range(0, outputs, 2):  # an odd last one is its own pair
             rows = at(terms, 0, n * BLOCK), at(grads, 0, o * BLOCK)
             _correlate_tile(rows, at(sums, o, n * LANES), min(1, outputs - 1 - o), tall, blocks)

@@ -55,7 +55,7 @@ def shrink(row: Shrinkage, gate: Gate, window: Window, out: Divergence, s: Sizes
         v, here = block(row.v, j), divergence_at(out, j)
         if s.units:
             hidden = hidden_layer(gate, window, j, row.coming, s)
-            _second_layer(gate.second, (hidden,), (v, row.tau.units, here), 0, s.bands)
+            _second_layer(gate.second, hidden, (v, row.tau.units, here), 0, s.bands)
         else:
             for i in range(s.bands):
                 _shrink(v, i, get(row.tau.units, i), row.slopes, here)

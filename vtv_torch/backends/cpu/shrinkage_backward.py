@@ -117,7 +117,7 @@ def shrink_backward(
         if s.units:
             gate = Gate(first, second, block(layers.hidden, kept))
             hidden = hidden_layer(gate, lengths, j, row.coming, s)
-            _second_layer(second, (hidden,), factors, 0, s.bands)
+            _second_layer(second, hidden, factors, 0, s.bands)
         analyse_planes(seeds.pull, j, bank, seeds.below, s)
         _clamps_backward(row, seeds, grads, (factors, block(layers.grad_logits, kept)), j, s)
         if s.units:
