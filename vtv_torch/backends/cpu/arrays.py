@@ -1,5 +1,6 @@
 """Tensors as the arrays that kernels take, and room for their results."""
 
+import ctypes
 import functools
 import math
 
@@ -27,4 +28,5 @@ def room(shape: tuple[int, ...], dtype: np.dtype, zeroed: bool = False) -> Array
     if size < _SMALL:
         return allocate(shape, dtype)
     memory = allocate(size + 64, np.uint8)
-    return np.ndarray(shape, dtype, memory.data, -memory.ctypes.data % 64)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(memory.data))  # `memory.ctypes` is slow
+    return np.ndarray(shape, dtype, memory.data, -address % 64)

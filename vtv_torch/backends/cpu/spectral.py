@@ -99,6 +99,9 @@ def _rows(image: Rows, y: int, spectrum: Rows, work: _Work) -> None:
     transform(line, across.radices, across.roots, across.size)
     for block in range(across.size // 2 // LANES + 1):
         for j in range(LANES):
+            for part in range(2):  # the lines that will be written to, which lie scattered
+                place = down.places.data[_top(y, part, work) + j]
+                prefetch(spectrum, (block + 2) * down.size + place, 0)
             k = _first_column(block, work) + j
             re, im, other = load(line, k, 0), load(line, k, LANES), across.falling.data[k]
             other_re, other_im = load(line, other, 0), load(line, other, LANES)
