@@ -1,6 +1,8 @@
 """The states of one training step serve the next, and never one that is still in use."""
 
+import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -31,6 +33,18 @@ def test_a_block_is_given_out_again_only_once_nothing_views_it():
     assert second.ctypes.data != address and not recycling._idle
     del view
     assert len(recycling._idle) == 1 and block().ctypes.data == address
+
+
+def test_linux_may_take_back_what_the_c_library_would_not_keep(monkeypatch):
+    def lazy():
+        return int(re.search(r"LazyFree: +(\d+)", Path("/proc/self/smaps_rollup").read_text())[1])
+
+    monkeypatch.setattr(recycling, "_UNKEPT", 4 << 20)
+    before = lazy()
+    block(4).fill(1)
+    assert lazy() == before
+    block(8).fill(1)
+    assert lazy() - before > 7 << 10
 
 
 def test_idle_memory_is_bounded(monkeypatch):

@@ -35,7 +35,7 @@ def state_shape(u: Any, bank: Any) -> tuple[int, int, int, int]:
 
 def row_at(table: Any, k: int) -> Any:
     """That of iteration ``k``. A table's last row repeats."""
-    return table[min(k, len(table) - 1)]
+    return table[k if k < len(table) else -1]
 
 
 def stages_of(tables: Stage) -> list[Stage]:

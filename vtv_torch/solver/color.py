@@ -12,13 +12,13 @@ _R2, _R3, _R6 = math.sqrt(2), math.sqrt(3), math.sqrt(6)
 def to_opponent(rgb: Tensor) -> Tensor:
     """``(..., 3, H, W)`` from RGB to brightness, red-blue and green-magenta."""
     r, g, b = rgb.unbind(-3)
-    return torch.stack([(r + g + b) / _R3, (r - b) / _R2, (r - 2 * g + b) / _R6], dim=-3)
+    ends = r + b
+    return torch.stack([(ends + g) / _R3, (r - b) / _R2, ends.sub(g, alpha=2) / _R6], dim=-3)
 
 
 def from_opponent(image: Tensor) -> Tensor:
     """The inverse of `to_opponent`."""
     light, warm, magenta = image.unbind(-3)
-    light, warm, magenta = light / _R3, warm / _R2, magenta / _R6
-    return torch.stack(
-        [light + warm + magenta, light - 2 * magenta, light - warm + magenta], dim=-3
-    )
+    light = light / _R3
+    ends, green = light.add(magenta, alpha=1 / _R6), light.sub(magenta, alpha=2 / _R6)
+    return torch.stack([ends.add(warm, alpha=1 / _R2), green, ends.sub(warm, alpha=1 / _R2)], -3)

@@ -34,7 +34,8 @@ def _rest(block: mmap.mmap, advice: int) -> None:
     if len(block) > _MOST:
         return
     with contextlib.suppress(OSError):  # a system that cannot take it back later gets it now
-        block.madvise(advice)
+        if sum(map(len, _idle[:])) + len(block) > _UNKEPT:  # the C library would keep as much
+            block.madvise(advice)
         _idle.append(block)
     while sum(map(len, blocks := _idle[:])) > _MOST:
         _take(blocks[0])

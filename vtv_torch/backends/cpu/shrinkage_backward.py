@@ -75,22 +75,23 @@ def _clamps_backward(
 ) -> None:
     (factors, grad_logits), inside = gate, get(seeds.valid, j)
     v, grad_v, grad_b = block(row.v, j), block(grads.v, j), block(seeds.b, j)
+    slopes = inside * row.slopes[0], inside * row.slopes[1]
     for i in range(s.bands):
         fetch(grad_b, i)
         gain, gamma = get(factors, i), number(seeds.gamma, i)
         limit = get(row.tau.units, i) * gain
         grad_w = difference(block(seeds.z, j), i, get(seeds.below, i))
         across = clamp_backward(
-            get(v, 2 * i), limit, gamma, get(grad_b, 2 * i), grad_w[0] * row.slopes[0]
+            get(v, 2 * i), limit, gamma, get(grad_b, 2 * i) * inside, grad_w[0] * slopes[0]
         )
+        put(grad_v, 2 * i, across[0])
         down = clamp_backward(
-            get(v, 2 * i + 1), limit, gamma, get(grad_b, 2 * i + 1), grad_w[1] * row.slopes[1]
+            get(v, 2 * i + 1), limit, gamma, get(grad_b, 2 * i + 1) * inside, grad_w[1] * slopes[1]
         )
-        put(grad_v, 2 * i, across[0] * inside)
-        put(grad_v, 2 * i + 1, down[0] * inside)
-        grad_unit = (across[1] + down[1]) * (gain * inside)
+        put(grad_v, 2 * i + 1, down[0])
+        grad_unit = (across[1] + down[1]) * gain
         add(grads.tau.units, i, grad_unit)
-        add(grads.gamma, i, (across[2] + down[2]) * inside)
+        add(grads.gamma, i, across[2] + down[2])
         # A factor f of x + √(x² + 1) has the derivative 2f² / (f² + 1).
         put(grad_logits, i, grad_unit * (limit * 2.0 / (gain * gain + 1.0)))
 
