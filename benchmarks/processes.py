@@ -8,6 +8,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from .common import Data, Table
 
 _ROOT = Path(__file__).parent.parent
@@ -27,7 +29,7 @@ _CASES = {
 class _Worker:
     def __init__(self, process: "subprocess.Popen[str]") -> None:
         assert process.stdin and process.stdout
-        self.input, self.output = process.stdin, process.stdout
+        self.input, self.output, self.pid = process.stdin, process.stdout, process.pid
         self.version = self.output.readline().strip()
 
     def send(self, code: str) -> None:
@@ -53,15 +55,23 @@ def baseline(data: Data) -> list[Table]:
     if data.baseline is None:
         return []
     with _worker(data.baseline) as old, _worker(_ROOT) as new:
-        rows = [["", f"{old.version}, ms", f"{new.version}, ms", "faster by"]]
+        if sys.platform == "linux":  # the cores of a shared machine differ for minutes on end
+            for worker in (old, new):
+                os.sched_setaffinity(worker.pid, {max(os.sched_getaffinity(0))})
+        rows = [["", f"{old.version}, ms", f"{new.version}, ms", "faster by", "quartiles"]]
         for name, (layer, shape, call, count) in _CASES.items():
             for worker in (old, new):
                 worker.time(f"f, x = {layer}, torch.rand({shape}); {call}; {call}")
             loop = f"for _ in range({count}): {call}"
-            rounds = [[w.time(loop) / count for w in (old, new)] for _ in range(data.limit or 21)]
+            rounds = [[w.time(loop) / count for w in (old, new)] for _ in range(data.limit or 61)]
             before, after = map(statistics.median, zip(*rounds, strict=True))
-            rows.append([name, f"{before:.1f}", f"{after:.1f}", f"{before / after:.2f}"])
-    method = "Medians of two processes that take turns. The boundary is open."
+            low, middle, high = np.quantile([a / b for a, b in rounds], [0.25, 0.5, 0.75])
+            ratios = f"{middle:.2f}", f"{low:.2f} to {high:.2f}"
+            rows.append([name, f"{before:.1f}", f"{after:.1f}", *ratios])
+    method = (
+        "Two processes take turns on one core. Times and ratios are medians over the turns. The"
+        " boundary is open."
+    )
     return [Table("Beside the last release", method, rows)]
 
 
@@ -74,7 +84,7 @@ def threads(data: Data) -> list[Table]:
                 for worker in (a, b, both):
                     worker.time(f"f, x = {layer}, torch.rand({shape}); f(x, 0.1)")
                 shares, twice = [], "f(x, 0.1); f(x, 0.1)"
-                for _ in range(data.limit or 11):
+                for _ in range(data.limit or 31):
                     a.send(twice)
                     apart = 1 / b.time(twice) + 1 / a.wait()
                     shares.append(1 / both.time(twice) / apart)
