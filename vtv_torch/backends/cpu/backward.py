@@ -99,7 +99,9 @@ def backward(
             for last in (False, True):  # the second stage, and the third
                 y = ahead - radius * (1 + last)
                 own, v = top <= y < bottom, block(vs, y % slots * s.blocks)
-                row = Shrinkage(v, thresholds_of(weights, n, y, units), slopes, block(old, s.blocks))
+                row = Shrinkage(
+                    v, thresholds_of(weights, n, y, units), slopes, block(old, s.blocks)
+                )
                 maps = map_row(grad_tau, owner, y), map_row(grad_level, n, y)
                 into = Grads(
                     state_blocks(grad_b, n, y) if own else unused,

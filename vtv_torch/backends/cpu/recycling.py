@@ -1,8 +1,8 @@
 """Large arrays that keep their pages from one training step, or one call, to the next.
 
 The C library gives a large block back to the system at once, and to map and clear it again takes
-longer than the step that fills it. Here an idle block is only marked as free: Linux takes its pages
-when it runs short, and until then they are written to at no cost.
+longer than the step that fills it. Here an idle block is at most marked as free: Linux takes its
+pages when it runs short, and until then they are written to at no cost.
 """
 
 import contextlib
