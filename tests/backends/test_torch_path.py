@@ -29,21 +29,24 @@ def test_there_is_no_gather_and_no_float64(layer):
 
 
 def test_convolutions_run_without_tf32_and_leave_the_setting(monkeypatch):
-    seen = []
+    seen, cudnn = [], torch.backends.cudnn
+
+    def precision():
+        if hasattr(cudnn, "conv"):
+            return cudnn.conv.fp32_precision
+        return "tf32" if cudnn.allow_tf32 else "ieee"
 
     def watched(call):
-        return lambda *a, **k: (
-            seen.append(torch.backends.cudnn.conv.fp32_precision) or call(*a, **k)
-        )
+        return lambda *a, **k: seen.append(precision()) or call(*a, **k)
 
     monkeypatch.setattr(convolution.F, "conv2d", watched(convolution.F.conv2d))
     backward = watched(torch.ops.aten.convolution_backward)
     monkeypatch.setattr(torch.ops.aten, "convolution_backward", backward)
-    before = torch.backends.cudnn.conv.fp32_precision
+    before = precision()
     image = torch.rand(8, 8, device="meta", requires_grad=True)
     VTVSplitBregman(iterations=1).to("meta")(image).sum().backward()
     assert seen == ["ieee"] * 4 and before != "ieee"
-    assert torch.backends.cudnn.conv.fp32_precision == before and torch.backends.cudnn.allow_tf32
+    assert precision() == before and cudnn.allow_tf32
 
 
 def test_the_exact_convolution_has_the_right_gradient():
