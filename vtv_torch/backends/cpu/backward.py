@@ -21,7 +21,7 @@ from .framelet import (
     divergence_rows,
     synthesise,
 )
-from .gating import Gate, Sum, measure, slot, window_rows
+from .gating import Sum, measure, slot, window_rows
 from .gating_backward import Features, add_gate_gradient, fill_ones, layer_rows
 from .lines import advance, completed, line_rows, lines_of, patch, patch_offsets
 from .rows import clear, fill, scratch, sum_lanes
@@ -75,7 +75,7 @@ def backward(
             break
         (n, top, bottom), bank = strip_of(task, strips, height), bank_of(weights, terms, s)
         lines, seeded = lines_of(u, n, source, offsets), lines_of(grad_pull, n, seed, offsets)
-        gate = Gate(entry(weights.first, n), entry(weights.second, n), layers.hidden)
+        transposed = entry(weights.first, n), entry(weights.second, n)
         gamma, matrices = entry(weights.gamma, n), (entry(first, n), entry(second, n))
         clear(pool, 0)
         fill_valid(valid, s)
@@ -112,7 +112,7 @@ def backward(
                 )
                 again = own and grad_bank.size > 0
                 if not last:
-                    network = Network(gate, factors, slot(lengths, y, s), matrices, layers)
+                    network = Network(transposed, factors, slot(lengths, y, s), matrices, layers)
                     kept = shrink_backward(
                         row, network, bank, seeds, into, (again, pulled), kept, s
                     )

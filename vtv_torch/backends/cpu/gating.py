@@ -92,20 +92,13 @@ class Sum(NamedTuple):
 
 
 @inlined
-def _sum(row: Sum, j: int, i: int, below: Vec, slopes: tuple[float, float]) -> tuple[Vec, Vec]:
-    across, down = difference(block(row.z, j), i, below)
+def _sum(row: Sum, j: int, i: int, slopes: tuple[float, float]) -> tuple[Vec, Vec]:
+    across, down = difference(block(row.z, j), i, get(row.below, i))
     across = across * slopes[0] + get(block(row.b, j), 2 * i)
     down = down * slopes[1] + get(block(row.b, j), 2 * i + 1)
     put(block(row.v, j), 2 * i, across)
     put(block(row.v, j), 2 * i + 1, down)
     return across, down
-
-
-@inlined
-def _measure(place: tuple[Sum, int, Rows, Window], i: int, below: Vec) -> None:
-    row, j, scales, window = place
-    across, down = _sum(row, j, i, below, FLAT)
-    push(window, i, sqrt((across * across + down * down) * get(scales, i) + SMOOTHING))
 
 
 @routine
@@ -118,11 +111,13 @@ def measure(rows: Patch, bank: Bank, row: Sum, tau: Thresholds, window: Window, 
             start, stop = analyse(rows, c, j, bank, row.below, s)
             if s.units:
                 for i in range(start, stop):
-                    _measure((row, j, tau.scales, window_at(window, j)), i, get(row.below, i))
+                    across, down = _sum(row, j, i, FLAT)
+                    square = (across * across + down * down) * get(tau.scales, i)
+                    push(window_at(window, j), i, sqrt(square + SMOOTHING))
             else:
                 for i in range(start, stop):
                     fetch(block(row.far, j), i)
-                    _sum(row, j, i, get(row.below, i), row.slopes)
+                    _sum(row, j, i, row.slopes)
     wrap_blocks(row.z, s.bands, 1, s)
 
 

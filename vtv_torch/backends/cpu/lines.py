@@ -82,16 +82,6 @@ def advance(lines: Lines, y: int, s: Sizes) -> Patch:
     return patch(lines, y, s)
 
 
-@routine
-def _write(pending: Rows, k: int, target: Rows, s: Sizes) -> None:
-    """It goes from right to left, so that what passes the end of a run is written over."""
-    line, plain = Rows(at(pending, k, 0).data, BLOCK), at(pending, -1, 0)
-    for j in range((s.blocks - 1) // LANES * LANES, -1, -LANES):
-        for lane in range(0, BLOCK, LANES):
-            transpose(at(line, j, lane), None, at(Rows(plain.data, s.blocks), lane, j), None)
-    copy(plain, target, s.width)
-
-
 @inlined
 def completed(image: Array, n: int, y: int, s: Sizes) -> Rows:
     """In each plane, the row that the filters of row ``y`` complete."""
@@ -100,5 +90,12 @@ def completed(image: Array, n: int, y: int, s: Sizes) -> Rows:
 
 @routine
 def write_rows(pending: Rows, count: int, target: Rows, s: Sizes) -> None:
+    """Each goes from right to left, so that what passes the end of a run is written over."""
+    plain = at(pending, -1, 0)
+    runs = Rows(plain.data, s.blocks)
     for k in range(count):
-        _write(pending, k, at(target, k, 0), s)
+        line = Rows(at(pending, k, 0).data, BLOCK)
+        for j in range((s.blocks - 1) // LANES * LANES, -1, -LANES):
+            for lane in range(0, BLOCK, LANES):
+                transpose(at(line, j, lane), None, at(runs, lane, j), None)
+        copy(plain, at(target, k, 0), s.width)

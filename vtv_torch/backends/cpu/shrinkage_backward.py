@@ -54,7 +54,7 @@ class Grads(NamedTuple):
 
 
 class Network(NamedTuple):
-    gate: Gate
+    transposed: tuple[Rows, Rows]  # the matrices, as a `Gate` takes them
     factors: Rows  # on the thresholds of a block: ones, without a gate
     lengths: Window
     matrices: tuple[Rows, Rows]  # as the `Stage` has them
@@ -112,7 +112,7 @@ def shrink_backward(
     If ``again``, it makes the row's ``t`` too, which the filters' gradient needs. ``kept`` counts
     the blocks in the gate's batch, and is returned.
     """
-    (first, second, _), factors, lengths, matrices, layers = network
+    (first, second), factors, lengths, matrices, layers = network
     for j in range(s.blocks):
         move_thresholds(row.tau, j, False, s)
         if s.units:
