@@ -2,15 +2,40 @@
 
 import functools
 
+import numpy as np
 import torch
 
 from vtv_torch import filter_bank
 from vtv_torch.backends import Stage, fused
+from vtv_torch.backends.cpu.compiling import inlined, jit
+from vtv_torch.backends.cpu.simd import LANES, Rows, Vec, load, store, view
 
 from .common import Data, Table, race
 from .memory import alone
 
 _SIDE, _BANDS, _UNITS = 512, 9, 24  # the gate of `gray`
+_CHAINS, _TURNS = 12, 1 << 20  # enough to hide the latency, and few enough for sixteen registers
+
+
+@inlined
+def _four(rows: Rows, i: int) -> tuple[Vec, ...]:
+    return load(rows, i, 0), load(rows, i + 1, 0), load(rows, i + 2, 0), load(rows, i + 3, 0)
+
+
+@inlined
+def _turn(x: tuple[Vec, ...], term: Vec) -> tuple[Vec, ...]:
+    return x[0] * term + term, x[1] * term + term, x[2] * term + term, x[3] * term + term
+
+
+@jit
+def _multiply_adds(values: np.ndarray) -> None:
+    """Nothing else, in registers. A BLAS that is not tuned for the CPU is far from the peak."""
+    rows = view(values, LANES)
+    a, b, c, term = _four(rows, 0), _four(rows, 4), _four(rows, 8), load(rows, _CHAINS, 0)
+    for _ in range(_TURNS):
+        a, b, c = _turn(a, term), _turn(b, term), _turn(c, term)
+    for i in range(4):
+        store(rows, i, 0, a[i] + b[i] + c[i])
 
 
 @torch.no_grad()
@@ -24,18 +49,14 @@ def _shares(rounds: int) -> list[float]:
             bank=torch.rand(1, _BANDS, 5, 5), first=first, second=second, radius=3
         )
 
-    b, matrix = fused.step(u, None, plain)[1], torch.rand(768, 768)
+    b, values = fused.step(u, None, plain)[1], torch.rand(_CHAINS + 1, LANES).numpy()
     stages = {"plain": plain, "gated": gated(_UNITS), "wider": gated(5 * _UNITS)}
     ms = race(
         {name: functools.partial(fused.step, u, b, stage) for name, stage in stages.items()}
-        | {
-            "memory": b.neg_,
-            "torch": lambda: matrix @ matrix,
-            "numpy": lambda: matrix.numpy() @ matrix.numpy(),
-        },
+        | {"memory": b.neg_, "peak": functools.partial(_multiply_adds, values)},
         rounds,
     )
-    peak, gate = len(matrix) ** 3 / min(ms["torch"], ms["numpy"]), 3 * _BANDS * _UNITS * u.numel()
+    peak, gate = _CHAINS * LANES * _TURNS / ms["peak"], 3 * _BANDS * _UNITS * u.numel()
     return [
         4 * gate / (ms["wider"] - ms["gated"]) / peak,
         (gate + 2 * _BANDS * 25 * u.numel()) / ms["gated"] / peak,
@@ -52,7 +73,7 @@ def limits(data: Data) -> list[Table]:
     shares = alone(_shares, data.limit or 31)
     rows = [[label, f"{share:.0%}"] for label, share in zip(labels, shares, strict=True)]
     method = (
-        "At 512². The peak is that of the faster of torch's and NumPy's matrix product. The gate's"
+        "At 512². The peak is that of a loop of nothing but multiply-adds in registers. The gate's"
         " rate is that of added units, and a whole step counts the gate and the filters. The"
         " bandwidth is that of negating `b` in place."
     )
