@@ -107,8 +107,11 @@ def test_the_shortcut_for_the_papers_bank(shape, dtype, slopes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("lanes", ["4", "16"])
-def test_other_vector_widths_give_the_same_result(lanes):
+@pytest.mark.parametrize("other", [0, 1])
+def test_other_vector_widths_give_the_same_result(other):
+    from vtv_torch.backends.cpu.simd import LANES
+
+    lanes = [str(n) for n in (4, 8, 16) if n != LANES][other]
     code = """if True:
         import torch
         from tests.backends.test_fused import assert_steps_agree, random_step
