@@ -1,8 +1,11 @@
 """The states of one training step serve the next, and never one that is still in use."""
 
-import re
+import math
+import multiprocessing
 import sys
-from pathlib import Path
+import time
+import weakref
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,11 +16,12 @@ from vtv_torch.backends.cpu import recycling
 
 from ..helpers import close
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux takes pages back")
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="blocks are kept only on Linux")
 
 
 @pytest.fixture(autouse=True)
-def nothing_idle():
+def nothing_idle(monkeypatch):
+    monkeypatch.setattr(recycling, "_PATIENCE", 3600)
     recycling.release()
 
 
@@ -35,16 +39,44 @@ def test_a_block_is_given_out_again_only_once_nothing_views_it():
     assert len(recycling._idle) == 1 and block().ctypes.data == address
 
 
-def test_linux_may_take_back_what_the_c_library_would_not_keep(monkeypatch):
-    def lazy():
-        return int(re.search(r"LazyFree: +(\d+)", Path("/proc/self/smaps_rollup").read_text())[1])
+def test_only_blocks_that_have_waited_long_enough_go_back():
+    block(1), block(2)
+    recycling._idle[next(x for x in recycling._idle if len(x) == 2 << 20)] -= 100
+    recycling.release(50)
+    assert [len(x) >> 20 for x in recycling._idle] == [1]
 
-    monkeypatch.setattr(recycling, "_UNKEPT", 4 << 20)
-    before = lazy()
-    block(4).fill(1)
-    assert lazy() == before
-    block(8).fill(1)
-    assert lazy() - before > 7 << 10
+
+def is_unmapped_unasked():
+    values = block(3)
+    mapping = weakref.ref(values.base)
+    del values
+    assert mapping() is not None
+    recycling._idle[mapping()] = -math.inf
+    for _ in range(600):
+        if mapping() is None:
+            return True
+        time.sleep(0.1)
+    return False
+
+
+def test_an_idle_block_goes_back_without_another_call():
+    assert is_unmapped_unasked()
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_child_drops_its_parents_blocks_and_watches_its_own():
+    block()
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: sys.exit(bool(recycling._idle) or not is_unmapped_unasked())
+    )
+    child.start()
+    child.join()
+    assert child.exitcode == 0 and recycling._idle
+
+
+def test_nothing_is_kept_where_no_thread_can_start(monkeypatch):
+    monkeypatch.setattr(recycling, "_start_watching", mock.Mock(side_effect=RuntimeError))
+    assert block().shape == (1, 1 << 18) and not recycling._idle
 
 
 def test_idle_memory_is_bounded(monkeypatch):

@@ -1,13 +1,17 @@
 """Large arrays that keep their pages from one training step, or one call, to the next.
 
 The C library gives a large block back to the system at once, and to map and clear it again takes
-longer than the step that fills it. Here an idle block is at most marked as free: Linux takes its
-pages when it runs short, and until then they are written to at no cost.
+longer than the step that fills it. Here a block goes back once it has been idle for a few seconds.
+Marking it with ``MADV_FREE`` instead would interrupt every other thread once for each of its pages.
 """
 
 import contextlib
+import functools
 import math
 import mmap
+import os
+import threading
+import time
 import weakref
 
 import numpy as np
@@ -17,50 +21,63 @@ from .arrays import room
 
 _LEAST, _MOST = 1 << 20, 1 << 29  # bytes: of one block, and of all idle ones
 _UNKEPT = 1 << 25  # the size from which the C library never keeps a block
-_FREE, _HUGE = getattr(mmap, "MADV_FREE", None), getattr(mmap, "MADV_HUGEPAGE", None)
-_idle: list[mmap.mmap] = []
+_PATIENCE = 3  # seconds
+_HUGE = getattr(mmap, "MADV_HUGEPAGE", None)
+_idle: dict[mmap.mmap, float] = {}  # and since when
 
 
 def _take(block: mmap.mmap) -> bool:
-    try:
-        _idle.remove(block)
-    except ValueError:  # another thread was first
-        return False
-    return True
+    """False if another thread was first."""
+    return _idle.pop(block, None) is not None
 
 
-def _rest(block: mmap.mmap, advice: int) -> None:
+def _rest(block: mmap.mmap) -> None:
     """Keep a block, in the place of those that have been idle longest if there is no room."""
-    if len(block) > _MOST:
-        return
-    with contextlib.suppress(OSError):  # a system that cannot take it back later gets it now
-        if sum(map(len, _idle[:])) + len(block) > _UNKEPT:  # the C library would keep as much
-            block.madvise(advice)
-        _idle.append(block)
-    while sum(map(len, blocks := _idle[:])) > _MOST:
+    if len(block) <= _MOST:
+        _idle[block] = time.monotonic()
+    while sum(map(len, blocks := list(_idle))) > _MOST:
         _take(blocks[0])
 
 
-def release() -> None:
-    """Give the idle blocks back at once."""
-    _idle.clear()
+def release(patience: float = 0) -> None:
+    """Give back the blocks that have been idle for so many seconds."""
+    for block, since in _idle.copy().items():
+        if time.monotonic() - since >= patience:
+            _take(block)
+
+
+def _watch() -> None:
+    while True:
+        time.sleep(1)
+        release(_PATIENCE)
+
+
+@functools.cache
+def _start_watching() -> None:
+    threading.Thread(target=_watch, name="vtv-memory", daemon=True).start()
+
+
+if hasattr(os, "register_at_fork"):  # a child has no watcher, and would copy each page it wrote to
+    os.register_at_fork(after_in_child=_start_watching.cache_clear)
+    os.register_at_fork(after_in_child=release)
 
 
 def recycled(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """`room`, for an array that is about to be written in full."""
     size = math.prod(shape) * dtype.itemsize
-    if size < _LEAST or _FREE is None or _HUGE is None:
+    if size < _LEAST or _HUGE is None:
         return room(shape, dtype)
-    block = next((idle for idle in _idle[::-1] if len(idle) == size and _take(idle)), None)
+    block = next((x for x in reversed(list(_idle)) if len(x) == size and _take(x)), None)
     if block is None:
         try:
+            _start_watching()
             block = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
-        except OSError:  # NumPy's error says how much was asked for
+        except (RuntimeError, OSError):  # no thread; or no memory, and NumPy says how much
             return room(shape, dtype)
         with contextlib.suppress(OSError):
             block.madvise(_HUGE)
     values = np.ndarray(shape, dtype, block)
-    weakref.finalize(values, _rest, block, _FREE).atexit = False
+    weakref.finalize(values, _rest, block).atexit = False
     return values
 
 
@@ -69,7 +86,7 @@ def kept(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     size = math.prod(shape) * dtype.itemsize
     if size < _UNKEPT:
         return room(shape, dtype)
-    if all(len(idle) != size for idle in _idle[:]):
+    if all(len(idle) != size for idle in list(_idle)):
         release()
         # glibc keeps free blocks up to the size of the largest that it has had back. Without one
         # like this, it would map every iteration's picture anew.
