@@ -1,9 +1,11 @@
 """A whole denoising solve in the kernels, against the torch path."""
 
+import numpy as np
 import pytest
 import torch
 
 from vtv_torch import VTVSplitBregman, filter_bank
+from vtv_torch.backends.cpu import denoising, launch
 from vtv_torch.solver import Options, Problem, Schedule, restore
 
 from ..helpers import close, perturbed
@@ -73,6 +75,31 @@ def test_tables_of_any_length(iterations, rows, kind, update, count, threads):
         schedule = schedule._replace(first=first, second=second, radius=2)
         leaves += [first, second]
     both_ways(image, schedule, leaves, update=update)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("cached", [1, 2_500_000])
+@pytest.mark.parametrize("iterations", [1, 2, 3])
+@pytest.mark.parametrize("kind", ["plain", "map", "gate"])
+def test_a_few_samples_at_a_time_give_every_bit_of_the_whole(
+    kind, iterations, cached, count, threads, monkeypatch
+):
+    """With a graph, the batch is solved whole. Each sample has its own weights."""
+    threads(count)
+    options = {"gate": 3, "learn_filters": True, "color": True} if kind == "gate" else {}
+    layer = perturbed(VTVSplitBregman(iterations=iterations, learnable=True, **options))
+    image = torch.rand(7, 3 if options else 1, 100, 90)
+    sigma = 0.02 + 0.1 * torch.rand((7, 1, 100, 90) if kind == "map" else 7)
+    whole, given, sizes = layer(image, sigma), image.clone(), []
+    monkeypatch.setattr(denoising, "_CACHED", cached)
+    monkeypatch.setattr(
+        launch, "kept", lambda *x: sizes.append(x[0][0]) or np.full(x[0], np.nan, "f")
+    )
+    with torch.no_grad():
+        assert torch.equal(layer(image, sigma), whole) and torch.equal(image, given)
+        assert sizes == [count * (2 if cached > 1 and not options else 1)]
+        layer.backend = "torch"
+        close(whole, layer(image, sigma), 1e-4)
 
 
 @pytest.mark.parametrize("low_memory", [False, True])

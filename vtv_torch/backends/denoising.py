@@ -4,6 +4,7 @@ On a small image, nodes for each step, sum and solve would take far longer than 
 """
 
 import functools
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -42,8 +43,9 @@ def denoise(
         return _Solve.apply(
             (count, tables[6:], (curvature, left, right)), f, guess, inverses, *tables[:6]
         )
-    with torch.no_grad(), torch.profiler.record_function("vtv::denoise"):
-        return _kernels().solve(f, guess, tables, (curvature, left, right), count)[0]
+    named = torch.profiler.record_function if torch.autograd._profiler_enabled() else nullcontext
+    with torch.no_grad(), named("vtv::denoise"):
+        return _kernels().solve(f, guess, tables, (curvature, left, right), count)
 
 
 def _in_steps(
@@ -61,8 +63,8 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, options: tuple[int, Any, Any], *inputs: Any) -> Tensor:
         (count, rest, denominators), (f, guess, inverses, *tables) = options, inputs
-        u, tape = _kernels().solve(
-            f, guess, Stage(*tables, *rest), denominators, count, True, inverses.requires_grad
+        u, tape = _kernels().solve_taped(
+            f, guess, Stage(*tables, *rest), denominators, count, inverses.requires_grad
         )
         ctx.save_for_backward(*inputs, *tape)
         ctx.options = count, rest

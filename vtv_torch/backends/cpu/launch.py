@@ -23,6 +23,8 @@ _LEAST_ROWS, _TALL_ROWS, _MOST_ROWS = 16, 24, 64
 _TASKS = 16  # that are enough for a thread
 _AXES = 4, 5, 3, 3, 3, 4  # of a stage's tensors
 
+Pair = tuple[Array, Array | None]  # an image and a state, or their gradients
+
 
 def _takes_shortcut(channels: int, stage: Stage) -> bool:
     """The two kinds of kernel keep ``b`` differently, so this must hold for all of a solve."""
@@ -60,11 +62,16 @@ def rows_at(k: int, *tables: Array) -> tuple[Array, ...]:
     return tuple([row_at(table, k) for table in tables])
 
 
+def samples_of(part: slice, *arrays: Array) -> tuple[Array, ...]:
+    """A first axis of 1 serves all samples."""
+    return tuple([x[part] if len(x) > 1 else x for x in arrays])
+
+
 class Steps:
     """The steps on images like ``u``. The stage's tensors may have a first axis of iterations."""
 
     def __init__(self, u: Array, stage: Stage, tracked: bool) -> None:
-        self.stage, self.dtype, self.tracked = stage, u.dtype, tracked
+        self.stage, self.size, self.dtype, self.tracked = stage, u.shape, u.dtype, tracked
         self.bank, self.tau, self.gamma, self.first, self.second, self.level = (
             constant(0, (1, 1, 0, 0), u.dtype)
             if x is None
@@ -104,38 +111,46 @@ class Steps:
         """``b``, or one row of zeros to stand for all."""
         return constant(0, (1, 1, *self.shape[2:]), self.dtype) if b is None else b
 
-    def new_state(self) -> Array:
+    def new_state(self, samples: int | None = None) -> Array:
+        shape = samples or self.shape[0], *self.shape[1:]
         if self.linear and 0 in self.slopes:  # the shortcut leaves that direction out
-            return room(self.shape, self.dtype, zeroed=True)
-        return (recycled if self.tracked else kept)(self.shape, self.dtype)
+            return room(shape, self.dtype, zeroed=True)
+        return (recycled if self.tracked else kept)(shape, self.dtype)
+
+    def new_image(self) -> Array:
+        """A training step will want as much memory again."""
+        return (recycled if self.tracked else room)(self.size, self.dtype)
 
     @functools.cached_property
     def halos(self) -> Array:
         """Room for `save_halos`."""
         return room((self.tasks, 2 * self.radius, *self.shape[2:]), self.dtype)
 
-    def run(self, kernel: Any, given: tuple[Array, ...], rest: Any, *out: Any) -> Array:
-        """The image that a kernel makes. A training step will want as much memory again."""
-        image = (recycled if self.tracked else room)(given[0].shape, self.dtype)
-        out = image, self.spills, *out
-        share(kernel(self.dtype), self.tasks, self.threads, given, rest, out)
-        add_spills(self.dtype)(self.spills, image)
-        return image
+    def run(self, kernel: Any, given: tuple[Array, ...], rest: Any, *out: Any) -> None:
+        """Run a kernel that makes an image, which is the first of ``out``."""
+        image, spills = out[0], self.spills[: len(out[0]) * self.strips]
+        share(kernel(self.dtype), len(spills), self.threads, given, rest, (image, spills, *out[1:]))
+        add_spills(self.dtype)(spills, image)
 
     def forward(
-        self, k: int, u: Array, b: Array | None, in_place: bool, last: bool = False
-    ) -> tuple[Array, Array]:
-        """The pull and the new ``b``: none if ``last``, or else the old one if ``in_place``."""
-        old, none = self.state(b), constant(0, (0, 1, 1, 1), self.dtype)
-        new = none if last else b if in_place and b is not None else self.new_state()
+        self, k: int, given: Pair, pull: Array, new: Array | None, part: slice = slice(None)
+    ) -> None:
+        """Write the pull, and the ``new`` state unless that is none. It may be the old one.
+
+        The arrays hold that ``part`` of the batch alone.
+        """
+        u, old, none = given[0], self.state(given[1]), constant(0, (0, 1, 1, 1), self.dtype)
+        new = none if new is None else new
         if self.linear:
-            given = u, old, *rows_at(k, self.tau, self.gamma), none, none
-            return self.run(sweep, given, self.slopes, new, none[:, 0]), new
+            own = samples_of(part, *rows_at(k, self.tau, self.gamma))
+            self.run(sweep, (u, old, *own, none, none), self.slopes, pull, new, none[:, 0])
+            return
         if self.radius:
-            strips = self.strips, self.shape[1]
-            share(save_halos(self.dtype), self.tasks, self.threads, old, self.halos, *strips)
-        stage = rows_at(k, *self.weights), self.radius, self.slopes
-        return self.run(forward, (u, old, self.halos), stage, new), new
+            tasks, strips = len(u) * self.strips, (self.strips, self.shape[1])
+            share(save_halos(self.dtype), tasks, self.threads, old, self.halos, *strips)
+        rows = rows_at(k, *self.weights)
+        stage = (*rows[:2], *samples_of(part, *rows[2:])), self.radius, self.slopes
+        self.run(forward, (u, old, self.halos), stage, pull, new)
 
 
 def step(
@@ -145,5 +160,7 @@ def step(
     if in_place and not (b is not None and b.is_contiguous()):
         raise ValueError("the fused step writes b in place, so b must be contiguous")
     image, state = array(u), None if b is None else array(b)
-    pull, state = Steps(image, stage, tracked).forward(0, image, state, in_place)
-    return torch.from_numpy(pull), torch.from_numpy(state)
+    steps = Steps(image, stage, tracked)
+    pull, new = steps.new_image(), state if in_place else steps.new_state()
+    steps.forward(0, (image, state), pull, new)
+    return torch.from_numpy(pull), torch.from_numpy(new)

@@ -8,10 +8,8 @@ from torch import Tensor
 from ..stage import BLOCK, Stage
 from .arrays import array
 from .backward import backward
-from .launch import Steps, order, rows_at
+from .launch import Pair, Steps, order, rows_at
 from .linear import sweep
-
-Pair = tuple[Array, Array | None]  # an image and a state, or their gradients
 
 
 class Gradients:
@@ -43,13 +41,15 @@ class Gradients:
         steps, sums = self.steps, rows_at(k, *self.sums)
         inputs, grads = ((image, steps.state(b)) for image, b in (given, seeds))
         reuse = in_place and seeds[1] is not None and steps.radius == 0
-        grad_b = grads[1] if reuse else steps.new_state()
+        out = steps.new_image(), grads[1] if reuse else steps.new_state()
         if steps.linear:
             arrays = *inputs, *rows_at(k, steps.tau, steps.gamma), *grads
-            return steps.run(sweep, arrays, steps.slopes, grad_b, *sums), grad_b
-        arrays = *inputs, *grads, *rows_at(k, steps.first, steps.second)
-        stage = rows_at(k, *steps.weights), steps.radius, steps.slopes
-        return steps.run(backward, arrays, stage, grad_b, sums), grad_b
+            steps.run(sweep, arrays, steps.slopes, *out, *sums)
+        else:
+            arrays = *inputs, *grads, *rows_at(k, steps.first, steps.second)
+            stage = rows_at(k, *steps.weights), steps.radius, steps.slopes
+            steps.run(backward, arrays, stage, *out, sums)
+        return out
 
     def tables(self) -> tuple[Tensor | None, ...]:
         """The gradients of the stage's six tensors."""

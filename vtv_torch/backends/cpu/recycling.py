@@ -81,14 +81,19 @@ def recycled(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return values
 
 
+@functools.cache
+def _widen_heap() -> None:
+    """glibc keeps free blocks up to the largest that it has had back, and maps others anew."""
+    np.empty(_UNKEPT - _LEAST, np.uint8)
+
+
 def kept(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """`recycled`, for the one large array of a call without a graph. No other size stays idle."""
     size = math.prod(shape) * dtype.itemsize
+    if size >= _LEAST:
+        _widen_heap()
     if size < _UNKEPT:
         return room(shape, dtype)
     if all(len(idle) != size for idle in list(_idle)):
         release()
-        # glibc keeps free blocks up to the size of the largest that it has had back. Without one
-        # like this, it would map every iteration's picture anew.
-        np.empty(_UNKEPT - _LEAST, np.uint8)
     return recycled(shape, dtype)
