@@ -13,9 +13,9 @@ from ..stage import BLOCK
 from .blocks import block, blocks_of, get, put, wrap_blocks
 from .compiling import allocating, inlined, routine
 from .lines import Lines, Patch, advance, patch, write_rows
-from .products import Terms, correlate, mix, product
+from .products import WIDE, Terms, correlate, mix, product
 from .rows import Pool
-from .simd import LANES, Rows, Vec, at, prefetch, view
+from .simd import LANES, Rows, Vec, at, loader, prefetch, store, view
 from .weights import Sizes, Weights
 
 
@@ -134,12 +134,15 @@ def close_block(out: Divergence, j: int, s: Sizes) -> None:
             out.left.data[x] = 0
 
 
+_load_wide = loader(WIDE * BLOCK)
+
+
 @inlined
 def _move_up(pending: Rows, p: int, total: Vec) -> None:
-    put(at(pending, p, 0), 0, get(at(pending, p + 1, 0), 0) + total)
+    store(pending, p, 0, _load_wide(pending, p + 1, 0) + total)
 
 
-_mix_up = product(_move_up)
+_mix_up = product(_move_up, wide=WIDE)
 
 
 @routine
@@ -149,12 +152,13 @@ def synthesise(t: Rows, bank: Bank, pending: Rows, target: Rows, count: int, s: 
     The first is complete. The others are written at the end of a strip, as its spill.
     """
     wrap_blocks(t, s.bands, s.w // 2, s)
-    for j in range(s.blocks):
+    for j in range(0, s.blocks, WIDE):  # what passes the last block falls in the slack
         for c in range(s.planes):
             start, stop = _bands_of(c, s)
             terms = Terms((at(t, j, start * BLOCK),), bank.offsets, (stop - start) * s.w)
             out = Rows(at(pending, c, j * BLOCK).data, s.planes * pending.pitch)
-            prefetch(target, c, j * BLOCK)
+            for k in range(j, j + WIDE):
+                prefetch(target, c, k * BLOCK)
             _mix_up(at(bank.adjoint, start * s.w, 0), terms, out, 0, s.h)
     write_rows(pending, count * s.planes, target, s)
 

@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -18,6 +19,7 @@ from .compiling import inlined, routine
 from .simd import LANES, Rows, Vector, at, element, read, splat, write
 
 _TALL = 10 if LANES == BLOCK else 6  # six blocks fill twelve of the sixteen registers of AVX2
+WIDE = 2 if LANES == BLOCK else 1  # blocks, for a short tile to keep the multipliers busy
 
 
 class Terms(NamedTuple):
@@ -51,15 +53,24 @@ def _next_height(left: int) -> int:
     return left if left <= _TALL else min(_TALL, (left + 1) // 2)
 
 
-def product(finish: Any, biased: bool = False) -> Callable[..., None]:
+def _read_blocks(builder: Any, bands: Any, x: Any, kind: Any) -> Any:
+    """Emit a load of one block, or of that and the next as one vector."""
+    one = ir.VectorType(kind.element, BLOCK)
+    places = (element(builder, bands, x.type(j), x) for j in range(kind.count // BLOCK))
+    first, *others = (read(builder, place, one) for place in places)
+    order = ir.VectorType(ir.IntType(32), kind.count)([*range(kind.count)])
+    return builder.shuffle_vector(first, *others, order) if others else first
+
+
+def product(finish: Any, biased: bool = False, wide: int = 1) -> Callable[..., None]:
     """Make a product whose sums go to the compiled function ``finish(out, i, sum)``.
 
-    If ``biased``, the weights have a row more, which is the bias.
+    If ``biased``, the weights have a row more, which is the bias. A sum is ``wide`` blocks long.
     """
 
     @intrinsic
     def tile(typing: Any, weights: Any, terms: Any, out: Any, first: Any, tall: Any) -> Any:
-        vector, function = Vector(weights[0].dtype, BLOCK), typing.resolve_value_type(finish)
+        vector, function = Vector(weights[0].dtype, wide * BLOCK), typing.resolve_value_type(finish)
         call = typing.resolve_function_type(function, (out, types.intp, vector), {})
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -67,7 +78,7 @@ def product(finish: Any, biased: bool = False) -> Callable[..., None]:
 
             def weight(n: Any, i: int) -> Any:
                 address = builder.gep(element(builder, args[0], n, args[3]), [index(i)])
-                return splat(builder, builder.load(address), BLOCK)
+                return splat(builder, builder.load(address), vector.lanes)
 
             groups, offsets, size = cgutils.unpack_tuple(builder, args[1])
             groups = cgutils.unpack_tuple(builder, groups)
@@ -80,7 +91,7 @@ def product(finish: Any, biased: bool = False) -> Callable[..., None]:
                     if terms[1] != types.none:
                         x = builder.load(element(builder, offsets, index(0), step))
                     for row, bands in zip(rows, groups, strict=True):
-                        pixels = read(builder, element(builder, bands, index(0), x), kind)
+                        pixels = _read_blocks(builder, bands, x, kind)
                         for i, total in enumerate(sums):
                             _add_product(builder, total, weight(builder.add(row, step), i), pixels)
                 for i, total in enumerate(sums):
