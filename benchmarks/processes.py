@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import statistics
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from numba.core import codegen
 
 from .common import Data, Table
 
@@ -44,17 +46,16 @@ class _Worker:
 
 
 @contextlib.contextmanager
-def _worker(checkout: Path, threads: int = 1) -> Iterator[_Worker]:
-    environment = os.environ | {"PYTHONPATH": str(checkout), "OMP_NUM_THREADS": str(threads)}
+def _worker(checkout: Path, threads: int = 1, **variables: str) -> Iterator[_Worker]:
+    variables |= {"PYTHONPATH": str(checkout), "OMP_NUM_THREADS": str(threads)}
+    environment = os.environ | variables
     command, pipe = [sys.executable, "-P", str(_ROOT / "benchmarks/worker.py")], subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment, text=True) as process:
         yield _Worker(process)
 
 
-def baseline(data: Data) -> list[Table]:
-    if data.baseline is None:
-        return []
-    with _worker(data.baseline) as old, _worker(_ROOT) as new:
+def _beside(checkout: Path, turns: int, **variables: str) -> list[list[str]]:
+    with _worker(checkout, 1, **variables) as old, _worker(_ROOT, 1, **variables) as new:
         if sys.platform == "linux":  # the cores of a shared machine differ for minutes on end
             for worker in (old, new):
                 os.sched_setaffinity(worker.pid, {max(os.sched_getaffinity(0))})
@@ -63,16 +64,29 @@ def baseline(data: Data) -> list[Table]:
             for worker in (old, new):
                 worker.time(f"f, x = {layer}, torch.rand({shape}); {call}; {call}")
             loop = f"for _ in range({count}): {call}"
-            rounds = [[w.time(loop) / count for w in (old, new)] for _ in range(data.limit or 61)]
+            rounds = [[w.time(loop) / count for w in (old, new)] for _ in range(turns)]
             before, after = map(statistics.median, zip(*rounds, strict=True))
             low, middle, high = np.quantile([a / b for a, b in rounds], [0.25, 0.5, 0.75])
             ratios = f"{middle:.2f}", f"{low:.2f} to {high:.2f}"
             rows.append([name, f"{before:.1f}", f"{after:.1f}", *ratios])
+    return rows
+
+
+def baseline(data: Data) -> list[Table]:
+    if data.baseline is None:
+        return []
     method = (
         "Two processes take turns on one core. Times and ratios are medians over the turns. The"
         " boundary is open."
     )
-    return [Table("Beside the last release", method, rows)]
+    turns, features = data.limit or 61, codegen.get_host_cpu_features()
+    tables = [Table("Beside the last release", method, _beside(data.baseline, turns))]
+    if "+avx512f" in features:
+        narrow = re.sub(r"\+(avx512|avx10|evex512)", r"-\1", features)
+        rows = _beside(data.baseline, turns, NUMBA_CPU_FEATURES=narrow, ATEN_CPU_CAPABILITY="avx2")
+        method = "The same, with Numba and torch kept to the 8 lanes that 0.1.0 uses on any CPU."
+        tables.append(Table("Beside the last release, without AVX-512", method, rows))
+    return tables
 
 
 def threads(data: Data) -> list[Table]:

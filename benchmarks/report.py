@@ -6,6 +6,9 @@ import re
 from importlib import metadata
 from pathlib import Path
 
+from llvmlite import binding
+
+from vtv_torch.backends.cpu.simd import LANES
 from vtv_torch.common.atomic import atomic_path
 
 from .chart import chart
@@ -37,9 +40,10 @@ def _machine() -> str:
     names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
     installed = {d.name.lower(): d.version for d in metadata.distributions()}
     versions = ", ".join(f"{name} {installed[name]}" for name in _PACKAGES if name in installed)
+    cpu = names[0] if names else platform.machine()
     return (
-        f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, {platform.system()},"
-        f" Python {platform.python_version()}, {versions}"
+        f"{cpu} ({binding.get_host_cpu_name()}, {LANES} lanes), {os.cpu_count()} cores,"
+        f" {platform.system()}, Python {platform.python_version()}, {versions}"
     )
 
 
