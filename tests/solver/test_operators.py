@@ -9,6 +9,7 @@ from vtv_torch import VTVLoss, filter_bank, kernels
 from vtv_torch.backends import reference
 from vtv_torch.functional import feature_images, vtv_loss
 from vtv_torch.solver import fourier
+from vtv_torch.solver.boundary import Frame
 from vtv_torch.solver.color import from_opponent, to_opponent
 
 from ..helpers import close
@@ -109,3 +110,20 @@ def test_the_open_loss_takes_no_difference_across_the_edge():
     close(vtv_loss(u, 1.0, filters="identity"), expected, 1e-12)
     with pytest.raises(ValueError, match="reduction must be one of 'mean'"):
         VTVLoss(reduction="max")
+
+
+@pytest.mark.parametrize("tracked", [False, True])
+@pytest.mark.parametrize(
+    ("frame", "before"),
+    [
+        (Frame((37, 50), (48, 64)), (5, 7)),
+        (Frame((37, 50), (48, 71), anchored=True), (0, 8)),
+        (Frame((3, 50), (32, 64)), (14, 7)),
+        (Frame((20, 21, 22), (24, 21, 32)), (2, 0, 5)),
+    ],
+)
+def test_a_frame_is_numpys_symmetric_padding(frame, before, tracked):
+    x = rand(2, 3, *frame.inner)
+    ends = [(a, m - n - a) for a, n, m in zip(before, frame.inner, frame.outer, strict=True)]
+    expected = np.pad(x.numpy(), [(0, 0), (0, 0), *ends], "symmetric")
+    assert np.array_equal(frame.mirror(x.requires_grad_(tracked)).detach(), expected)

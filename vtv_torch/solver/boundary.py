@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..common.tracing import is_traced
+from ..common.tracing import is_eager, is_traced
 from .fourier import Size, fast_size
 
 BOUNDARIES = ("open", "periodic")
@@ -58,6 +58,8 @@ class Frame(NamedTuple):
         """Extend by reflection, as often as it takes."""
         if self.inner == self.outer:
             return x
+        if is_eager(x) and x.is_cpu and not x.requires_grad and self._is_thin():
+            return self._mirror_in_place(x)
         for axis in self._axes():
             size, before = self.inner[axis], self._before(axis)
             if is_traced():  # one graph for every size
@@ -66,6 +68,21 @@ class Frame(NamedTuple):
             else:
                 x = reflect(x, axis, before, self.outer[axis] - size - before)
         return x
+
+    def _is_thin(self) -> bool:
+        return all(self.outer[axis] < 1.5 * self.inner[axis] for axis in self._axes())
+
+    def _mirror_in_place(self, x: Tensor) -> Tensor:
+        """One copy of the picture, where `reflect` makes one for each axis."""
+        out = x.new_empty(*x.shape[: -len(self.outer)], *self.outer)
+        self.crop(out).copy_(x)
+        for axis in self._axes():  # a later axis overwrites the corners
+            start = self._before(axis)
+            stop = start + self.inner[axis]
+            after = self.outer[axis] - stop
+            out.narrow(axis, 0, start).copy_(out.narrow(axis, start, start).flip(axis))
+            out.narrow(axis, stop, after).copy_(out.narrow(axis, stop - after, after).flip(axis))
+        return out
 
     def pad(self, x: Tensor) -> Tensor:
         """Extend by zeros."""
