@@ -77,11 +77,18 @@ def mean_psnr(restored: list[Tensor], clean: list[Tensor]) -> float:
     return statistics.mean(map(psnr, restored, clean))
 
 
-def race(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
-    """Median milliseconds. The calls take turns, so that a change in load falls on all alike."""
+def race(
+    calls: Mapping[str, Callable[[], Any]], rounds: int, warm: bool = False
+) -> dict[str, float]:
+    """Median milliseconds. The calls take turns, so that a change in load falls on all alike.
+
+    If ``warm``, a timed call follows one of its own kind, as a training step does.
+    """
     times: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds + 1):
         for name, call in calls.items():
+            if warm:
+                call()
             start = time.perf_counter()
             call()
             times[name].append(1000 * (time.perf_counter() - start))

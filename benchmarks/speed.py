@@ -64,11 +64,12 @@ def gradients(data: Data) -> list[Table]:
             VTVSplitBregman(iterations=8, learnable=True),
         )
         calls = {str(i): functools.partial(train_step, m, image) for i, m in enumerate(layers)}
-        periodic, plain, padded = race(calls, data.limit or rounds).values()
+        periodic, plain, padded = race(calls, data.limit or rounds, warm=True).values()
         ours = (f"{ms:.1f} ms, {plain / ms:.1f} times faster" for ms in (periodic, padded))
         rows.append(["×".join(map(str, shape)), f"{plain:.1f}", *ours])
     method = (
         "Eight learnable iterations. Eager is periodic; an open boundary solves a larger frame."
+        " Each timed step follows one of its own kind, as in training."
     )
     return [Table("Forward and backward", method, rows)]
 
