@@ -78,11 +78,11 @@ def test_tables_of_any_length(iterations, rows, kind, update, count, threads):
 
 
 @pytest.mark.parametrize("count", [1, 2])
-@pytest.mark.parametrize("cached", [1, 2_500_000])
+@pytest.mark.parametrize("part", [1, 2_500_000])
 @pytest.mark.parametrize("iterations", [1, 2, 3])
 @pytest.mark.parametrize("kind", ["plain", "map", "gate"])
 def test_a_few_samples_at_a_time_give_every_bit_of_the_whole(
-    kind, iterations, cached, count, threads, monkeypatch
+    kind, iterations, part, count, threads, monkeypatch
 ):
     """With a graph, the batch is solved whole. Each sample has its own weights."""
     threads(count)
@@ -91,13 +91,14 @@ def test_a_few_samples_at_a_time_give_every_bit_of_the_whole(
     image = torch.rand(7, 3 if options else 1, 100, 90)
     sigma = 0.02 + 0.1 * torch.rand((7, 1, 100, 90) if kind == "map" else 7)
     whole, given, sizes = layer(image, sigma), image.clone(), []
-    monkeypatch.setattr(denoising, "_CACHED", cached)
+    monkeypatch.setattr(denoising, "_PART", part)
+    monkeypatch.setattr(denoising, "_PARTS", 2)
     monkeypatch.setattr(
         launch, "kept", lambda *x: sizes.append(x[0][0]) or np.full(x[0], np.nan, "f")
     )
     with torch.no_grad():
         assert torch.equal(layer(image, sigma), whole) and torch.equal(image, given)
-        assert sizes == [count * (2 if cached > 1 and not options else 1)]
+        assert sizes == [2 if part > 1 and not options else 1] * count
         layer.backend = "torch"
         close(whole, layer(image, sigma), 1e-4)
 

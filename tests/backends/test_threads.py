@@ -1,5 +1,6 @@
 """Every task is done once, by whichever threads come, and they leave no memory behind."""
 
+import threading
 from ctypes import CFUNCTYPE, c_int, c_uint, c_void_p, cast
 
 import numpy as np
@@ -89,3 +90,40 @@ def test_the_kernels_free_all_that_they_allocate(model, count, threads):
     finally:
         _nrt_python.memsys_disable_stats()
     assert after.alloc - before.alloc == after.free - before.free > 0
+
+
+@pytest.mark.parametrize("openmp", [True, False])
+@pytest.mark.parametrize("used", [1, 2, 3])
+def test_each_call_is_made_once_and_no_two_share_a_threads_room(used, openmp, threads, monkeypatch):
+    threads(3)
+    if not openmp:
+        monkeypatch.setattr(sharing, "_openmp", lambda: None)
+    rooms, done = [threading.Lock() for _ in range(used)], []
+    together = threading.Barrier(used, timeout=60)
+
+    def call(task, thread):
+        assert rooms[thread].acquire(blocking=False)
+        together.wait()
+        done.append(task)
+        rooms[thread].release()
+
+    sharing.share_calls(call, 12, used)
+    assert sorted(done) == [*range(12)]
+
+
+@pytest.mark.parametrize("openmp", [True, False])
+@pytest.mark.parametrize("error", [MemoryError, KeyboardInterrupt])
+@pytest.mark.parametrize("failing", [0, 1])
+def test_a_failed_call_reaches_the_caller(failing, error, openmp, threads, monkeypatch):
+    threads(2)
+    if not openmp:
+        monkeypatch.setattr(sharing, "_openmp", lambda: None)
+    together = threading.Barrier(2, timeout=60)
+
+    def call(task, thread):
+        together.wait()
+        if thread == failing:
+            raise error("this one")
+
+    with pytest.raises(error, match="this one"):
+        sharing.share_calls(call, 2, 2)

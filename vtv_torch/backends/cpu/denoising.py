@@ -8,32 +8,41 @@ import torch
 from torch import Tensor
 
 from ..stage import Stage, row_at
-from .arrays import array, room
+from .arrays import array
 from .launch import Steps, rows_at, samples_of
 from .launch_backward import Gradients
 from .launch_spectral import filter_planes
+from .threads import share_calls
 
-_CACHED = 10 << 20  # bytes of a thread's state that the last cache is likely to hold
+_PART = 5 << 20  # bytes of b: few enough for a cache, and enough to outweigh Python's time
+_PARTS = 8  # for each thread, so that none waits long for the last
 
 
 def solve(
     f: Tensor, guess: Tensor, tables: Stage, denominators: Sequence[Tensor], count: int
 ) -> Tensor:
-    """A few samples at a time go through all iterations, so that their ``b`` stays in the cache."""
+    """Of a large batch, each thread takes a few samples at a time through all iterations."""
     data, start, (curvature, left, right) = array(f), array(guess), map(array, denominators)
-    steps = Steps(start, tables, tracked=False)
-    each = max(1, _CACHED // (math.prod(steps.shape[1:]) * data.itemsize))
-    few, result = min(len(data), steps.threads * each), steps.new_image()
-    state, spare = steps.new_state(few), room((few, *data.shape[1:]), data.dtype)
-    for first in range(0, len(data), few):
-        part = slice(first, first + few)
+    whole = Steps(start, tables, tracked=False)
+    few = max(1, _PART // (math.prod(whole.shape[1:]) * data.itemsize))
+    parts = [slice(first, first + few) for first in range(0, len(data), few)]
+    if apart := len(parts) >= (_PARTS * whole.threads if whole.threads > 1 else 2):
+        solvers = [whole.alone(few) for _ in range(whole.threads)]
+    else:
+        solvers, parts = [whole], [slice(None)]
+    result, rooms = whole.new_image(), [(x, x.new_image(), x.new_state()) for x in solvers]
+
+    def iterate(task: int, thread: int) -> None:
+        part, (steps, spare, state) = parts[task], rooms[thread]
         u, b = start[part], None
         for k, remaining in enumerate(reversed(range(count))):
             pull = spare[: len(u)] if remaining % 2 else result[part]
             new = state[: len(u)] if remaining else None
             steps.forward(k, (u, b), pull, new, part)
             multiplier = curvature[None, None], *samples_of(part, row_at(left, k)), right
-            u, b = filter_planes(pull, multiplier, plus=data[part])[0], new
+            u, b = filter_planes(pull, multiplier, plus=data[part], alone=apart)[0], new
+
+    share_calls(iterate, len(parts), len(solvers))
     return torch.from_numpy(result)
 
 

@@ -1,5 +1,6 @@
 """Lay a solve's tables out for the kernels, and cut each step into tasks."""
 
+import copy
 import functools
 import math
 from typing import Any
@@ -107,15 +108,22 @@ class Steps:
             self.second.swapaxes(2, 3).copy(),
         )
 
+    def alone(self, samples: int) -> "Steps":
+        """Those of so many samples on one thread. The strips stay, and so does every bit."""
+        steps = copy.copy(self)
+        steps.size, steps.shape = (samples, *self.size[1:]), (samples, *self.shape[1:])
+        steps.threads, steps.tasks = 1, samples * self.strips
+        steps.spills = np.empty_like(self.spills[: steps.tasks])
+        return steps
+
     def state(self, b: Array | None) -> Array:
         """``b``, or one row of zeros to stand for all."""
         return constant(0, (1, 1, *self.shape[2:]), self.dtype) if b is None else b
 
-    def new_state(self, samples: int | None = None) -> Array:
-        shape = samples or self.shape[0], *self.shape[1:]
+    def new_state(self) -> Array:
         if self.linear and 0 in self.slopes:  # the shortcut leaves that direction out
-            return room(shape, self.dtype, zeroed=True)
-        return (recycled if self.tracked else kept)(shape, self.dtype)
+            return room(self.shape, self.dtype, zeroed=True)
+        return (recycled if self.tracked else kept)(self.shape, self.dtype)
 
     def new_image(self) -> Array:
         """A training step will want as much memory again."""

@@ -28,17 +28,19 @@ def filter_planes(
     keep: bool = False,
     others: Array | None = None,
     plus: Array | None = None,
+    alone: bool = False,
 ) -> tuple[Array, Array | None]:
     """Convolve ``(samples, channels, H, W)``; or its sum with ``plus``, which overwrites it.
 
     The multiplier is its values, or the three arrays that the kernel makes them from. The second
     result is the spectra if ``keep``. If the image is a gradient and ``others`` are the kept
-    spectra of the forward pass, it is each plane's gradient of the multiplier.
+    spectra of the forward pass, it is each plane's gradient of the multiplier. If ``alone``, it
+    runs on the calling thread only.
     """
     (samples, channels, height, width), dtype = image.shape, image.dtype
     if len(multiplier) == 1:
         multiplier += constant(0, (1, 1, 0, 0), dtype), constant(0, (0, 0), dtype)
-    planes, threads = samples * channels, threads_for(image.size // 8)
+    planes, threads = samples * channels, 1 if alone else threads_for(image.size // 8)
     shape = (planes, width // 2 // LANES + 1, height, 2 * LANES)
     result = image if plus is not None else (recycled if keep else room)(image.shape, dtype)
     crossed = none = constant(0, (0, 1, 1, 1), dtype)

@@ -1,8 +1,9 @@
-"""Share a kernel's tasks among as many threads as torch uses."""
+"""Share tasks among as many threads as torch uses."""
 
 import ctypes
 import functools
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -11,6 +12,8 @@ import torch
 
 _PIXELS_PER_THREAD = 4096  # below this, waking a thread costs more than it saves
 _NO_TEAM = 0, 0, 0
+_Work = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_Parallel = ctypes.CFUNCTYPE(None, _Work, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
 
 
 @functools.cache
@@ -60,3 +63,29 @@ def share(kernel: Any, tasks: int, threads: int, *args: Any) -> None:
         if not kernel.signatures:  # compile here, where an interrupt is heard
             kernel((np.zeros_like(parts), 0, _NO_TEAM), *args)
         list(_pool().map(lambda own: kernel((parts, own, _NO_TEAM), *args), range(threads)))
+
+
+def share_calls(call: Callable[[int, int], None], tasks: int, threads: int) -> None:
+    """``call(task, thread)`` for each task. The calls should spend their time without the GIL."""
+    if threads == 1:
+        for task in range(tasks):
+            call(task, 0)
+        return
+    waiting, places, done = iter(range(tasks)), iter(range(threads)), list[int]()
+    errors: list[BaseException] = []
+
+    def work(_: Any) -> None:
+        try:
+            thread = next(places, None)  # torch's team may have more
+            while thread is not None and not errors and (task := next(waiting, None)) is not None:
+                call(task, thread)
+                done.append(task)
+        except BaseException as error:  # ctypes would print it and go on
+            errors.append(error)
+
+    if (openmp := _openmp()) is not None:
+        _Parallel(openmp[0])(_Work(work), None, torch.get_num_threads(), 0)
+    else:
+        list(_pool().map(work, range(threads)))
+    if errors or len(done) < tasks:  # a second interrupt can land in the handler
+        raise errors[0] if errors else KeyboardInterrupt
