@@ -1,6 +1,7 @@
 """Every task is done once, by whichever threads come, and they leave no memory behind."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from ctypes import CFUNCTYPE, c_int, c_uint, c_void_p, cast
 
 import numpy as np
@@ -92,12 +93,19 @@ def test_the_kernels_free_all_that_they_allocate(model, count, threads):
     assert after.alloc - before.alloc == after.free - before.free > 0
 
 
-@pytest.mark.parametrize("openmp", [True, False])
-@pytest.mark.parametrize("used", [1, 2, 3])
-def test_each_call_is_made_once_and_no_two_share_a_threads_room(used, openmp, threads, monkeypatch):
+@pytest.fixture(params=["torch's", "Python's"])
+def three_threads(request, threads, monkeypatch):
+    """However few cores there are."""
     threads(3)
-    if not openmp:
-        monkeypatch.setattr(sharing, "_openmp", lambda: None)
+    with ThreadPoolExecutor(3) as pool:
+        monkeypatch.setattr(sharing, "_pool", lambda: pool)
+        if request.param == "Python's":
+            monkeypatch.setattr(sharing, "_openmp", lambda: None)
+        yield
+
+
+@pytest.mark.parametrize("used", [1, 2, 3])
+def test_each_call_is_made_once_and_no_two_share_a_threads_room(used, three_threads):
     rooms, done = [threading.Lock() for _ in range(used)], []
     together = threading.Barrier(used, timeout=60)
 
@@ -111,13 +119,9 @@ def test_each_call_is_made_once_and_no_two_share_a_threads_room(used, openmp, th
     assert sorted(done) == [*range(12)]
 
 
-@pytest.mark.parametrize("openmp", [True, False])
 @pytest.mark.parametrize("error", [MemoryError, KeyboardInterrupt])
 @pytest.mark.parametrize("failing", [0, 1])
-def test_a_failed_call_reaches_the_caller(failing, error, openmp, threads, monkeypatch):
-    threads(2)
-    if not openmp:
-        monkeypatch.setattr(sharing, "_openmp", lambda: None)
+def test_a_failed_call_reaches_the_caller(failing, error, three_threads):
     together = threading.Barrier(2, timeout=60)
 
     def call(task, thread):
