@@ -86,11 +86,13 @@ def recomputing(data: Data) -> list[Table]:
     layers = {
         str(x): VTVSplitBregman(iterations=100, learnable=True, low_memory=x) for x in (False, True)
     }
-    ms = race({k: functools.partial(train_step, m, image) for k, m in layers.items()}, 2)
+    steps = {k: functools.partial(train_step, m, image) for k, m in layers.items()}
+    ms = race(steps, data.limit or 9, warm=True)
     for name, layer in layers.items():
         rise = alone(_long_run, layer.options.low_memory, MALLOC_MMAP_THRESHOLD_="16384")
         rows.append([name, f"{rise:.0f}", f"{ms[name] / 1000:.2f}"])
-    return [Table("Recomputing", "Forward and backward, 100 learnable iterations at 384².", rows)]
+    method = "Forward and backward, 100 learnable iterations at 384², after a step of its own kind."
+    return [Table("Recomputing", method, rows)]
 
 
 def denoise_file(path: Path, *options: str) -> tuple[float, int]:
