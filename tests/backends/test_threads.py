@@ -36,12 +36,19 @@ def test_a_thread_takes_its_own_tasks_and_then_the_others():
     assert five((np.array([[0, 2], [2, 3], [3, 4]]), 1, (0, 0, 0))) == [2, 3, 0, 1, -1]
 
 
-@pytest.mark.parametrize("openmp", [True, False])
-@pytest.mark.parametrize("tasks", [1, 2, 100_000])
-def test_no_task_is_done_twice(tasks, openmp, threads, monkeypatch):
+@pytest.fixture(params=["torch's", "Python's"])
+def three_threads(request, threads, monkeypatch):
+    """However few cores there are."""
     threads(3)
-    if not openmp:
-        monkeypatch.setattr(sharing, "_openmp", lambda: None)
+    with ThreadPoolExecutor(3) as pool:
+        monkeypatch.setattr(sharing, "_pool", lambda: pool)
+        if request.param == "Python's":
+            monkeypatch.setattr(sharing, "_openmp", lambda: None)
+        yield
+
+
+@pytest.mark.parametrize("tasks", [1, 2, 100_000])
+def test_no_task_is_done_twice(tasks, three_threads):
     done = np.zeros((3, tasks), int)
     sharing.share(count, tasks, 3, done)
     assert (done.sum(0) == 1).all()
@@ -91,17 +98,6 @@ def test_the_kernels_free_all_that_they_allocate(model, count, threads):
     finally:
         _nrt_python.memsys_disable_stats()
     assert after.alloc - before.alloc == after.free - before.free > 0
-
-
-@pytest.fixture(params=["torch's", "Python's"])
-def three_threads(request, threads, monkeypatch):
-    """However few cores there are."""
-    threads(3)
-    with ThreadPoolExecutor(3) as pool:
-        monkeypatch.setattr(sharing, "_pool", lambda: pool)
-        if request.param == "Python's":
-            monkeypatch.setattr(sharing, "_openmp", lambda: None)
-        yield
 
 
 @pytest.mark.parametrize("used", [1, 2, 3])

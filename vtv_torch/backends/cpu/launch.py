@@ -89,8 +89,11 @@ class Steps:
 
         self.threads = threads_for(u.size)
         self.strips = _strips(samples, height, self.radius, self.threads)
-        self.tasks = samples * self.strips
         self.spills = np.empty((self.tasks, self.bank.shape[3], channels, width), self.dtype)
+
+    @property
+    def tasks(self) -> int:
+        return self.size[0] * self.strips
 
     def _weights(self, width: int) -> tuple[Array, ...]:
         """Tables of the fields of `Weights`."""
@@ -112,8 +115,7 @@ class Steps:
         """Those of so many samples on one thread. The strips stay, and so does every bit."""
         steps = copy.copy(self)
         steps.size, steps.shape = (samples, *self.size[1:]), (samples, *self.shape[1:])
-        steps.threads, steps.tasks = 1, samples * self.strips
-        steps.spills = np.empty_like(self.spills[: steps.tasks])
+        steps.threads, steps.spills = 1, np.empty_like(self.spills[: steps.tasks])
         return steps
 
     def state(self, b: Array | None) -> Array:
