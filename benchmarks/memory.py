@@ -19,7 +19,6 @@ import torch
 from PIL import Image
 
 from vtv_torch import VTVSplitBregman, denoise
-from vtv_torch.backends.cpu import recycling
 from vtv_torch.cli import main
 from vtv_torch.io import example_path
 
@@ -43,7 +42,6 @@ def alone(function: Callable[..., Any], *args: Any, **environment: str) -> Any:
 def _rise(call: Callable[[], object]) -> int:
     """How far the second of two calls raises the process's memory, in bytes."""
     call()
-    recycling.release()  # or the second would run in the memory of the first
     Path("/proc/self/clear_refs").write_text("5")  # sets the peak to the present size
     before = peak()
     call()

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 import statistics
 import subprocess
 import sys
@@ -10,7 +9,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from numba.core import codegen
 
 from .common import Data, Table
 
@@ -22,7 +20,12 @@ _CASES = {
     "10 fixed iterations, 512²": ("Layer(iterations=10)", "512, 512", "f(x)", 3),
     "`gray`, 321×481": (_GRAY, "1, 321, 481", "f(x, 0.1)", 3),
     "`color`, 321×481": (_COLOR, "3, 321, 481", "f(x, 0.1)", 1),
+    "the default layer, 256²": ("Layer()", "256, 256", "f(x, 0.1)", 10),
+    "the default layer, 1200²": ("Layer()", "1200, 1200", "f(x, 0.1)", 1),
+    "`gray-real`, 321×481": ("Layer.from_pretrained('gray-real')", "1, 321, 481", "f(x)", 2),
+    "`deblur`, 256²": ("Layer.from_pretrained('deblur')", "256, 256", "f(x, 0.01, box)", 2),
     "forward and backward, 8 iterations, 32²": (_LEARNABLE, "1, 1, 32, 32", "train(f, x)", 20),
+    "the same, 8×1×64×64": (_LEARNABLE, "8, 1, 64, 64", "train(f, x)", 3),
     "the same, 8×64×16×16": (_LEARNABLE, "8, 64, 16, 16", "train(f, x)", 1),
     "forward and backward, `gray`, 4×1×64×64": (_GRAY, "4, 1, 64, 64", "train(f, x, 0.1)", 3),
 }
@@ -46,28 +49,29 @@ class _Worker:
 
 
 @contextlib.contextmanager
-def _worker(checkout: Path, threads: int = 1, **variables: str) -> Iterator[_Worker]:
-    variables |= {"PYTHONPATH": str(checkout), "OMP_NUM_THREADS": str(threads)}
-    environment = os.environ | variables
+def _worker(checkout: Path, threads: int = 1) -> Iterator[_Worker]:
+    environment = os.environ | {"PYTHONPATH": str(checkout), "OMP_NUM_THREADS": str(threads)}
     command, pipe = [sys.executable, "-P", str(_ROOT / "benchmarks/worker.py")], subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment, text=True) as process:
         yield _Worker(process)
 
 
-def _beside(checkout: Path, turns: int, **variables: str) -> list[list[str]]:
-    with _worker(checkout, 1, **variables) as old, _worker(_ROOT, 1, **variables) as new:
+def _beside(checkout: Path, turns: int) -> list[list[str]]:
+    with _worker(checkout) as old, _worker(_ROOT) as new, _worker(_ROOT) as reusing:
+        workers = old, new, reusing
+        reusing.time("import vtv_torch; block = vtv_torch.reuse_buffers(); block.__enter__()")
         if sys.platform == "linux":  # the cores of a shared machine differ for minutes on end
-            for worker in (old, new):
+            for worker in workers:
                 os.sched_setaffinity(worker.pid, {max(os.sched_getaffinity(0))})
-        rows = [["", f"{old.version}, ms", f"{new.version}, ms", "faster by", "quartiles"]]
+        rows = [["", "the last release, ms", "now, ms", "time / its", "quartiles", "reusing"]]
         for name, (layer, shape, call, count) in _CASES.items():
-            for worker in (old, new):
+            for worker in workers:
                 worker.time(f"f, x = {layer}, torch.rand({shape}); {call}; {call}")
             loop = f"for _ in range({count}): {call}"
-            rounds = [[w.time(loop) / count for w in (old, new)] for _ in range(turns)]
-            before, after = map(statistics.median, zip(*rounds, strict=True))
-            low, middle, high = np.quantile([a / b for a, b in rounds], [0.25, 0.5, 0.75])
-            ratios = f"{middle:.2f}", f"{low:.2f} to {high:.2f}"
+            rounds = np.array([[w.time(loop) / count for w in workers] for _ in range(turns)])
+            before, after, _ = np.median(rounds, axis=0)
+            low, middle, high = np.quantile(rounds / rounds[:, :1], [0.25, 0.5, 0.75], axis=0)
+            ratios = f"{middle[1]:.2f}", f"{low[1]:.2f} to {high[1]:.2f}", f"{middle[2]:.2f}"
             rows.append([name, f"{before:.1f}", f"{after:.1f}", *ratios])
     return rows
 
@@ -77,16 +81,9 @@ def baseline(data: Data) -> list[Table]:
         return []
     method = (
         "Two processes take turns on one core. Times and ratios are medians over the turns. The"
-        " boundary is open."
+        " boundary is open. The last column is inside `reuse_buffers()`."
     )
-    turns, features = data.limit or 61, codegen.get_host_cpu_features()
-    tables = [Table("Beside the last release", method, _beside(data.baseline, turns))]
-    if "+avx512f" in features:
-        narrow = re.sub(r"\+(avx512|avx10|evex512)", r"-\1", features)
-        rows = _beside(data.baseline, turns, NUMBA_CPU_FEATURES=narrow, ATEN_CPU_CAPABILITY="avx2")
-        method = "The same, with Numba and torch kept to the 8 lanes that 0.1.0 uses on any CPU."
-        tables.append(Table("Beside the last release, without AVX-512", method, rows))
-    return tables
+    return [Table("Beside the last release", method, _beside(data.baseline, data.limit or 41))]
 
 
 def threads(data: Data) -> list[Table]:

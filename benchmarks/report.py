@@ -9,7 +9,7 @@ from pathlib import Path
 from llvmlite import binding
 
 from vtv_torch.backends.cpu.simd import LANES
-from vtv_torch.common.atomic import atomic_path
+from vtv_torch.common.atomic import atomic_file, write_bytes
 
 from .chart import chart
 from .common import FRONTIER, Table
@@ -68,7 +68,6 @@ def write(tables: list[Table], folder: Path, overwrite: bool) -> None:
     )
     sections = _merged(tables, folder / PAGE)
     if charted := [text for text in sections if text.startswith(f"## {FRONTIER}")]:
-        with atomic_path(folder / CHART, overwrite) as scratch:
-            chart(charted).savefig(scratch, dpi=100)
-    with atomic_path(folder / PAGE, overwrite) as scratch:
-        scratch.write_text("\n".join([intro, *sections]), encoding="utf-8")
+        with atomic_file(folder / CHART, overwrite) as file:
+            chart(charted).savefig(file, format="png", dpi=100)
+    write_bytes(folder / PAGE, "\n".join([intro, *sections]).encode(), overwrite)

@@ -19,6 +19,7 @@ def train(layer: torch.nn.Module, image: torch.Tensor, *rest: object) -> None:
 if __name__ == "__main__":
     torch.set_grad_enabled(False)
     names = {"torch": torch, "Layer": vtv_torch.VTVSplitBregman, "train": train}
+    names["box"] = torch.ones(9, 9) / 81
     print(vtv_torch.__version__, flush=True)
     for line in sys.stdin:
         code, start = compile(line, "<input>", "exec"), time.perf_counter()

@@ -1,5 +1,11 @@
 import functools
 import io
+import os
+import struct
+import subprocess
+import sys
+import textwrap
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -126,3 +132,20 @@ def through_jpeg(pixels, quality):
         file, "JPEG", quality=quality
     )
     return np.array(Image.open(file))
+
+
+def run_python(code, *args, timeout=600, **environment):
+    """What a new process prints, which must end with a status of 0."""
+    command = [sys.executable, "-c", textwrap.dedent(code), *map(str, args)]
+    options = {"cwd": ROOT, "env": os.environ | environment, "timeout": timeout, "text": True}
+    return subprocess.check_output(command, **options).strip()
+
+
+def png_chunk(name, body):
+    return struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body))
+
+
+def png_file(width, height, depth, kind, rows, extra=b""):
+    header = png_chunk(b"IHDR", struct.pack(">IIBBBBB", width, height, depth, kind, 0, 0, 0))
+    pixels = png_chunk(b"IDAT", zlib.compress(b"".join(b"\0" + row for row in rows)))
+    return b"\x89PNG\r\n\x1a\n" + header + extra + pixels + png_chunk(b"IEND", b"")

@@ -1,6 +1,7 @@
 """Vector total variation as a differentiable PyTorch layer."""
 
 from . import _released, functional, kernels
+from .backends.buffers import reuse_buffers
 from .layer import VTVSplitBregman
 from .loss import VTVLoss
 from .model.filters import filter_bank
@@ -25,4 +26,5 @@ __all__ = [
     "kernels",
     "pretrained_names",
     "restore_tiled",
+    "reuse_buffers",
 ]

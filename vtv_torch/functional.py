@@ -9,7 +9,7 @@ from .backends import reference
 from .backends.convolution import wrap
 from .common.checks import as_real, check_choice, check_count, check_sign
 from .model import presets
-from .model.filters import filter_bank
+from .model.filters import bank_like
 from .model.schedule import Tables, make_schedule, task_of
 from .solver import Options, Problem, full_precision, restore
 from .solver.batch import Batch
@@ -70,7 +70,7 @@ def split_bregman(
     """
     batch, options = Batch(image, split_complex=True), Options(tol, update, boundary, backend)
     problem = Problem(batch.image, batch.kernel(kernel), batch.mask(mask))
-    task, bank = task_of(problem), filter_bank(filters).to(batch.image)
+    task, bank = task_of(problem), bank_like(filters, batch.image)
     if iterations is None:
         iterations = presets.MOST_ITERATIONS if tol else max(task.iterations, presets.ITERATIONS)
     check_count(iterations, "iterations")
@@ -104,7 +104,7 @@ def feature_images(
         torch.Size([9, 8, 8])
     """
     batch = Batch(image)
-    z = _features(batch, filter_bank(filters).to(batch.image), boundary)[..., :-1, :-1]
+    z = _features(batch, bank_like(filters, batch.image), boundary)[..., :-1, :-1]
     return z.reshape(*image.shape[:-2], *z.shape[2:]).to(image.dtype)
 
 
@@ -136,7 +136,7 @@ def vtv_loss(
     """
     check_choice(reduction, REDUCTIONS, "reduction")
     batch = Batch(image)
-    bank = filter_bank(filters).to(batch.image)
+    bank = bank_like(filters, batch.image)
     given = presets.default_lam(len(bank)) if lam is None else lam
     weights = _per_band(given, "lam", batch, len(bank), maps=True)
     z = _features(batch, bank, boundary)

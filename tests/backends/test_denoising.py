@@ -93,9 +93,12 @@ def test_a_few_samples_at_a_time_give_every_bit_of_the_whole(
     whole, given, sizes = layer(image, sigma), image.clone(), []
     monkeypatch.setattr(denoising, "_PART", part)
     monkeypatch.setattr(denoising, "_PARTS", 2)
-    monkeypatch.setattr(
-        launch, "kept", lambda *x: sizes.append(x[0][0]) or np.full(x[0], np.nan, "f")
-    )
+
+    def poisoned(shape, dtype, largest=False):
+        sizes.extend(shape[:1] * largest)
+        return np.full(shape, np.nan, dtype)
+
+    monkeypatch.setattr(launch, "empty", poisoned)
     with torch.no_grad():
         assert torch.equal(layer(image, sigma), whole) and torch.equal(image, given)
         assert sizes == [2 if part > 1 and not options else 1] * count

@@ -1,7 +1,6 @@
 """Every task is done once, by whichever threads come, and they leave no memory behind."""
 
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from ctypes import CFUNCTYPE, c_int, c_uint, c_void_p, cast
 
 import numpy as np
@@ -10,6 +9,7 @@ import torch
 from numba.core.runtime import _nrt_python, rtsys
 
 from vtv_torch import VTVSplitBregman
+from vtv_torch.backends import openmp
 from vtv_torch.backends.cpu import threads as sharing
 from vtv_torch.backends.cpu.compiling import jit
 from vtv_torch.backends.cpu.tasks import claim, forked
@@ -40,11 +40,7 @@ def test_a_thread_takes_its_own_tasks_and_then_the_others():
 def three_threads(request, threads, monkeypatch):
     """However few cores there are."""
     threads(3)
-    with ThreadPoolExecutor(3) as pool:
-        monkeypatch.setattr(sharing, "_pool", lambda: pool)
-        if request.param == "Python's":
-            monkeypatch.setattr(sharing, "_openmp", lambda: None)
-        yield
+    monkeypatch.setenv("VTV_OPENMP", "0" if request.param == "Python's" else "1")
 
 
 @pytest.mark.parametrize("tasks", [1, 2, 100_000])
@@ -63,12 +59,14 @@ def test_a_solve_is_whole_if_only_one_thread_comes(threads, monkeypatch):
         CFUNCTYPE(None, work, c_void_p, c_uint, c_uint)(lambda work, data, *_: work(data)),
         CFUNCTYPE(c_int)(lambda: 1),
     )
-    monkeypatch.setattr(sharing, "_openmp", lambda: tuple(cast(x, c_void_p).value for x in calls))
+    monkeypatch.setattr(
+        openmp, "entry_points", lambda: tuple(cast(x, c_void_p).value for x in calls)
+    )
     close(layer(image, 0.1), expected, 0)
 
 
-@pytest.mark.parametrize("openmp", [True, False])
-def test_a_thread_without_memory_is_an_error(openmp, threads, monkeypatch):
+@pytest.mark.parametrize("switch", ["1", "0"])
+def test_a_thread_without_memory_is_an_error(switch, threads, monkeypatch):
     @jit(nogil=True)
     def greedy(queue, done):
         if forked(queue, (done,)):
@@ -77,8 +75,7 @@ def test_a_thread_without_memory_is_an_error(openmp, threads, monkeypatch):
         done[0] = room.ctypes.data
 
     threads(2)
-    if not openmp:
-        monkeypatch.setattr(sharing, "_openmp", lambda: None)
+    monkeypatch.setenv("VTV_OPENMP", switch)
     with pytest.raises(MemoryError):
         sharing.share(greedy, 2, 2, np.zeros(1, np.uint64))
 
@@ -127,3 +124,14 @@ def test_a_failed_call_reaches_the_caller(failing, error, three_threads):
 
     with pytest.raises(error, match="this one"):
         sharing.share_calls(call, 2, 2)
+
+
+def test_the_switch_keeps_off_torchs_threads_and_leaves_none_of_its_own(threads, monkeypatch):
+    threads(2)
+    layer, image = VTVSplitBregman.from_pretrained("gray"), torch.rand(260, 270)
+    expected, before, started = layer(image, 0.1), threading.enumerate(), []
+    start = threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", lambda x: started.append(x) or start(x))
+    monkeypatch.setenv("VTV_OPENMP", "0")
+    close(layer(image, 0.1), expected, 0)
+    assert started and threading.enumerate() == before

@@ -1,6 +1,7 @@
 """What a TIFF's samples mean, and that none of its pages is lost or moved."""
 
 import re
+import struct
 
 import imagecodecs
 import numpy as np
@@ -222,3 +223,30 @@ def test_headers_say_what_decoding_gives_and_find_a_cut_file(suffix, tmp_path):
     path.write_bytes(path.read_bytes()[:-400])
     with pytest.raises((OSError, ValueError), match=path.name):
         read_headers(path)
+
+
+def test_a_fourth_band_that_is_not_declared_does_not_become_alpha(path):
+    clean, degraded = (np.dstack(x) for x in zip(pair(3), pair(), strict=True))
+    tifffile.imwrite(path, degraded, photometric="rgb", metadata=None)
+    path.write_bytes(path.read_bytes().replace(*(struct.pack("<HH", x, 3) for x in (338, 65000))))
+    with tifffile.TiffFile(denoise_file(path)) as file:
+        assert file.pages[0].extrasamples == (tifffile.EXTRASAMPLE.UNSPECIFIED,)
+        assert_restored(file.asarray()[..., 3], clean[..., 3], degraded[..., 3])
+
+
+@pytest.mark.parametrize("metadata", [None, {}])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_mask_page_is_kept_and_marks_no_data(channels, metadata, path, capsys):
+    (clean, degraded), valid = pair(channels), np.ones((48, 64), bool)
+    degraded[:20, :25], valid[:20, :25] = 0, False
+    options = {"tile": (16, 16), "compression": "zlib", "metadata": metadata}
+    with tifffile.TiffWriter(path) as file:
+        for step in (1, 2):  # and an overview of both, as GDAL adds
+            file.write(degraded[::step, ::step], subfiletype=step - 1, **options)
+            file.write(valid[::step, ::step], subfiletype=step + 3, photometric="mask", **options)
+    with tifffile.TiffFile(denoise_file(path)) as file:
+        result, mask = (page.asarray() for page in file.pages)
+        assert file.pages[1].is_mask and np.array_equal(mask, valid) and not result[~valid].any()
+    assert_restored(result[valid], clean[valid], degraded[valid])
+    assert np.array_equal(as_png(path), result)
+    assert "cannot hold the TIFF's transparency mask" in capsys.readouterr().err

@@ -149,3 +149,49 @@ def test_without_nibabel_the_extra_is_named(tmp_path, capsys, monkeypatch):
     path = save_scan(tmp_path / "a.nii")
     monkeypatch.setitem(sys.modules, "nibabel", None)
     assert "vtv-torch[nifti]" in refusal(path, capsys)
+
+
+@pytest.mark.parametrize(
+    ("options", "metadata", "zooms", "unit"),
+    [
+        ({"imagej": True, "resolution": (5, 5)}, {"unit": "um"}, (0.2, 0.2, 1), "micron"),
+        (
+            {"imagej": True, "resolution": (2, 4)},
+            {"unit": "\\u00C5"},
+            (5e-5, 2.5e-5, 1e-4),
+            "micron",
+        ),
+        (
+            {"ome": True},
+            {f"PhysicalSize{x}": n for n, x in enumerate("XYZ", 1)},
+            (1, 2, 3),
+            "micron",
+        ),
+        (
+            {"ome": True},
+            {f"PhysicalSize{x}{k}": v for x in "XYZ" for k, v in (("", 2), ("Unit", "mm"))},
+            (2, 2, 2),
+            "mm",
+        ),
+    ],
+)
+def test_a_tiffs_voxel_size_reaches_nifti(tmp_path, options, metadata, zooms, unit):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, NOISY.astype("u2"), metadata=metadata | {"axes": "ZYX"}, **options)
+    header = nibabel.load(denoise_file(path, "--strength=0", suffix=".nii")).header
+    assert header.get_zooms() == pytest.approx(zooms) and header.get_xyzt_units()[0] == unit
+
+
+@pytest.mark.parametrize("unit", ["mm", "micron", "unknown"])
+def test_a_scans_voxel_size_goes_through_tiff(tmp_path, unit, capsys):
+    image = nibabel.Nifti1Image(NOISY.T, np.diag([0.5, 0.25, 2, 1]))
+    image.header.set_xyzt_units(unit)
+    image.to_filename(path := tmp_path / "a.nii")
+    stack = denoise_file(path, "--strength=0", suffix=".tif").rename(tmp_path / "b.tif")
+    with tifffile.TiffFile(stack) as file:
+        assert 'PhysicalSizeY="0.25"' in file.ome_metadata and file.series[0].axes == "ZYX"
+        assert np.array_equal(file.asarray(), NOISY)
+    header = nibabel.load(denoise_file(stack, "--strength=0", suffix=".nii")).header
+    assert header.get_zooms() == (0.5, 0.25, 2) and header.get_xyzt_units()[0] == unit
+    denoise_file(stack, "--strength=0", suffix=".npy")
+    assert ("NPY cannot hold the voxel size" in capsys.readouterr().err) == (unit != "unknown")

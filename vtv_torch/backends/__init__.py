@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..common.tracing import is_transformed
-from . import denoising, filtering, fused, reference
+from . import denoising, filtering, fused, loading, openmp, reference
 from .stage import Stage, row_at, stages_of
 
-__all__ = ["BACKENDS", "Backend", "Stage", "row_at", "select", "stages_of"]
+__all__ = ["BACKENDS", "Backend", "Stage", "openmp", "row_at", "select", "stages_of"]
 
 BACKENDS = ("auto", "torch", "fused")
 
@@ -39,6 +39,10 @@ def _obstacle(device: torch.device, isotropic: bool) -> str | None:
     return None
 
 
+def _works() -> bool:
+    return loading.can_compile() if torch.compiler.is_compiling() else not loading.has_failed()
+
+
 def select(backend: str, device: torch.device, isotropic: bool) -> Backend:
     """The back end that ``backend`` names. ``"auto"`` is the fused one wherever that can run."""
     obstacle = _obstacle(device, isotropic)
@@ -46,7 +50,7 @@ def select(backend: str, device: torch.device, isotropic: bool) -> Backend:
         raise RuntimeError(f"backend='fused' cannot run: {obstacle}. Use 'auto' or 'torch'.")
     # An exported program must run where this package is not installed.
     portable = _is_exporting() or torch.jit.is_tracing()
-    if backend == "fused" or (backend == "auto" and obstacle is None and not portable):
+    if backend == "fused" or (backend == "auto" and not (obstacle or portable) and _works()):
         return Backend(fused.step, lambda bank, _: bank, filtering.fused, denoising.denoise)
     step = functools.partial(reference.folded_step, isotropic=isotropic)
     return Backend(step, reference.fold, filtering.plain)

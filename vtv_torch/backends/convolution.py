@@ -3,7 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torch.nn.functional as F
@@ -30,20 +30,23 @@ def wrap(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
 
 @contextlib.contextmanager
 def _without_tf32() -> Iterator[None]:
-    """cuDNN keeps ten bits of each factor by default, and a difference of pixels needs more."""
+    """cuDNN keeps ten bits of each factor by default, and a difference of pixels needs more.
+
+    A level that has no setting of its own reads as its parent's, and writing that back would pin
+    it. So the levels are set from the top down, until the convolutions follow.
+    """
     cudnn: Any = torch.backends.cudnn
-    owner, name, exact = (
-        (cudnn.conv, "fp32_precision", "ieee")
-        if hasattr(cudnn, "conv")
-        else (cudnn, "allow_tf32", False)
-    )
-    with _flag:
-        before = getattr(owner, name)
-        setattr(owner, name, exact)
-        try:
-            yield
-        finally:
-            setattr(owner, name, before)
+    levels, name, exact = [cudnn], "allow_tf32", cast(Any, False)
+    if hasattr(cudnn, "conv"):
+        levels, name, exact = [torch.backends, cudnn, cudnn.conv], "fp32_precision", "ieee"
+    with _flag, contextlib.ExitStack() as undo:
+        for level in levels:
+            before = getattr(level, name)
+            unset_top = level is torch.backends and before == "none"
+            if exact not in (before, getattr(levels[-1], name)) and not unset_top:
+                setattr(level, name, exact)
+                undo.callback(setattr, level, name, before)
+        yield
 
 
 class _Exact(torch.autograd.Function):

@@ -12,14 +12,9 @@ from torch import Tensor
 
 from ..common.tracing import is_eager
 from . import filtering, fused
+from .buffers import reuse_buffers
+from .loading import KernelError, cpu, give_up, has_failed
 from .stage import Stage, row_at, stages_of
-
-
-@functools.cache
-def _kernels() -> Any:
-    from .cpu import denoising
-
-    return denoising
 
 
 def denoise(
@@ -45,7 +40,7 @@ def denoise(
         )
     named = torch.profiler.record_function if torch.autograd._profiler_enabled() else nullcontext
     with torch.no_grad(), named("vtv::denoise"):
-        return _kernels().solve(f, guess, tables, (curvature, left, right), count)
+        return cpu("denoising").solve(f, guess, tables, (curvature, left, right), count)
 
 
 def _in_steps(
@@ -63,7 +58,7 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, options: tuple[int, Any, Any], *inputs: Any) -> Tensor:
         (count, rest, denominators), (f, guess, inverses, *tables) = options, inputs
-        u, tape = _kernels().solve_taped(
+        u, tape = cpu("denoising").solve_taped(
             f, guess, Stage(*tables, *rest), denominators, count, inverses.requires_grad
         )
         ctx.save_for_backward(*inputs, *tape)
@@ -74,8 +69,15 @@ class _Solve(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         saved, needed = ctx.saved_tensors, ctx.needs_input_grad[1:]
         inputs, tape = saved[: len(needed)], saved[len(needed) :]
-        if torch.is_grad_enabled() or not is_eager(grad):
-            again = functools.partial(_in_steps, *ctx.options)
-            return None, *fused.recomputed(lambda *x: ([again(*x)], [grad]), inputs, needed)
-        tables = Stage(*inputs[3:], *ctx.options[1])
-        return None, *_kernels().solve_backward(grad, tables, inputs[2], tape, needed[3])
+        if is_eager(grad) and not (torch.is_grad_enabled() or has_failed()):
+            tables = Stage(*inputs[3:], *ctx.options[1])
+            try:
+                with reuse_buffers():
+                    grads = cpu("denoising").solve_backward(
+                        grad, tables, inputs[2], tape, needed[3]
+                    )
+                return None, *grads
+            except KernelError as error:
+                give_up(error)
+        again = functools.partial(_in_steps, *ctx.options)
+        return None, *fused.recomputed(lambda *x: ([again(*x)], [grad]), inputs, needed)

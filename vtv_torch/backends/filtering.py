@@ -1,6 +1,5 @@
 """The solve of equation (13) without a blur: a convolution given by its multiplier."""
 
-import functools
 from typing import Any
 
 import torch
@@ -8,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..common.tracing import is_eager
+from .loading import cpu
 
 
 def to_spectrum(x: Tensor, size: tuple[int, ...]) -> Tensor:
@@ -24,16 +24,9 @@ def plain(x: Tensor, multiplier: Tensor) -> Tensor:
     return from_spectrum(to_spectrum(x, x.shape[2:]).mul_(multiplier), x.shape[2:])
 
 
-@functools.cache
-def _kernels() -> Any:
-    from .cpu import launch_spectral
-
-    return launch_spectral
-
-
 def is_fusable(x: Tensor) -> bool:
     """Whether these are planes of a size that the kernel takes. An open boundary has one."""
-    return x.ndim == 4 and is_eager(x) and _kernels().takes(x.shape[2:])
+    return x.ndim == 4 and is_eager(x) and cpu("launch_spectral").takes(x.shape[2:])
 
 
 def fused(x: Tensor, multiplier: Tensor) -> Tensor:
@@ -42,13 +35,15 @@ def fused(x: Tensor, multiplier: Tensor) -> Tensor:
         return plain(x, multiplier)
     if torch.is_grad_enabled() and (x.requires_grad or multiplier.requires_grad):
         return _Filtered.apply(x, multiplier)
-    return _kernels().convolve(x, multiplier)[0]
+    return cpu("launch_spectral").convolve(x, multiplier)[0]
 
 
 class _Filtered(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, multiplier: Tensor) -> Tensor:
-        result, spectra = _kernels().convolve(x, multiplier, keep=ctx.needs_input_grad[1])
+        result, spectra = cpu("launch_spectral").convolve(
+            x, multiplier, keep=ctx.needs_input_grad[1]
+        )
         ctx.save_for_backward(multiplier, None if spectra is None else x, spectra)
         return result
 
@@ -56,7 +51,7 @@ class _Filtered(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
         multiplier, x, spectra = ctx.saved_tensors
         if not torch.is_grad_enabled() and is_eager(grad):  # the convolution is its own adjoint
-            return _kernels().convolve(grad, multiplier, others=spectra)
+            return cpu("launch_spectral").convolve(grad, multiplier, others=spectra)
         crossed = None
         if spectra is not None:
             crossed = (torch.fft.rfft2(grad) * torch.fft.rfft2(x, norm="forward").conj()).real

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..common.tracing import is_eager
 from . import reference
+from .loading import KernelError, cpu, give_up, has_failed
 from .stage import Stage, state_shape
 
 _Seeded = tuple[list[Tensor], list[Tensor]]
@@ -27,20 +28,6 @@ torch.library.define(
     f"(Tensor grad_pull, Tensor? grad_b, Tensor u, Tensor? b, {_STAGE}, bool wants_bank)"
     f" -> ({', '.join(['Tensor'] * 8)})",
 )
-
-
-@functools.cache
-def _launch() -> Any:
-    from .cpu import launch
-
-    return launch
-
-
-@functools.cache
-def _launch_backward() -> Any:
-    from .cpu import launch_backward
-
-    return launch_backward
 
 
 def step(u: Tensor, b: Tensor | None, stage: Stage) -> tuple[Tensor, Tensor]:
@@ -58,12 +45,12 @@ def step(u: Tensor, b: Tensor | None, stage: Stage) -> tuple[Tensor, Tensor]:
 
 @torch.library.impl("vtv::step", "cpu")
 def _step(u: Tensor, b: Tensor | None, *stage: Any) -> tuple[Tensor, Tensor]:
-    return _launch().step(u, b, Stage(*stage), in_place=False)
+    return cpu("launch").step(u, b, Stage(*stage), in_place=False)
 
 
 @torch.library.impl("vtv::step_", "cpu")
 def _step_in_place(u: Tensor, b: Tensor, *stage: Any) -> Tensor:
-    return _launch().step(u, b, Stage(*stage), in_place=True)[0]
+    return cpu("launch").step(u, b, Stage(*stage), in_place=True)[0]
 
 
 @torch.library.impl("vtv::step_backward", "cpu")
@@ -71,7 +58,7 @@ def _step_backward(
     grad_pull: Tensor, grad_b: Tensor | None, u: Tensor, b: Tensor | None, *rest: Any
 ) -> tuple[Tensor, ...]:
     inputs = u, b, Stage(*rest[:-1])
-    grads = _launch_backward().step_backward((grad_pull, grad_b), inputs, rest[-1], in_place=False)
+    grads = cpu("launch_backward").step_backward((grad_pull, grad_b), inputs, rest[-1], False)
     return tuple(u.new_empty(0) if grad is None else grad for grad in grads)
 
 
@@ -103,11 +90,14 @@ def _backward(ctx: Any, grad_pull: Tensor | None, grad_b: Tensor | None) -> tupl
     inputs, needed = ctx.saved_tensors, ctx.needs_input_grad[:8]
     (u, b), stage = inputs[:2], Stage(*inputs[2:], *ctx.rest)
     seeds = torch.zeros_like(u) if grad_pull is None else grad_pull, grad_b
-    if torch.is_grad_enabled():
+    if torch.is_grad_enabled() or (has_failed() and is_eager(seeds[0])):
         grads = recomputed(functools.partial(_in_torch, seeds, ctx.rest), inputs, needed)
     elif isinstance(ctx, _Step._backward_cls) and is_eager(seeds[0]):
-        # Only the next step reads b, so its gradient is ours to overwrite.
-        grads = _launch_backward().step_backward(seeds, (u, b, stage), needed[2], in_place=True)
+        try:  # only the next step reads b, so its gradient is ours to overwrite
+            grads = cpu("launch_backward").step_backward(seeds, (u, b, stage), needed[2], True)
+        except KernelError as error:
+            give_up(error)
+            grads = recomputed(functools.partial(_in_torch, seeds, ctx.rest), inputs, needed)
     else:
         grads = torch.ops.vtv.step_backward.default(*seeds, u, b, *stage, needed[2])
     wanted = (grad if need else None for grad, need in zip(grads, needed, strict=True))
@@ -119,7 +109,7 @@ def _in_torch(seeds: tuple[Any, Any], rest: Any, u: Tensor, b: Any, *weights: An
     stage = Stage(*weights, *rest)
 
     def unpack(state: Tensor) -> Tensor:
-        rows = _launch().in_rows(state, u, stage)
+        rows = cpu("launch").in_rows(state, u, stage)
         return rows.unflatten(2, (*stage.bank.shape[:2], 2)).movedim(1, -2)
 
     pull, b_new = reference.step(u, None if b is None else unpack(b), stage)
@@ -151,6 +141,6 @@ class _Step(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, u: Tensor, b: Tensor | None, *stage: Any) -> tuple[Tensor, Tensor]:
         _save(ctx, (u, b, *stage))
-        return _launch().step(u, b, Stage(*stage), in_place=False, tracked=True)
+        return cpu("launch").step(u, b, Stage(*stage), in_place=False)
 
     backward = staticmethod(_backward)

@@ -1,14 +1,16 @@
 """The ``vtv`` command. A failure is one line and a non-zero status, never a traceback."""
 
+import contextlib
 import importlib
 import signal
 import sys
 import threading
 from argparse import ArgumentError
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+from ..backends.buffers import reuse_buffers
 from .parser import build_parser
-from .terminal import complain, tolerate_encoding
+from .terminal import complain, plain_console
 
 # The module of each command, and the extra that installs what it needs.
 _COMMANDS = {
@@ -23,18 +25,33 @@ _COMMANDS = {
 INTERRUPTED = 130
 
 
+@contextlib.contextmanager
+def _unwinding_on_sigterm(wanted: bool) -> Iterator[None]:
+    """Treat it as an interrupt, so that scratch files are removed."""
+    if not wanted or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)
+
+
+@plain_console()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    tolerate_encoding()
     argv = list(sys.argv[1:] if argv is None else argv)
     # LightningCLI parses the arguments of `train`, --help included.
     args = build_parser().parse_args(argv[:1] if argv[:1] == ["train"] else argv)
     args.rest = argv[1:]
     module, extra = _COMMANDS[args.command]
-    if extra is None and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # unwinds, removing scratch files
     try:
-        return importlib.import_module(f".{module}", __name__).run(args)
+        with (
+            _unwinding_on_sigterm(args.command != "train"),
+            reuse_buffers(),
+        ):  # Lightning has its own
+            return importlib.import_module(f".{module}", __name__).run(args)
     except ModuleNotFoundError as error:
         target = "vtv-torch" if extra is None else f"vtv-torch[{extra}]"
         local = "." if extra is None else f".[{extra}]"

@@ -1,6 +1,7 @@
 """``vtv evaluate``: PSNR, SSIM and time of a model on clean pictures, or on pairs."""
 
 import csv
+import io
 import time
 from argparse import Namespace
 from pathlib import Path
@@ -11,7 +12,8 @@ import torch
 from skimage.metrics import structural_similarity
 from torch import Tensor
 
-from ..common.atomic import atomic_path
+from ..common.atomic import write_bytes
+from ..common.text import csv_cell
 from ..io import Picture, list_images, read_image, read_picture
 from ..io.convert import as_shown
 from ..io.files import naming
@@ -21,7 +23,7 @@ from ..metrics import psnr
 from ..pictures.job import Job, Observer, load_model
 from .options import load_kernel
 from .pipeline import restore_picture
-from .terminal import Narrator, check_free, progress_bar, show_table
+from .terminal import Narrator, check_free, complain, progress_bar, show_table
 
 _HEADER = ("image", "input_psnr", "psnr", "ssim", "ms")
 _DIGITS = (2, 3, 4, 1)
@@ -116,16 +118,25 @@ def run(args: Namespace) -> int:
     noise, warm = torch.Generator().manual_seed(args.seed), job.layer(color=False)
     warm(torch.zeros(1, warm.channels or 1, 16, 16))  # loads the kernels, which is not to be timed
 
-    scores = []
+    names, scores = [], []
     with progress_bar() as bar:
         for paths in bar.track(files, description="evaluate"):
-            with naming(paths[-1]):
-                if paired:
-                    scores.append(_restore_pair(paths[0], paths[1], job).scores())
-                else:
-                    scores.append(_simulate(paths[0], job, args.blind, noise).scores())
+            try:
+                with naming(paths[-1]):
+                    if paired:
+                        scores.append(_restore_pair(paths[0], paths[1], job).scores())
+                    else:
+                        scores.append(_simulate(paths[0], job, args.blind, noise).scores())
+                names.append(paths[0].name)
+            except (OSError, ValueError) as error:
+                complain(error)
+    if not scores:
+        return 1
 
-    names = [*(paths[0].name for paths in files), "mean"]
+    whole = len(scores) == len(files)
+    if not whole:
+        complain(f"the mean is that of {len(scores)} of the {len(files)} pictures", "note")
+    names.append("mean")
     rows = [
         [name, *(f"{value:.{digits}f}" for value, digits in zip(row, _DIGITS, strict=True))]
         for name, row in zip(names, [*scores, np.mean(scores, axis=0)], strict=True)
@@ -133,9 +144,7 @@ def run(args: Namespace) -> int:
     noisy = f"on {args.degraded}" if paired else f"sigma {args.sigma:g}"
     show_table(f"{args.model or 'the default model'}, {noisy}", _HEADER, rows)
     if args.csv:
-        with (
-            atomic_path(args.csv, args.overwrite) as scratch,
-            scratch.open("w", encoding="utf-8", newline="") as file,
-        ):
-            csv.writer(file).writerows([_HEADER, *rows])
-    return 0
+        text = io.StringIO()
+        csv.writer(text).writerows([_HEADER, *([csv_cell(name), *rest] for name, *rest in rows)])
+        write_bytes(args.csv, text.getvalue().encode(), args.overwrite)
+    return 0 if whole else 1

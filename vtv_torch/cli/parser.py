@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..common.text import printable
 from ..io import MAX_MEGAPIXELS
 from ..model.weights import pretrained_names
 from ..pictures.tiles import TILE
@@ -19,6 +20,7 @@ _NEWER = {
     "--axes",
     "--kernel-as-is",
     "--degraded",
+    "--skip-existing",
 }
 
 
@@ -28,7 +30,7 @@ class _Parser(ArgumentParser):
         return [match for match in matches if match[1] not in _NEWER] or matches
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
+        self.exit(2, f"{self.prog}: error: {printable(message)} (see --help)\n")
 
 
 def _number(text: str, accepted: str, least: float, most: float = math.inf) -> float:
@@ -112,9 +114,12 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"vtv-torch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str) -> ArgumentParser:
+    def command(name: str, summary: str, resumes: bool = False) -> ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary)
-        sub.add_argument("--overwrite", action="store_true", help="replace existing files")
+        add = sub.add_mutually_exclusive_group().add_argument
+        add("--overwrite", action="store_true", help="replace existing files")
+        if resumes:
+            add("--skip-existing", action="store_true", help="pass over what is done already")
         return sub
 
     for name, summary in (
@@ -122,7 +127,7 @@ def build_parser() -> ArgumentParser:
         ("deblur", "remove a known blur, and noise"),
         ("inpaint", "fill missing pixels, and remove noise and blur"),
     ):
-        _add_restoring(command(name, summary), name)
+        _add_restoring(command(name, summary, resumes=True), name)
 
     demo = command("demo", "add noise to an example picture and remove it")
     demo.add_argument("-o", "--output", type=Path, default=Path("demo"), metavar="DIR")

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from ..common.atomic import atomic_path
+from ..common.atomic import atomic_file, write_bytes
 from ..paper import figures
 from ..paper.experiments import OTHER_COPY, TASKS, Outcome, load_images, printed, run_experiment
 from .terminal import check_free, progress_bar, show_table
@@ -60,10 +60,9 @@ def run(args: Namespace) -> int:
     drawn = [figures.comparison(outcomes) for outcomes in tasks.values()]
     drawn += [figures.features(next(iter(tasks["denoise"].values()))), figures.convergence(tasks)]
     for path, figure in zip(paths[:-1], drawn, strict=True):
-        with atomic_path(path, args.overwrite) as scratch:
-            figure.savefig(scratch)
-    with atomic_path(paths[-1], args.overwrite) as scratch:
-        text = [*(_markdown(title, table) for title, table in tables.items()), " ".join(notes)]
-        scratch.write_text("\n".join(text) + "\n", encoding="utf-8")
+        with atomic_file(path, args.overwrite) as file:
+            figure.savefig(file, format="png")
+    text = [*(_markdown(title, table) for title, table in tables.items()), " ".join(notes), ""]
+    write_bytes(paths[-1], "\n".join(text).encode(), args.overwrite)
     print(f"wrote {', '.join(_FILES)} in {args.output}")
     return 0

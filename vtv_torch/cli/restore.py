@@ -1,5 +1,6 @@
 """``vtv denoise``, ``vtv deblur`` and ``vtv inpaint``: which file goes where."""
 
+import contextlib
 import dataclasses
 import os
 import tempfile
@@ -9,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..io import SUFFIXES, list_images, read_picture, write_picture
-from ..io.files import check_fits, format_of, naming, stem_of, suffix_of
+from ..common.text import printable
+from ..io import SUFFIXES, list_images, read_picture
+from ..io.files import check_fits, format_of, naming, staged_picture, stem_of, suffix_of
 from ..pictures.depth import is_gray_stack
 from ..pictures.job import Job, load_model
 from .compare import side_by_side
@@ -59,6 +61,11 @@ def _same_file(path: Path, known: dict[str, list[tuple[Path, Path]]]) -> list[Pa
     return [owner for place, owner in alike if place == path or folds]
 
 
+def _real(path: Path) -> Path:
+    """`Path.resolve` raises on a loop of links, which is the fault of that one file."""
+    return Path(os.path.realpath(path))
+
+
 def _folded(path: Path) -> str:
     return unicodedata.normalize("NFC", str(path)).casefold()
 
@@ -81,16 +88,16 @@ def _plan(args: Namespace) -> list[tuple[Path, list[Path]]]:
     plan = []
     inputs = [*sources, args.mask, getattr(args, "kernel", None)]
     read: dict[str, list[tuple[Path, Path]]] = {}
-    for place in (path.resolve() for path in inputs if path is not None):
+    for place in (_real(path) for path in inputs if path is not None):
         read.setdefault(_folded(place), []).append((place, place))
     written: dict[str, list[tuple[Path, Path]]] = {}
     for source, target in zip(sources, targets, strict=True):
         outputs = [target, *[target.with_name(f"{stem_of(target)}.compare.png")] * args.compare]
         for path in outputs:
-            place = path.resolve()
+            place = _real(path)
             for other in _same_file(place, written):
                 raise ValueError(f"{path}: would be the output of both {other} and {source}")
-            if any(x != source.resolve() or path != target for x in _same_file(place, read)):
+            if any(x != _real(source) or path != target for x in _same_file(place, read)):
                 raise ValueError(f"{path}: the output of {source} would replace another input")
             written.setdefault(_folded(place), []).append((place, source))
         plan.append((source, outputs))
@@ -105,7 +112,11 @@ def _restore_file(
     narrator: Narrator,
 ) -> None:
     source, outputs = files
-    check_free(outputs, args.overwrite)
+    missing = [path for path in outputs if not (args.skip_existing and path.is_file())]
+    if not missing:
+        print(printable(f"{source}: skipped, since {outputs[0]} exists"))
+        return
+    check_free(missing, args.overwrite)
     pages = read_picture(source, args.max_megapixels)
     with naming(source):
         pages = [with_axes(page, args.axes, narrator) for page in pages]
@@ -116,13 +127,17 @@ def _restore_file(
         job = dataclasses.replace(job, kernel=load_kernel(args, narrator, stack=True))
     with naming(source):
         results = [restore_picture(page, job, holes, narrator) for page in pages]
-    losses = write_picture(outputs[0], results, args.overwrite)
+    losses = []
+    with contextlib.ExitStack() as staged:  # no file is replaced until all are written
+        if outputs[0] in missing:
+            losses = staged.enter_context(staged_picture(outputs[0], results, args.overwrite))
+        if args.compare and outputs[1] in missing:
+            both = [side_by_side(pages[0], results[0])]
+            staged.enter_context(staged_picture(outputs[1], both, args.overwrite))
     narrator.tell(source)
     for loss in losses:
         complain(f"{outputs[0]}: {loss}", "note")
-    if args.compare:
-        write_picture(outputs[1], [side_by_side(pages[0], results[0])], args.overwrite)
     levels = [level / unit(pages[0]) for level in narrator.levels or [0.0]]
     shown = " to ".join(dict.fromkeys(f"{level:.4g}" for level in (min(levels), max(levels))))
     estimated = " (estimated)" * (not isinstance(job.sigma, float))
-    print(f"{source} -> {outputs[0]}: sigma {shown}{estimated}")
+    print(printable(f"{source} -> {outputs[0]}: sigma {shown}{estimated}"))

@@ -1,8 +1,10 @@
 """What the commands print."""
 
+import contextlib
 import io
+import logging
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from rich.box import SIMPLE_HEAD
@@ -10,18 +12,31 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
+from ..common.text import printable
 from ..pictures.job import Note, Observer
 
+_RAISING = ("strict", "surrogateescape")
 
-def tolerate_encoding() -> None:
-    """Let the console show what its encoding lacks as escapes, where it would raise an error."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
-            stream.reconfigure(errors="backslashreplace")
+
+@contextlib.contextmanager
+def plain_console() -> Iterator[None]:
+    """Show what the console's encoding lacks as escapes, and keep the codecs' logs off it."""
+    with contextlib.ExitStack() as undo:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper) and stream.errors in _RAISING:
+                undo.callback(stream.reconfigure, errors=stream.errors)
+                stream.reconfigure(errors="backslashreplace")
+        for logger in map(logging.getLogger, ("tifffile", "imagecodecs")):
+            logger.addHandler(quiet := logging.NullHandler())
+            undo.callback(logger.removeHandler, quiet)
+        yield
 
 
 def complain(error: object, kind: str = "error") -> None:
-    print(f"vtv: {kind}: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
+    print(
+        f"vtv: {kind}: {printable(' '.join(str(error).split())) or type(error).__name__}",
+        file=sys.stderr,
+    )
 
 
 class Narrator(Observer):
@@ -60,12 +75,12 @@ def progress_bar() -> Progress:
 
 
 def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    table = Table(*header, title=title, box=SIMPLE_HEAD, title_justify="left")
+    table = Table(*header, title=printable(title), box=SIMPLE_HEAD, title_justify="left")
     for column in table.columns[1:]:
         column.justify = "right"
     for row in rows:
-        table.add_row(*row)
-    Console(width=None if sys.stdout.isatty() else 200, markup=False).print(table)
+        table.add_row(*map(printable, row))
+    Console(width=None if sys.stdout.isatty() else 200, markup=False, emoji=False).print(table)
 
 
 def check_free(paths: Iterable[Path], overwrite: bool) -> None:

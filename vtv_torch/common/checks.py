@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .devices import constant
 from .tracing import is_readable
 
 
@@ -39,18 +40,21 @@ def check_sign(value: Tensor, name: str, *, zero: bool) -> None:
 
 
 def as_real(value: Any, name: str, like: Tensor | None = None) -> Tensor:
-    """A real tensor with the type and device of ``like``, or else float64 on the CPU."""
-    if isinstance(value, Tensor) and value.is_complex():
-        raise TypeError(f"{name} must be real; got {value.dtype}")
-    dtype, device = (torch.float64, "cpu") if like is None else (like.dtype, like.device)
+    """A real tensor with the type and device of ``like``.
+
+    Without that it is float64, unless it is on a device, which may not have that type.
+    """
     if isinstance(value, Tensor):
-        return value.to(dtype=dtype, device=value.device if like is None else device)
+        if value.is_complex():
+            raise TypeError(f"{name} must be real; got {value.dtype}")
+        if like is not None:
+            return value.to(like)
+        return value.double() if value.is_cpu or value.dtype == torch.float64 else value.float()
+    like = torch.empty(0, dtype=torch.float64, device="cpu") if like is None else like
     if isinstance(value, float):  # a compiled graph keeps this one symbolic
-        return torch.ones((), dtype=dtype, device=device) * value
+        return like.new_ones(()) * value
     try:
-        return torch.tensor(
-            value.tolist() if hasattr(value, "tolist") else value, dtype=dtype, device=device
-        )
+        return constant(value.tolist() if hasattr(value, "tolist") else value, like)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be a number or a tensor; got {value!r:.60}") from None
 

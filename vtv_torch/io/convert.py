@@ -83,4 +83,6 @@ def is_bilevel(picture: Picture) -> bool:
 
 def left_behind(picture: Picture, kind: str) -> list[str]:
     """What only the picture's own format holds, if ``kind`` is another."""
-    return [] if kind in picture.native else [f"{kind} cannot hold {x}" for x in picture.exclusive]
+    sized = kind not in ("TIFF", "NIfTI") and picture.microns is not None
+    lost = [*picture.exclusive, *["the voxel size"] * sized]
+    return [] if kind in picture.native else [f"{kind} cannot hold {x}" for x in lost]

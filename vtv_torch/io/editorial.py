@@ -7,13 +7,22 @@ IPTC = 1028
 _THUMBNAILS = (1033, 1036)
 _COPIES = (1058, 1059, 1060)  # of the EXIF and XMP data, with any previews of theirs
 _PREVIEW = rb"(?:xmp|xap):Thumbnails|(?:xmpGImg|xapGImg):image|GImage:Data"
-_XMP_PREVIEW = re.compile(
-    rb"<(%s)\b[^>]*(?<!/)>.*?</\1>|\s(?:%s)=([\"']).*?\2" % (_PREVIEW, _PREVIEW), re.DOTALL
-)
+_MOTION = rb"G?Camera:(?:MotionPhoto|MicroVideo)\w*|G?Container:Directory"
+
+
+def _xmp_properties(names: bytes) -> re.Pattern[bytes]:
+    """It matches them as elements and as attributes."""
+    pattern = rb"<(%s)\b[^>]*(?<!/)>.*?</\1>|\s(?:%s)=([\"']).*?\2" % (names, names)
+    return re.compile(pattern, re.DOTALL)
+
+
+def xmp_without_attachments(xmp: bytes | None) -> bytes | None:
+    """Without the pointers to a video and to other data that followed a JPEG picture."""
+    return _xmp_properties(_MOTION).sub(b"", xmp or b"") or None
 
 
 def xmp_without_previews(xmp: bytes | None, losses: list[str]) -> bytes | None:
-    cleared, count = _XMP_PREVIEW.subn(b"", xmp or b"")
+    cleared, count = _xmp_properties(_PREVIEW).subn(b"", xmp or b"")
     if count:
         losses.append("the XMP thumbnail, which shows the unrestored picture, is left out")
     return cleared or None

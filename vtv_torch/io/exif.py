@@ -1,37 +1,53 @@
 """EXIF data, as the bytes that follow a JPEG's marker: a prefix, and then a small TIFF."""
 
+import io
 import re
 import struct
-import warnings
 from typing import Any
 
-from PIL import Image
+from . import editorial, ifd
+from .picture import Picture
 
 PREFIX = b"Exif\0\0"
 ORIENTATION = 274
-SUB_DIRECTORIES = (34665, 34853)  # the camera's settings, and the place
+SUB_DIRECTORIES = ifd.POINTERS[:2]
 _THUMBNAIL_DATA = ((513, 514), (273, 279))  # tags of offsets and lengths: JPEG, or strips
 _EMBEDDED_JPEG = re.compile(rb"\xff\xd8\xff[\xc4\xdb\xe0\xe1].*?\xff\xda.*?\xff\xd9", re.DOTALL)
 
 
-def parse(exif: bytes | None) -> Image.Exif:
-    """The tags, or none if they cannot be read."""
-    tags = Image.Exif()
+def parse(exif: bytes | None, codes: tuple[int, ...] | None = None) -> ifd.Fields:
+    """The fields, or those with these ``codes``; or none if they cannot be read."""
     try:
-        with warnings.catch_warnings(action="ignore"):
-            tags.load(exif or b"")
-            return tags
-    except (SyntaxError, struct.error, OSError, ValueError):
-        return Image.Exif()
+        reader = ifd.Reader(io.BytesIO((exif or b"").removeprefix(PREFIX)))
+        return reader.fields(reader.first, codes)
+    except EOFError:
+        return {}
+
+
+def to_bytes(fields: ifd.Fields, order: str = "<") -> bytes:
+    header = b"II*\0\x08\0\0\0" if order == "<" else b"MM\0*\0\0\0\x08"
+    return PREFIX + header + ifd.pack(fields, len(header), order)
+
+
+def _orientation(exif: bytes | None, default: int) -> int:
+    field = parse(exif, (ORIENTATION,)).get(ORIENTATION)
+    return field.value[0] if field and isinstance(field.value, bytes) and field.value else default
 
 
 def with_orientation(exif: bytes | None, orientation: int) -> bytes | None:
     """Unchanged if it says so already, since rewriting moves what a maker's notes point to."""
-    tags = parse(exif)
-    if tags.get(ORIENTATION, 1) == orientation:
+    if _orientation(exif, 1) == orientation:
         return exif
-    tags[ORIENTATION] = orientation
-    return tags.tobytes()
+    fields = parse(exif) | {ORIENTATION: ifd.Field(ifd.SHORT, struct.pack("<H", orientation))}
+    return to_bytes(fields, ">" if exif and exif.startswith(PREFIX + b"MM") else "<")
+
+
+def oriented_without_previews(picture: Picture) -> Picture:
+    """Take the orientation from a picture's EXIF or XMP data, and clear the thumbnails in both."""
+    picture.xmp = editorial.xmp_without_previews(picture.xmp, picture.losses)
+    picture.exif = without_thumbnails(picture.exif, picture.losses) if picture.exif else None
+    picture.orientation = _orientation(picture.exif, editorial.xmp_orientation(picture.xmp))
+    return picture
 
 
 def without_thumbnails(exif: bytes, losses: list[str]) -> bytes:

@@ -1,19 +1,21 @@
 """Read and write pictures in any supported format. Every error names its file."""
 
 import contextlib
+import gzip
 import os
 import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.atomic import atomic_path
+from ..common.atomic import atomic_file
 from ..solver.color import LUMA
-from . import nifti, npy, pillow_formats, tiff
+from . import nifti, npy, pillow_formats, png, tiff, webp
 from .convert import as_shown, in_true_values, left_behind, opaque
 from .picture import Picture, Request
 
@@ -39,7 +41,8 @@ _SIGNATURES = {
     "NPY": (b"\x93NUMPY",),
     "NIfTI": nifti.SIGNATURES,
 }
-_CODECS = {"TIFF": tiff, "NPY": npy, "NIfTI": nifti}  # the others are Pillow's
+_CODECS = {"TIFF": tiff, "NPY": npy, "NIfTI": nifti}  # they hold stacks; the others are Pillow's
+_READERS = {**_CODECS, "PNG": png, "WEBP": webp}
 _LONGEST_SIDE = {"JPEG": 65500, "WEBP": 16383}
 
 
@@ -98,7 +101,7 @@ def read_pages(path: Path, max_megapixels: float, decode: bool) -> list[Picture]
             content = f"{found} data" if found else "no picture" if head else "nothing"
             raise ValueError(f"named as {kind}, but holds {content}")
         try:
-            pages = _CODECS.get(kind, pillow_formats).read(
+            pages = _READERS.get(kind, pillow_formats).read(
                 path, Request(kind, max_megapixels, decode)
             )
         except (SyntaxError, RuntimeError, IndexError, EOFError, struct.error, zlib.error) as error:
@@ -127,14 +130,27 @@ def write_picture(
     path: str | os.PathLike[str], pages: list[Picture], overwrite: bool = False
 ) -> list[str]:
     """Write atomically, in the format that the suffix names. Returns what could not be kept."""
-    path = Path(path)
+    with staged_picture(Path(path), pages, overwrite) as losses:
+        return losses
+
+
+@contextlib.contextmanager
+def staged_picture(path: Path, pages: list[Picture], overwrite: bool) -> Iterator[list[str]]:
+    """`write_picture`, whose file takes its place only once the block has succeeded too."""
     check_fits(path, pages)
     kind, losses = format_of(path), list[str]()
     pages = [page if kind in page.native else in_true_values(page, losses) for page in pages]
-    with naming(path), atomic_path(path, overwrite) as scratch:
-        losses += _CODECS.get(kind, pillow_formats).write(scratch, kind, pages)
     lost = [loss for page in pages for loss in (*page.losses, *left_behind(page, kind))]
-    return list(dict.fromkeys(lost + losses))
+    with atomic_file(path, overwrite) as file:
+        with naming(path):
+            packed = suffix_of(path).endswith(".gz")
+            stream: Any = (
+                gzip.GzipFile("", "wb", 4, file, 0) if packed else contextlib.nullcontext(file)
+            )
+            with stream as target:
+                losses += _CODECS.get(kind, pillow_formats).write(target, kind, pages)
+            file.flush()
+        yield list(dict.fromkeys(lost + losses))
 
 
 def read_image(path: str | os.PathLike[str], channels: int | None = None) -> Tensor:

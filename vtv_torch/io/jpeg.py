@@ -1,27 +1,27 @@
 """The segments of a JPEG file that Pillow leaves to its caller."""
 
+import io
+import re
 import struct
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from PIL import Image
 
 from . import editorial, exif
-from .picture import Picture
+from .picture import Picture, pixel_aspect
 
 _XMP, _PHOTOSHOP = b"http://ns.adobe.com/xap/1.0/\0", b"Photoshop 3.0\0"
 _UNDERSTOOD = (b"JFIF", b"Exif\0", b"ICC_PROFILE", b"Adobe", b"MPF\0", _XMP, _PHOTOSHOP)
 _LONGEST = 65533  # bytes in a segment
+_VIDEO = re.compile(rb"\0\0\0.ftyp", re.DOTALL)  # the first box of an MP4 file
+_DENSITY = slice(13, 18)  # the unit and the two densities, in the JFIF segment that opens a file
 
 
-def is_whole(path: Path) -> bool:
-    """Whether the last scan has its end."""
-    data = path.read_bytes()
-    return data.rfind(b"\xff\xd9") > data.rfind(b"\xff\xda")
+def read_segments(image: Any, trailer: bytes, picture: Picture) -> None:
+    """Add to ``picture`` what the opened file holds besides pixels, profile and EXIF data.
 
-
-def read_segments(image: Any, picture: Picture) -> None:
-    """Add to ``picture`` what the opened file holds besides pixels, profile and EXIF data."""
+    The ``trailer`` is what follows the picture's end marker.
+    """
     bodies, losses = [body for name, body in image.applist if name != "COM"], picture.losses
     picture.xmp = next((x.removeprefix(_XMP) for x in bodies if x.startswith(_XMP)), None)
     photoshop = b"".join(x.removeprefix(_PHOTOSHOP) for x in bodies if x.startswith(_PHOTOSHOP))
@@ -33,6 +33,15 @@ def read_segments(image: Any, picture: Picture) -> None:
     picture.exclusive += ["Photoshop's settings"] * bool(resources)
     if "mp" in image.info:
         losses.append("the further pictures of this MPO file are left out")
+    if _VIDEO.search(trailer):
+        losses.append("the video of this motion photo is left out")
+    elif "mp" not in image.info and trailer.strip(b"\0\xff\r\n "):
+        losses.append(f"{len(trailer)} bytes that follow the picture are left out")
+    if trailer:
+        picture.xmp = editorial.xmp_without_attachments(picture.xmp)
+    if image.info.get("jfif_unit") == 0:
+        picture.aspect = pixel_aspect(*image.info["jfif_density"])
+        picture.dpi = None if picture.aspect else picture.dpi
     others = [name for name, x in image.applist if name != "COM" and not x.startswith(_UNDERSTOOD)]
     if others:
         losses.append(f"a maker's own segments are left out ({', '.join(sorted({*others}))})")
@@ -41,7 +50,7 @@ def read_segments(image: Any, picture: Picture) -> None:
 
 
 def write(
-    path: Path, image: Image.Image, picture: Picture, options: dict[str, Any], losses: list[str]
+    file: BinaryIO, image: Image.Image, picture: Picture, options: dict[str, Any], losses: list[str]
 ) -> None:
     resources, comments = picture.native.get("JPEG", ({}, []))
     resources = resources | ({editorial.IPTC: picture.iptc} if picture.iptc else {})
@@ -59,4 +68,11 @@ def write(
     if len(options.get("exif", b"")) > _LONGEST:
         losses.append("JPEG cannot hold EXIF data of over 64 kB; the orientation is kept")
         options = options | {"exif": exif.with_orientation(None, picture.orientation) or b""}
-    image.save(path, "JPEG", quality=95, subsampling=0, extra=extra, **options)
+    encoded = io.BytesIO()
+    image.save(encoded, "JPEG", quality=95, subsampling=0, extra=extra, **options)
+    data = encoded.getbuffer()
+    if picture.aspect and data[6:11] == b"JFIF\0":
+        data[_DENSITY] = struct.pack(">BHH", 0, *picture.aspect)
+    elif picture.aspect:
+        losses.append("a CMYK JPEG cannot hold the pixels' aspect ratio")
+    file.write(data)

@@ -1,11 +1,12 @@
 """NIfTI-1 and NIfTI-2, through nibabel. Values stay as they are stored, with their scaling."""
 
+import dataclasses
 import gzip
 import math
 import struct
 from pathlib import Path
 from types import ModuleType
-from typing import IO, Any
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .convert import as_shown
 from .picture import Layout, Picture, Request, Samples, blank, voxel
 
 _HEADER_SIZES = {348: "Nifti1Image", 540: "Nifti2Image"}
+_MICRONS = {1: 1e6, 2: 1e3, 3: 1.0}  # in the unit with each of NIfTI's codes
 _GZIP = b"\x1f\x8b"
 SIGNATURES = (_GZIP, *(struct.pack(f"{end}i", size) for size in _HEADER_SIZES for end in "<>"))
 
@@ -72,7 +74,8 @@ def _read(file: IO[bytes], nibabel: ModuleType, request: Request) -> Picture:
         exclusive=["the NIfTI header, with the scan's position"],
         samples=Samples(scaling=None if scaling == (1, 0) else scaling),
         layout=layout,
-        spacing=voxel(image.header.get_zooms()[2::-1]),
+        spacing=voxel(abs(image.header["pixdim"][3:0:-1])),
+        microns=_MICRONS.get(int(image.header["xyzt_units"]) % 8),
     )
 
 
@@ -86,13 +89,20 @@ def _new_image(picture: Picture, losses: list[str]) -> Any:
     order = sorted(range(len(axes)), key=lambda i: "ZT".find(axes[i]) % 3)
     array = array.transpose(-1, -2, *order)
     array = array.astype(np.float32) if array.dtype == np.float16 else array
-    losses += picture.descriptive("NIfTI")
-    affine = np.diag([*(picture.spacing or (1, 1, 1))[::-1], 1])
+    sized = dataclasses.replace(picture, dpi=None, aspect=None) if picture.spacing else picture
+    losses += sized.descriptive("NIfTI")
+    dz, dy, dx = picture.spacing or (1, 1, 1)
+    sides = np.array((dy, dx, dz) if picture.orientation > 4 else (dx, dy, dz), np.float64)
+    units, unit = {length: code for code, length in _MICRONS.items()}, picture.microns
+    if unit is not None and unit not in units:
+        sides, unit = sides * unit, 1.0
     kind = library().Nifti1Image if max(array.shape) < 1 << 15 else library().Nifti2Image
-    return kind(array, affine, dtype=array.dtype)
+    image = kind(array, np.diag([*sides, 1]), dtype=array.dtype)
+    image.header["xyzt_units"] = 0 if unit is None else units[unit]
+    return image
 
 
-def write(path: Path, kind: str, pages: list[Picture]) -> list[str]:
+def write(file: BinaryIO, kind: str, pages: list[Picture]) -> list[str]:
     picture, losses = pages[0], list[str]()
     if kind in picture.native:
         make, header = picture.native[kind]
@@ -100,10 +110,5 @@ def write(path: Path, kind: str, pages: list[Picture]) -> list[str]:
     else:
         image = _new_image(as_shown(picture, losses), losses)
     image.header.set_slope_inter(*picture.samples.scaling or (1, 0))  # or nibabel would choose them
-    with path.open("wb") as file:
-        if path.suffix.lower() == ".gz":
-            with gzip.GzipFile("", "wb", 4, file, mtime=0) as packed:
-                image.to_stream(packed)
-        else:
-            image.to_stream(file)
+    image.to_stream(file)
     return losses

@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -22,7 +23,7 @@ def read(path: Path, request: Request) -> list[Picture]:
     return [Picture(values, "gray", native={request.kind: array.dtype}).read_as(layout, values)]
 
 
-def write(path: Path, kind: str, pages: list[Picture]) -> list[str]:
+def write(file: BinaryIO, kind: str, pages: list[Picture]) -> list[str]:
     losses: list[str] = []
     picture = as_shown(pages[0], losses)
     array = (
@@ -34,6 +35,5 @@ def write(path: Path, kind: str, pages: list[Picture]) -> list[str]:
     if dtype.kind == "b" and not np.isin(array, (0, 255)).all():
         losses.append("booleans cannot hold the result, which is uint8")
         dtype = array.dtype
-    with path.open("wb") as file:
-        np.save(file, array.astype(dtype, copy=False))
+    np.save(file, array.astype(dtype, copy=False))
     return losses + picture.descriptive(".npy")

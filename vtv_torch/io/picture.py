@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,10 @@ class Request(NamedTuple):
                 f"{pixels / 1e6:.6g} megapixels is over the limit of {self.max_megapixels:g};"
                 " --max-megapixels raises it"
             )
+
+    def check_still(self, frames: int) -> None:
+        if frames > 1:
+            raise ValueError("animations are not supported; save the frames as a multi-page TIFF")
 
 
 class Layout(NamedTuple):
@@ -84,6 +89,9 @@ class Picture:
         losses: What reading could not keep.
         exclusive: What is lost in any other format.
         spacing: The sides of a voxel, ``(dz, dy, dx)``.
+        microns: The length of their unit in micrometres, if the file names one.
+        aspect: The pixels across and down in a square, where the file states no resolution.
+        mask: A TIFF's transparency mask, which is zero where this page has no data.
     """
 
     pixels: np.ndarray
@@ -100,6 +108,9 @@ class Picture:
     samples: Samples = dataclasses.field(default_factory=Samples)
     layout: Layout | None = None
     spacing: tuple[float, ...] | None = None
+    microns: float | None = None
+    aspect: tuple[int, int] | None = None
+    mask: "Picture | None" = None
 
     @property
     def colors(self) -> np.ndarray:
@@ -136,22 +147,25 @@ class Picture:
         return dataclasses.replace(self, pixels=pixels, space=space, samples=samples, layout=layout)
 
     def void(self) -> np.ndarray | None:
-        """Where `pixels` has the mark of no data. A colour has it only in all of its channels."""
-        mark = self.samples.no_data
+        """Where `pixels` is masked or has the mark of no data, a colour in all its channels."""
+        mark, masked = self.samples.no_data, None
+        if self.mask is not None:
+            masked = np.broadcast_to(self.mask.pixels == 0, self.pixels.shape)
         if mark is None:
-            return None
+            return masked
         if self.pixels.dtype.kind == "f" and np.isfinite(mark):
             mark = cast(np.array(mark), self.pixels.dtype).item()
         void = np.isnan(self.pixels) if np.isnan(mark) else self.pixels == mark
         colors = void[..., : COLOR_CHANNELS[self.space]]
         colors[...] = colors.all(-1, keepdims=True)
-        return void
+        return void if masked is None else void | masked
 
     def descriptive(self, kind: str) -> list[str]:
         """What a format of bare arrays loses."""
         kept = {
             "an ICC profile": self.icc,
             "a resolution": self.dpi,
+            "the pixels' aspect ratio": self.aspect,
             "EXIF data or an orientation": self.exif or self.orientation != 1,
             "XMP data": self.xmp,
             "IPTC data": self.iptc,
@@ -181,6 +195,15 @@ class Picture:
 
 def space_of(channels: int) -> str:
     return "gray" if channels < 3 else "rgb"
+
+
+def pixel_aspect(across: float, down: float) -> tuple[int, int] | None:
+    """Two densities with no unit as 16-bit integers, unless the pixels are square."""
+    if not (0 < across < np.inf and 0 < down < np.inf):
+        return None
+    ratio = (Fraction(min(across, down)) / Fraction(max(across, down))).limit_denominator(65535)
+    less, more = ratio.as_integer_ratio()
+    return None if ratio in (0, 1) else (less, more) if across < down else (more, less)
 
 
 def voxel(sides: Sequence[Any]) -> tuple[float, ...] | None:

@@ -1,72 +1,63 @@
-"""PNG, JPEG, WebP and BMP, through Pillow."""
+"""What goes through Pillow: reading JPEG and BMP, and writing those, WebP and PNG's metadata."""
 
 import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-import imagecodecs
 import numpy as np
-from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
+from PIL import BmpImagePlugin, Image, JpegImagePlugin
 
-from . import editorial, exif, jpeg, png
+from . import exif, jpeg, jpeg_scans, png
 from .convert import as_shown, is_bilevel, to_depth
 from .picture import COLOR_CHANNELS, Picture, Request, Samples, blank, space_of
 
 # Opening through these classes skips Pillow's global size limit, which ours replaces.
 _OPENERS: dict[str, Any] = {
-    "PNG": PngImagePlugin.PngImageFile,
     "JPEG": JpegImagePlugin.JpegImageFile,
-    "WEBP": WebPImagePlugin.WebPImageFile,
     "BMP": BmpImagePlugin.BmpImageFile,
 }
-_PNG_DEPTH = 24  # the place of the bit depth in the file
+# The least and the most dots per inch that each format's integers hold.
+_RESOLUTIONS = {
+    "JPEG": (0.5, 65535),
+    "PNG": (0.013, 0.0254 * 2**31),
+    "BMP": (0.013, 0.0254 * 2**31),
+}
 
 
 def read(path: Path, request: Request) -> list[Picture]:
-    kind = request.kind
-    with _OPENERS[kind](path) as image:
+    with _OPENERS[request.kind](path) as image:
         request.check_size(image.width * image.height)
-        if getattr(image, "n_frames", 1) > 1:
-            raise ValueError("animations are not supported; save the frames as a multi-page TIFF")
-        data = path.read_bytes() if kind == "PNG" else b""
-        chunks = png.chunks(data) if data else []
-        checked = kind == "PNG" or (kind == "JPEG" and not request.decode and jpeg.is_whole(path))
-        picture = _decode(image, data, request.decode or not checked)
+        if request.kind == "JPEG":
+            data = path.read_bytes()
+            trailer = data[jpeg_scans.check(data) :]
+        else:
+            _check_bmp(image, path.stat().st_size)
+        picture = _decode(image, request.decode or request.kind == "BMP")
         dpi = image.info.get("dpi")
         picture.dpi = (float(dpi[0]), float(dpi[1])) if dpi and min(dpi) > 0 else None
-        picture.icc = image.info.get("icc_profile") or None
-        picture.exif, picture.xmp = image.info.get("exif"), image.info.get("xmp")
-        if kind == "PNG":
-            png.read_chunks(chunks, picture)
-        elif kind == "JPEG":
-            jpeg.read_segments(image, picture)
-    picture.xmp = editorial.xmp_without_previews(picture.xmp, picture.losses)
-    picture.exif = exif.without_thumbnails(picture.exif, picture.losses) if picture.exif else None
-    turned = editorial.xmp_orientation(picture.xmp)
-    picture.orientation = exif.parse(picture.exif).get(exif.ORIENTATION, turned)
-    return [picture]
+        picture.icc, picture.exif = image.info.get("icc_profile") or None, image.info.get("exif")
+        if request.kind == "JPEG":
+            jpeg.read_segments(image, trailer, picture)
+    return [exif.oriented_without_previews(picture)]
 
 
-def _decode(image: Image.Image, data: bytes, wanted: bool) -> Picture:
-    """The pixels, with palettes and colour keys resolved. ``data`` is the file, if it is a PNG."""
-    mode, losses, depth = image.mode, [], data[_PNG_DEPTH] if data else 8
-    if depth < 16 and (mode in ("1", "P", "PA") or "transparency" in image.info):
-        mode = ("L" if mode in ("1", "L") else "RGB") + "A" * image.has_transparency_data
-        if (image.mode, mode) != ("1", "L"):
-            losses.append(f"a palette or colour key cannot hold the result, which is {mode}")
-    if not wanted:
-        gray = depth == 16 and not data[_PNG_DEPTH + 1] & 2
-        pixels = blank(
-            (image.height, image.width, 1 if gray else Image.getmodebands(mode)), np.uint8
-        )
-    elif depth == 16:
-        pixels = imagecodecs.png_decode(data)
-    else:
-        pixels = np.array(image if mode == image.mode else image.convert(mode))
-    pixels = np.atleast_3d(pixels)[None]
-    bits = 1 if image.mode == "1" else depth if depth < 8 and image.mode == "L" else None
-    space = "cmyk" if image.mode == "CMYK" else space_of(pixels.shape[-1])
-    return Picture(pixels, space, losses=losses, samples=Samples(bits=bits))
+def _check_bmp(image: Any, size: int) -> None:
+    """Pillow pads a cut file if the host program has set ``LOAD_TRUNCATED_IMAGES``."""
+    decoder, _, offset, (_, stride, *_) = image.tile[0]
+    if decoder == "raw" and offset + stride * image.height > size + 3:  # the last row's padding
+        raise EOFError("it ends before its pixels do")
+
+
+def _decode(image: Image.Image, wanted: bool) -> Picture:
+    """The pixels, with a palette resolved."""
+    mode = {"1": "L", "P": "RGB"}.get(image.mode, image.mode)
+    losses = ["a palette cannot hold the result, which is RGB"] * (image.mode == "P")
+    pixels = blank((image.height, image.width, Image.getmodebands(mode)), np.uint8)
+    if wanted:
+        pixels = np.atleast_3d(np.array(image if mode == image.mode else image.convert(mode)))
+    space = "cmyk" if mode == "CMYK" else space_of(pixels.shape[-1])
+    samples = Samples(bits=1 if image.mode == "1" else None)
+    return Picture(pixels[None], space, losses=losses, samples=samples)
 
 
 def _fit(picture: Picture, kind: str, losses: list[str]) -> tuple[np.ndarray, str]:
@@ -108,10 +99,17 @@ def _image(pixels: np.ndarray, space: str) -> Image.Image:
 def _metadata(picture: Picture, kind: str, same_space: bool, losses: list[str]) -> dict[str, Any]:
     """Pillow's options. `png` and `jpeg` add XMP and IPTC data by themselves."""
     tags, options = exif.with_orientation(picture.exif, picture.orientation), {}
+    icc, (least, most) = picture.icc if same_space else None, _RESOLUTIONS.get(kind, (1, 0))
+    if kind == "WEBP" and icc and icc[16:20] == b"GRAY":
+        icc = None
+        losses.append("WEBP cannot hold a grey ICC profile")
+    fits = all(least < dots < most for dots in picture.dpi or ())
+    dpi = "a resolution" + f" of {max(picture.dpi or [0]):.4g} dpi" * (kind != "WEBP")
     for key, value, name, holds in (
-        ("icc_profile", picture.icc if same_space else None, "an ICC profile", kind != "BMP"),
+        ("icc_profile", icc, "an ICC profile", kind != "BMP"),
         ("exif", tags, "EXIF data or an orientation", kind != "BMP"),
-        ("dpi", picture.dpi, "a resolution", kind != "WEBP"),
+        ("dpi", picture.dpi, dpi, fits),
+        ("", picture.aspect, "the pixels' aspect ratio", kind in ("PNG", "JPEG")),
         ("xmp" * (kind == "WEBP"), picture.xmp, "XMP data", kind != "BMP"),
         ("", picture.iptc, "IPTC data", kind in ("PNG", "JPEG")),
     ):
@@ -122,15 +120,15 @@ def _metadata(picture: Picture, kind: str, same_space: bool, losses: list[str]) 
     return options
 
 
-def write(path: Path, kind: str, pages: list[Picture]) -> list[str]:
+def write(file: BinaryIO, kind: str, pages: list[Picture]) -> list[str]:
     picture, losses = pages[0], list[str]()
     pixels, space = _fit(picture, kind, losses)
     options = _metadata(picture, kind, space == picture.space, losses)
     if kind == "PNG":
-        png.write(path, pixels, picture, options)
+        png.write(file, pixels, picture, options)
     elif kind == "JPEG":
-        jpeg.write(path, _image(pixels, space), picture, options, losses)
+        jpeg.write(file, _image(pixels, space), picture, options, losses)
     else:
         lossless = {"lossless": True, "exact": True} if kind == "WEBP" else {}
-        _image(pixels, space).save(path, kind, **options, **lossless)
+        _image(pixels, space).save(file, kind, **options, **lossless)
     return losses

@@ -25,7 +25,7 @@ def table(
     value: Any, name: str, iterations: int, channels: int, filters: int, zero: bool
 ) -> Tensor:
     """Check λ or γ, and bring it to the shape ``(iterations or 1, channels or 1, filters)``."""
-    given = as_real(value, name).detach().cpu()
+    given = as_real(value, name).detach().cpu().double()
     check_sign(given, name, zero=zero)
     x = given[:, None] if given.ndim == 2 else given.reshape(*[1] * (3 - given.ndim), *given.shape)
     shape = (iterations, channels, filters)

@@ -12,15 +12,22 @@ from ..common.checks import as_real, require
 _SPLINE_ORDERS = {"identity": 0, "linear": 2, "quadratic": 3, "cubic": 4}
 
 
-def _spline_filters(order: int) -> Tensor:
-    """The 1-D tight frame of a B-spline: ``√C(n, k) (1 + z)ⁿ⁻ᵏ (1 - z)ᵏ / 2ⁿ`` for each ``k``."""
+def _spline_bank(order: int) -> list[list[list[float]]]:
+    """All products of two of a B-spline's filters, ``√C(n, k) (1 + z)ⁿ⁻ᵏ (1 - z)ᵏ / 2ⁿ``."""
     rows = []
     for k in range(order + 1):
         taps = [(-1) ** (k // 2) * math.sqrt(math.comb(order, k)) / 2**order]
         for sign in [1] * (order - k) + [-1] * k:
             taps = [a + sign * b for a, b in zip([*taps, 0.0], [0.0, *taps], strict=True)]
         rows.append(taps)
-    return torch.tensor(rows, dtype=torch.float64, device="cpu")
+    return [[[y * x for x in across] for y in down] for down in rows for across in rows]
+
+
+def bank_like(filters: Any, like: Tensor) -> Tensor:
+    """`filter_bank`, with the type and device of ``like``, and made there if it is named."""
+    if isinstance(filters, str) and filters in _SPLINE_ORDERS:
+        return as_real(_spline_bank(_SPLINE_ORDERS[filters]), "filters", like)
+    return filter_bank(filters).to(like)
 
 
 def filter_bank(filters: Any = "linear", size: int | None = None) -> Tensor:
@@ -44,8 +51,7 @@ def filter_bank(filters: Any = "linear", size: int | None = None) -> Tensor:
     if isinstance(filters, str):
         if filters not in _SPLINE_ORDERS:
             raise ValueError(f"{accepted}; got {filters!r}")
-        rows = _spline_filters(_SPLINE_ORDERS[filters])
-        bank = (rows[:, None, :, None] * rows[None, :, None, :]).flatten(0, 1)
+        bank = as_real(_spline_bank(_SPLINE_ORDERS[filters]), "filters")
     else:
         bank = as_real(filters, "filters")
         if bank.ndim != 3 or bank.numel() == 0:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.devices import constant
 from ..solver import Problem, Schedule
 from . import presets
-from .filters import filter_bank
+from .filters import bank_like
 
 
 class Task(NamedTuple):
@@ -79,8 +80,8 @@ class Tables(NamedTuple):
 
 def default_tables(task: Task, like: Tensor) -> Tables:
     """The paper's bank and λ, with a constant γ, for as many iterations as the task needs."""
-    bank = filter_bank().to(like)
-    lam = like.new_tensor([[[presets.default_lam(len(bank))]]]) * task.strength
+    bank = bank_like("linear", like)
+    lam = constant([[[presets.default_lam(len(bank))]]], like) * task.strength
     gamma = torch.full_like(lam, presets.GAMMA)
     return Tables(task.iterations, bank[None, None], lam[..., None, None], gamma)
 

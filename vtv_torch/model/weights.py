@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..common.atomic import atomic_path
+from ..common.atomic import write_bytes
 from .settings import ADDED_IN_FORMAT_2
 
 FORMAT, VERSION = "vtv-torch", 2
@@ -34,8 +34,7 @@ def save(path: Path, config: dict[str, Any], state: dict[str, Tensor], overwrite
     version = 2 if config.keys() & set(ADDED_IN_FORMAT_2) else 1  # so that older releases open it
     metadata = {"format": FORMAT, "format_version": str(version), "config": json.dumps(config)}
     tensors = {key: tensor.detach().cpu().contiguous() for key, tensor in state.items()}
-    with atomic_path(path, overwrite) as scratch:
-        scratch.write_bytes(safetensors.torch.save(tensors, metadata))
+    write_bytes(path, safetensors.torch.save(tensors, metadata), overwrite)
 
 
 def load(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..backends.buffers import reuse_buffers
 from ..layer import VTVSplitBregman
 from .depth import depth_for, restore_volume
 from .job import Job, Note, Observer
@@ -18,6 +19,7 @@ _MOST_OFFSET = 0.4  # about the highest level of black, as a share of white, tha
 _APART = 4.0  # a channel whose span is this many times smaller than the picture's gets its own
 
 
+@reuse_buffers()
 def restore_stack(planes: Planes, axes: str, job: Job, observer: Observer) -> None:
     """Fill ``planes.target``, which holds a copy. ``axes`` are those that `axes.arrange` gives."""
     if job.strength == 0:

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import noise
+from ..backends.buffers import reuse_buffers
 from ..common.checks import check_count
 from ..model.survey import Survey
 from ..solver import Problem
@@ -186,6 +187,7 @@ def restore_tiled(
         return Problem(batch.image[..., *window], kernel, cut(mask, window))
 
     result, parts = torch.empty_like(batch.image), plan_tiles(layer, size, tile, overlap)
-    for window, _, part in walk(layer, parts, read, lambda window: cut(found, window), spacing):
-        result[..., *window] = part
+    with reuse_buffers():
+        for window, _, part in walk(layer, parts, read, lambda window: cut(found, window), spacing):
+            result[..., *window] = part
     return batch.restore(result)

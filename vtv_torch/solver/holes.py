@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..backends.filtering import from_spectrum, to_spectrum
-from ..common.tracing import is_readable
+from ..common.devices import is_surely_false
 from .fourier import laplacian
 
 _CELL, _CELLS = 4, 5  # a hole is large if it holds a square of so many cells of so many pixels
@@ -46,7 +46,7 @@ def fill_large_holes(
     seen = mask.to(f.dtype)
     cells = most(seen, _CELL, ceil_mode=True)
     cores = 1 - most(F.pad(cells, [_CELLS // 2] * 2 * (f.ndim - 2), value=1), _CELLS, 1)
-    if is_readable(cores) and not cores.any():
+    if is_surely_false(cores > 0):
         return f, mask
     reach = _CELLS + 2  # as far as the rim of a round hole
     large = _enlarged(most(cores, 2 * reach + 1, 1, reach), _CELL, f, "nearest") * (1 - seen)

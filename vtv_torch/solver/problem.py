@@ -1,14 +1,15 @@
 """Pose a checked restoration problem to the solver: colour space, boundary and first guess."""
 
-import contextlib
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import backends
+from ..backends.buffers import reuse_buffers
+from ..backends.loading import KernelError, give_up
 from ..common.checks import check_choice, check_number
 from ..common.tracing import is_traced, is_transformed
 from .boundary import BOUNDARIES, Frame
@@ -63,13 +64,6 @@ class Options:
         check_choice(self.boundary, BOUNDARIES, "boundary")
         check_choice(self.backend, backends.BACKENDS, "backend")
         check_choice(self.start, ("input", "zero"), "start")
-
-
-def full_precision(device: torch.device) -> Any:
-    """Turn autocast off: the solve divides by small numbers, and `torch.fft` refuses halves."""
-    if device.type in ("meta", "lazy"):
-        return contextlib.nullcontext()
-    return torch.autocast(device.type, enabled=False)
 
 
 def _fold(x: Tensor, axis: int, shape: torch.Size, group: int) -> Tensor:
@@ -128,6 +122,21 @@ def restore(
     problem: Problem, schedule: Schedule, options: Options, record: bool = False
 ) -> tuple[Tensor, Monitor | None]:
     """The restored image, and its monitor if there is a stopping rule or ``record`` asks."""
+    if torch.compiler.is_compiling():
+        return _restore(problem, schedule, options, record)
+    try:
+        with reuse_buffers():
+            return _restore(problem, schedule, options, record)
+    except KernelError as error:
+        if options.backend != "auto":
+            raise
+        give_up(error)
+    return _restore(problem, schedule, options, record)
+
+
+def _restore(
+    problem: Problem, schedule: Schedule, options: Options, record: bool
+) -> tuple[Tensor, Monitor | None]:
     f, kernel, mask, slopes = problem
     schedule = schedule._replace(slopes=slopes)
     shape, backend = f.shape, backends.select(options.backend, f.device, options.isotropic)

@@ -12,6 +12,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from ..common.atomic import write_bytes
 from ..layer import VTVSplitBregman
 from .module import RestorationModule, restore, score
 
@@ -122,7 +123,7 @@ class ExportWeights(Callback):
         layer.save_pretrained(path, overwrite=bool(trainer.ckpt_path) or not holds_weights(folder))
         (folder / _TRIAL).unlink(missing_ok=True)
         if getattr(trainer, "fast_dev_run", False):
-            (folder / _TRIAL).write_text(_digest(path))
+            write_bytes(folder / _TRIAL, _digest(path).encode(), overwrite=True)
         use = "deblur IN -o OUT --kernel FILE" if layer.task == "deblur" else "denoise IN -o OUT"
         print(f"wrote {path}; use it with\n  vtv {use} --model {shlex.quote(str(path))}")
 

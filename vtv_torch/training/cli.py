@@ -7,9 +7,12 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.plugins.io import CheckpointIO
 
+from ..backends.buffers import reuse_buffers
 from .callbacks import ExportWeights, LogPictures, holds_weights
+from .checkpoints import AtomicCheckpoints, SaveConfig
 from .data import RestorationData
 from .module import RestorationModule, check_precision
 
@@ -30,6 +33,10 @@ class _Run(LightningCLI):
         last = ModelCheckpoint(folder, "last", enable_version_counter=False)
         ours = [best, last] if settings["enable_checkpointing"] is not False else []
         self.trainer_defaults["callbacks"] = [*ours, LogPictures(), ExportWeights()]
+        given = settings.get("plugins") or []
+        plugins = given if isinstance(given, list) else [given]
+        if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
+            kwargs["plugins"] = [*plugins, AtomicCheckpoints()]
         return super().instantiate_trainer(**kwargs)
 
 
@@ -46,12 +53,20 @@ def _check_encodings(args: list[str]) -> None:
 
 def main(args: list[str]) -> None:
     """Train as the command line says. The run's folder is ``trainer.default_root_dir``."""
-    warnings.filterwarnings("ignore", ".*(does not have many workers|exists and is not empty).*")
-    warnings.filterwarnings("ignore", ".*(args parameter is intended|LeafSpec).*")
+    with warnings.catch_warnings(), reuse_buffers():
+        warnings.filterwarnings(
+            "ignore", ".*(does not have many workers|exists and is not empty).*"
+        )
+        warnings.filterwarnings("ignore", ".*(args parameter is intended|LeafSpec).*")
+        _train(args)
+
+
+def _train(args: list[str]) -> None:
     _check_encodings(args)
     run = _Run(
         RestorationModule,
         RestorationData,
+        SaveConfig,
         args=args,
         run=False,
         seed_everything_default=0,
@@ -75,9 +90,6 @@ def main(args: list[str]) -> None:
         )
     check_precision(trainer)
     run.datamodule.prepare_for(run.model.layer)  # a bad file is named before any process starts
-    for callback in trainer.callbacks:  # type: ignore[attr-defined]
-        if isinstance(callback, SaveConfigCallback):  # without a logger, it saves in one place
-            callback.overwrite = run.config["resume"]
     checkpoint = last if run.config["resume"] else None
     try:
         trainer.fit(run.model, run.datamodule, ckpt_path=checkpoint, weights_only=True)

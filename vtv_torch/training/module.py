@@ -12,9 +12,11 @@ from torch import Tensor
 from torch.utils.data import default_collate
 
 from ..common.checks import check_number
+from ..common.devices import full_precision
 from ..layer import VTVSplitBregman
 from ..metrics import psnr
 from ..model.survey import Survey, survey
+from ..solver.batch import Batch
 from .data import RestorationData
 from .progress import rate_factor
 from .samples import Sample
@@ -43,7 +45,9 @@ def _noise(layer: VTVSplitBregman, batch: Sample, turn: int | None = None) -> An
     """What the layer takes as ``sigma``. In a ``turn`` of training, a meter is told some levels."""
     if layer.meter is None:
         return batch.get("sigma")
-    found = survey(batch.get("context", batch["degraded"]), None, layer.options.color)
+    context = Batch(batch.get("context", batch["degraded"]))
+    with full_precision(context.image.device):
+        found = survey(context.image, None, layer.options.color)
     if "gain" in batch:
         found = found._replace(gain=found.gain * batch["gain"][:, None, None, None])
     sigma = batch.get("white_sigma", batch.get("sigma"))

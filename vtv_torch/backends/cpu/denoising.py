@@ -23,14 +23,17 @@ def solve(
 ) -> Tensor:
     """Of a large batch, each thread takes a few samples at a time through all iterations."""
     data, start, (curvature, left, right) = array(f), array(guess), map(array, denominators)
-    whole = Steps(start, tables, tracked=False)
+    whole = Steps(start, tables)
     few = max(1, _PART // (math.prod(whole.shape[1:]) * data.itemsize))
     parts = [slice(first, first + few) for first in range(0, len(data), few)]
     if apart := len(parts) >= (_PARTS * whole.threads if whole.threads > 1 else 2):
         solvers = [whole.alone(few) for _ in range(whole.threads)]
     else:
         solvers, parts = [whole], [slice(None)]
-    result, rooms = whole.new_image(), [(x, x.new_image(), x.new_state()) for x in solvers]
+    result, rooms = (
+        whole.new_image(),
+        [(x, x.new_image(), x.new_state(only_one=True)) for x in solvers],
+    )
 
     def iterate(task: int, thread: int) -> None:
         part, (steps, spare, state) = parts[task], rooms[thread]
@@ -56,7 +59,7 @@ def solve_taped(
 ) -> tuple[Tensor, list[Tensor | None]]:
     """The same result, and a tape of each iteration's ``u``, ``b`` and, if wanted, ``spectra``."""
     data, u, b, tape = array(f), array(guess), None, []
-    steps, (curvature, left, right) = Steps(u, tables, tracked=True), map(array, denominators)
+    steps, (curvature, left, right) = Steps(u, tables), map(array, denominators)
     for k in range(count):
         pull, new = steps.new_image(), steps.new_state() if k < count - 1 else None
         steps.forward(k, (u, b), pull, new)

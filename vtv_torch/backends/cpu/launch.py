@@ -10,12 +10,12 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
+from ..buffers import empty
 from ..stage import BLOCK, Stage, row_at, state_shape
-from .arrays import array, constant, room
+from .arrays import array, constant
 from .forward import forward
 from .gating import FLAT
 from .linear import is_linear, sweep
-from .recycling import kept, recycled
 from .strips import add_spills, save_halos
 from .threads import share, threads_for
 
@@ -71,8 +71,8 @@ def samples_of(part: slice, *arrays: Array) -> tuple[Array, ...]:
 class Steps:
     """The steps on images like ``u``. The stage's tensors may have a first axis of iterations."""
 
-    def __init__(self, u: Array, stage: Stage, tracked: bool) -> None:
-        self.stage, self.size, self.dtype, self.tracked = stage, u.shape, u.dtype, tracked
+    def __init__(self, u: Array, stage: Stage) -> None:
+        self.stage, self.size, self.dtype = stage, u.shape, u.dtype
         self.bank, self.tau, self.gamma, self.first, self.second, self.level = (
             constant(0, (1, 1, 0, 0), u.dtype)
             if x is None
@@ -122,19 +122,19 @@ class Steps:
         """``b``, or one row of zeros to stand for all."""
         return constant(0, (1, 1, *self.shape[2:]), self.dtype) if b is None else b
 
-    def new_state(self) -> Array:
+    def new_state(self, only_one: bool = False) -> Array:
+        state = empty(self.shape, self.dtype, largest=only_one)
         if self.linear and 0 in self.slopes:  # the shortcut leaves that direction out
-            return room(self.shape, self.dtype, zeroed=True)
-        return (recycled if self.tracked else kept)(self.shape, self.dtype)
+            state.fill(0)
+        return state
 
     def new_image(self) -> Array:
-        """A training step will want as much memory again."""
-        return (recycled if self.tracked else room)(self.size, self.dtype)
+        return empty(self.size, self.dtype)
 
     @functools.cached_property
     def halos(self) -> Array:
         """Room for `save_halos`."""
-        return room((self.tasks, 2 * self.radius, *self.shape[2:]), self.dtype)
+        return empty((self.tasks, 2 * self.radius, *self.shape[2:]), self.dtype)
 
     def run(self, kernel: Any, given: tuple[Array, ...], rest: Any, *out: Any) -> None:
         """Run a kernel that makes an image, which is the first of ``out``."""
@@ -163,14 +163,12 @@ class Steps:
         self.run(forward, (u, old, self.halos), stage, pull, new)
 
 
-def step(
-    u: Tensor, b: Tensor | None, stage: Stage, in_place: bool, tracked: bool = False
-) -> tuple[Tensor, Tensor]:
-    """One step on tensors. If ``tracked``, a graph will hold on to its results."""
+def step(u: Tensor, b: Tensor | None, stage: Stage, in_place: bool) -> tuple[Tensor, Tensor]:
+    """One step on tensors."""
     if in_place and not (b is not None and b.is_contiguous()):
         raise ValueError("the fused step writes b in place, so b must be contiguous")
     image, state = array(u), None if b is None else array(b)
-    steps = Steps(image, stage, tracked)
+    steps = Steps(image, stage)
     pull, new = steps.new_image(), state if in_place else steps.new_state()
     steps.forward(0, (image, state), pull, new)
     return torch.from_numpy(pull), torch.from_numpy(new)

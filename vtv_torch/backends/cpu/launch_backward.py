@@ -16,7 +16,7 @@ class Gradients:
     """Sums for each row of the tables, and for each task; or each sample, if they are maps."""
 
     def __init__(self, u: Array, stage: Stage, wants_bank: bool) -> None:
-        self.steps = steps = Steps(u, stage, tracked=True)
+        self.steps = steps = Steps(u, stage)
         self.wants_bank, self.places = wants_bank, order(u.shape[3])[1]
         tasks, bands = steps.tasks, steps.shape[2] // 2
         if steps.linear and wants_bank:

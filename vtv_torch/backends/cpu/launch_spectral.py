@@ -7,11 +7,11 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
+from ..buffers import empty
 from ..stage import BLOCK
 from . import spectral
-from .arrays import array, constant, room
+from .arrays import array, constant
 from .fft import plan
-from .recycling import recycled
 from .simd import LANES
 from .threads import share, threads_for
 
@@ -42,15 +42,15 @@ def filter_planes(
         multiplier += constant(0, (1, 1, 0, 0), dtype), constant(0, (0, 0), dtype)
     planes, threads = samples * channels, 1 if alone else threads_for(image.size // 8)
     shape = (planes, width // 2 // LANES + 1, height, 2 * LANES)
-    result = image if plus is not None else (recycled if keep else room)(image.shape, dtype)
+    result = image if plus is not None else empty(image.shape, dtype)
     crossed = none = constant(0, (0, 1, 1, 1), dtype)
-    spectra = recycled(shape, dtype) if keep else none
+    spectra = empty(shape, dtype) if keep else none
     if others is not None:
         crossed = np.empty((samples, channels, height, width // 2 + 1), dtype)
     args = (
         (image, none if plus is None else plus, multiplier, none if others is None else others),
         (plan(height, dtype), plan(width, dtype)),
-        (result, spectra, room(shape, dtype), crossed),
+        (result, spectra, empty(shape, dtype), crossed),
     )
     if planes % threads == 0 or planes > 8 * threads:
         share(spectral.convolve(dtype), planes, threads, spectral.WHOLE, *args)

@@ -11,12 +11,16 @@ import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, overload, register_model
 
 Vec = Any  # a vector, which exists only in compiled code
+_ONE_ADDITION = """define <16 x float> @twice(<16 x float> %x) {
+    %y = fadd <16 x float> %x, %x
+    ret <16 x float> %y
+}"""
 
 
 def lanes_for(features: str) -> int:
@@ -25,9 +29,24 @@ def lanes_for(features: str) -> int:
     return 16 if "+avx512f" in have else 8 if "+avx" in have else 4
 
 
+def _lanes_of_target() -> int:
+    """Those of the CPU that Numba compiles for, which ``NUMBA_CPU_NAME`` may name."""
+    features = config.CPU_FEATURES
+    if not config.CPU_NAME:
+        return lanes_for(codegen.get_host_cpu_features() if features is None else features)
+    # LLVM lists no features for a name, but shows them in the registers that it picks.
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    machine = binding.Target.from_default_triple().create_target_machine(
+        config.CPU_NAME, features or ""
+    )
+    code = machine.emit_assembly(binding.parse_assembly(_ONE_ADDITION))
+    return 16 if "zmm" in code else 8 if "ymm" in code else 4
+
+
 def _lanes() -> int:
     if (given := os.environ.get("VTV_LANES")) is None:
-        return lanes_for(config.CPU_FEATURES or codegen.get_host_cpu_features())
+        return _lanes_of_target()
     if given not in ("4", "8", "16"):
         raise ValueError(f"VTV_LANES must be 4, 8 or 16; got {given!r}")
     return int(given)

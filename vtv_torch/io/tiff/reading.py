@@ -1,63 +1,65 @@
 """A TIFF file as pictures, one for each series of alike pages."""
 
-import logging
 import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from ...pictures.axes import array_axes, looks_like_bands
 from ..exif import ORIENTATION
-from ..picture import COLOR_CHANNELS, Layout, Picture, Request, Samples, blank, voxel
-from . import ome
+from ..picture import COLOR_CHANNELS, Layout, Picture, Request, Samples, blank, pixel_aspect, voxel
+from . import damage, ome
 from .pages import Pages, turned
 from .tags import DESCRIPTION, NO_DATA, Tag, copy_tags, describe
 
 _SPACES = {
     PHOTOMETRIC.MINISBLACK: "gray",
     PHOTOMETRIC.MINISWHITE: "gray",
+    PHOTOMETRIC.MASK: "gray",
     PHOTOMETRIC.RGB: "rgb",
     PHOTOMETRIC.PALETTE: "rgb",
     PHOTOMETRIC.SEPARATED: "cmyk",
 }
 _LOSSLESS = {"NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA", "ZSTD"}
-_UNITS_PER_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
+_UNITS_PER_INCH = {2: 1.0, 3: 2.54, 4: 25.4, 5: 25400.0}  # by ResolutionUnit: in, cm, mm, µm
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 _ALONE: dict[str, Any] = {"is_mmstack": False, "is_ndtiff": False}  # these would open other files
 
 
-class _Damage(logging.Handler):
-    """tifffile logs a broken chain of pages and goes on, which would lose pages silently."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno >= logging.ERROR:
-            raise ValueError(f"truncated or damaged TIFF: {record.getMessage()}")
-
-
 def read(path: Path, request: Request) -> list[Picture]:
-    guard, losses = _Damage(), list[str]()
-    tifffile.logger().addHandler(guard)
-    try:
-        with tifffile.TiffFile(path, **_ALONE) as file:
-            xml = file.ome_metadata and ome.of_one_file(file.ome_metadata)
-        with tifffile.TiffFile(path, omexml=xml, **_ALONE) as file:
-            series = _series(file, xml, losses)
-            request.check_size(sum(s.size // s.keyframe.samplesperpixel for s in series))
-            pictures = [_read_series(one, request.decode) for one in series]
-            for number, (picture, one) in enumerate(zip(pictures, series, strict=True)):
-                is_ome = xml and one.kind == "ome"
-                picture.spacing = voxel(
-                    ome.voxel_sides(str(xml), number) if is_ome else _imagej_sides(one)
-                )
-            if xml and series[0].kind == "ome":
-                _describe_planes(pictures, series, xml, file.pages.first.description)
-    finally:
-        tifffile.logger().removeHandler(guard)
+    losses, pictures = list[str](), list[Picture]()
+    damage.check_directories(path, losses)
+    with tifffile.TiffFile(path, **_ALONE) as file:
+        damage.check_description(file)
+        xml = file.ome_metadata and ome.of_one_file(file.ome_metadata)
+    with tifffile.TiffFile(path, omexml=xml, **_ALONE) as file:
+        series = _series(file, xml, losses)
+        images = [one for one in series if not one.keyframe.is_mask]
+        request.check_size(sum(one.size // one.keyframe.samplesperpixel for one in images))
+        for one in series:
+            if one.keyframe.is_mask:
+                _attach_mask(one, pictures, request.decode)
+                continue
+            picture, is_ome = _read_series(one, request.decode), xml and one.kind == "ome"
+            sides, unit = ome.voxel_sides(str(xml), len(pictures)) if is_ome else _imagej_sides(one)
+            picture.spacing = voxel(sides)
+            picture.microns = unit if picture.spacing else None
+            pictures.append(picture)
+        if xml and series[0].kind == "ome":
+            _describe_planes(pictures, series, xml, file.pages.first.description)
     pictures[0].losses += losses
     return pictures
+
+
+def _attach_mask(series: Any, pictures: list[Picture], decode: bool) -> None:
+    """A transparency mask, as GDAL writes one, belongs to the page before it."""
+    if not pictures or series.shape != pictures[-1].pixels.shape[1:3]:
+        raise ValueError("it has a transparency mask that does not fit the page before it")
+    pictures[-1].mask = _read_series(series, decode)
+    pictures[-1].exclusive.append("the TIFF's transparency mask")
 
 
 def _series(file: Any, xml: str | None, losses: list[str]) -> list[Any]:
@@ -71,6 +73,8 @@ def _series(file: Any, xml: str | None, losses: list[str]) -> list[Any]:
     elif xml and ome.image_count(xml):
         raise ValueError("its OME-XML does not fit its pages")
     # Without metadata, tifffile groups pages out of order, and takes any half size for a level.
+    if series[0].kind in ("generic", "uniform") and (file.is_shaped or file.is_imagej):
+        raise RuntimeError("its pages are not those that its description lists")
     if series[0].kind == "generic" and (len(series) > 1 or series[0].is_pyramidal):
         series = [tifffile.TiffPageSeries([page.aspage()], parent=file) for page in file.pages]
     kept = [one for one in series if not one.keyframe.is_reduced] or series
@@ -81,14 +85,24 @@ def _series(file: Any, xml: str | None, losses: list[str]) -> list[Any]:
     return kept
 
 
-def _imagej_sides(series: Any) -> list[Any]:
-    """The slices' ``spacing`` is in the unit of the resolution, unless they have their own."""
-    found = series.keyframe.parent.imagej_metadata or {}
-    if "spacing" not in found or not all(series.keyframe.resolution):
-        return []
-    unit, (across, down) = found.get("unit"), series.keyframe.resolution
-    sides = found["spacing"], 1 / down, 1 / across
-    return ome.in_one_unit(sides, (found.get("zunit", unit), found.get("yunit", unit), unit))
+def _resolution(page: Any) -> list[tuple[int, int]] | None:
+    """Across and down, as fractions. A 0 above or below the line says that it is unknown."""
+    found = [page.tags.valueof(name) for name in ("XResolution", "YResolution")]
+    found = [x[:2] if isinstance(x, tuple) else (x, 1) for x in found]
+    return found if all(x and x > 0 for fraction in found for x in fraction) else None
+
+
+def _imagej_sides(series: Any) -> tuple[list[float], float | None]:
+    """The slices' ``spacing`` is in the unit of the resolution, unless they have their own.
+
+    ImageJ leaves out a ``spacing`` of 1.
+    """
+    found, fractions = series.keyframe.parent.imagej_metadata or {}, _resolution(series.keyframe)
+    if fractions is None or not found.keys() & {"spacing", "unit"}:
+        return [], None
+    unit, (across, down) = found.get("unit"), (length / count for count, length in fractions)
+    units = found.get("zunit", unit), found.get("yunit", unit), unit
+    return ome.in_one_unit((found.get("spacing", 1), down, across), units)
 
 
 def _describe_planes(pictures: list[Picture], series: list[Any], xml: str, original: str) -> None:
@@ -120,21 +134,11 @@ def _photometric(series: Any) -> PHOTOMETRIC:
     return PHOTOMETRIC(page.photometric)
 
 
-def _values(series: Any, decode: bool) -> np.ndarray:
-    if decode:
-        return series.asarray()
-    last = series.pages[-1]
-    if (
-        max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=False)))
-        > last.parent.filehandle.size
-    ):
-        raise ValueError("truncated or damaged TIFF: it ends before its pixels do")
-    return blank(series.shape, series.dtype)
-
-
 def _read_series(series: Any, decode: bool) -> Picture:
     page, photometric, losses = series.keyframe, _photometric(series), list[str]()
-    values, axes, bits = _values(series, decode), series.axes, page.bitspersample
+    damage.check_series(series)
+    values = series.asarray() if decode else blank(series.shape, series.dtype)
+    axes, bits = series.axes, page.bitspersample
     planar = page.samplesperpixel > 1 and page.planarconfig == 2
     one_page = page.shape[-3:] if page.samplesperpixel > 1 else page.shape[-2:]
     tags = _tags(series, math.prod(values.shape) // math.prod(one_page), losses)
@@ -160,17 +164,21 @@ def _read_series(series: Any, decode: bool) -> Picture:
         letters = "QSYX" if planar else "QYXS" if interleaved else "QYX"
         layout = Layout((values.size // math.prod(one_page), *one_page), letters)
     pixels = turned(layout.to_pixels(values), photometric, packed)
-    colors, extras = COLOR_CHANNELS[space], tuple(page.extrasamples)
+    colors = COLOR_CHANNELS[space]
+    unnamed = page.samplesperpixel - colors - len(page.extrasamples)
+    extras = (*[EXTRASAMPLE.UNSPECIFIED] * unnamed, *page.extrasamples)
     meanings = dict(
         zip(range(pixels.shape[-1] - len(extras), pixels.shape[-1]), extras, strict=True)
     )
     bands = tuple(c for c in range(colors, pixels.shape[-1]) if meanings.get(c) not in _ALPHAS)
-    per_inch = _UNITS_PER_INCH.get(page.resolutionunit) if "XResolution" in page.tags else None
+    per_inch = _UNITS_PER_INCH.get(page.resolutionunit)
+    across, down = (count / length for count, length in _resolution(page) or [(0, 1)] * 2)
     picture = Picture(
         pixels,
         space,
         icc=page.iccprofile,
-        dpi=None if per_inch is None else tuple(per_inch * x for x in page.resolution),
+        dpi=(per_inch * across, per_inch * down) if per_inch and across else None,
+        aspect=None if per_inch else pixel_aspect(across, down),
         orientation=int(page.tags.valueof(ORIENTATION, 1)),
         losses=losses,
         layout=layout,
@@ -184,7 +192,8 @@ def _read_series(series: Any, decode: bool) -> Picture:
     )
     describe(picture, page, tags[0])
     options = _options(series, photometric) | {
-        "planarconfig": None if not interleaved else "separate" if planar else "contig"
+        "planarconfig": None if not interleaved else "separate" if planar else "contig",
+        "extrasamples": extras or None,
     }
     file, compression = page.parent, COMPRESSION(page.compression).name
     replaced = "" if compression in _LOSSLESS else compression
@@ -242,16 +251,14 @@ def _options(series: Any, photometric: PHOTOMETRIC) -> dict[str, Any]:
     lossless = compression.name in _LOSSLESS
     options = {
         "photometric": photometric,
-        "extrasamples": page.extrasamples or None,
         "compression": compression if lossless else COMPRESSION.ADOBE_DEFLATE,
         "predictor": page.predictor if lossless and page.predictor != 1 else None,
         "tile": (page.tilelength, page.tilewidth) if page.is_tiled else None,
-        "subfiletype": page.subfiletype & 2 or None,  # a page of a document
+        "subfiletype": page.subfiletype & 6 or None,  # a page of a document, or a mask
         "truncate": series.is_truncated and series.kind in ("imagej", "shaped"),
     }
     if page.colormap is not None and photometric != PHOTOMETRIC.RGB:
         options |= {"colormap": page.colormap, "photometric": page.photometric}
-    if "XResolution" in page.tags and "YResolution" in page.tags:
-        resolution = [page.tags[name].value[:2] for name in ("XResolution", "YResolution")]
+    if resolution := _resolution(page):
         options |= {"resolution": resolution, "resolutionunit": page.resolutionunit}
     return options

@@ -2,14 +2,12 @@
 
 import re
 import struct
-import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import tifffile
-from PIL import Image, TiffImagePlugin
 
-from .. import editorial, exif
+from .. import editorial, exif, ifd
 from ..picture import Picture
 
 DESCRIPTION, XMP, IPTC, NO_DATA = 270, 700, 33723, 42113
@@ -72,38 +70,21 @@ def describe(picture: Picture, page: Any, tags: list[Tag]) -> None:
 def _read_exif(page: Any, losses: list[str]) -> bytes | None:
     if not any(code in page.tags for code in (271, 272, 315, 33432, *exif.SUB_DIRECTORIES)):
         return None
-    found, kept = Image.Exif(), Image.Exif()
+    structured = page.is_shaped or page.is_ome or page.is_imagej
+    codes = (*_SHARED_WITH_EXIF[structured:], exif.ORIENTATION, *exif.SUB_DIRECTORIES)
     try:
-        with (
-            Path(page.parent.filehandle.path).open("rb") as file,
-            warnings.catch_warnings(action="ignore"),
-        ):
-            if page.parent.is_bigtiff and page.parent.byteorder == ">":  # Pillow reads none such
-                codes = (*_SHARED_WITH_EXIF, exif.ORIENTATION)
-                found.update({code: page.tags[code].value for code in codes if code in page.tags})
-                if any(code in page.tags for code in exif.SUB_DIRECTORIES):
-                    losses.append("the camera's EXIF data is not read from big-endian BigTIFF")
-            else:
-                found.bigtiff, found.endian = page.parent.is_bigtiff, page.parent.byteorder
-                found.load_from_fp(file, page.offset)
-            structured = page.is_shaped or page.is_ome or page.is_imagej
-            for code in (*_SHARED_WITH_EXIF[structured:], exif.ORIENTATION):
-                if code in found:
-                    kept[code] = found[code]
-            for code in exif.SUB_DIRECTORIES:
-                if code in found:
-                    kept[code] = {k: v for k, v in found.get_ifd(code).items() if k != 40965}
-            return exif.without_thumbnails(kept.tobytes(), losses)
-    except (SyntaxError, struct.error, OSError, ValueError, TypeError):
+        with Path(page.parent.filehandle.path).open("rb") as file:
+            fields = ifd.Reader(file).fields(page.offset, codes)
+    except EOFError:
         losses.append("its EXIF data cannot be read, and is left out")
         return None
+    return exif.without_thumbnails(exif.to_bytes(fields, page.parent.byteorder), losses)
 
 
 def general_tags(picture: Picture) -> list[Tag]:
     """The tags for a picture from another format."""
-    found = exif.parse(picture.exif)
-    texts = {code: found[code] for code in _SHARED_WITH_EXIF if isinstance(found.get(code), str)}
-    tags = [Tag(code, _ASCII, 0, text.encode("latin-1", "replace")) for code, text in texts.items()]
+    texts = exif.parse(picture.exif, _SHARED_WITH_EXIF)
+    tags = [Tag(code, _ASCII, 0, text) for code, (_, text) in texts.items() if text]
     blocks = (Tag(XMP, _BYTE, 0, picture.xmp), Tag(IPTC, _UNDEFINED, 0, picture.iptc))
     return tags + [tag for tag in blocks if tag.value]
 
@@ -113,27 +94,20 @@ def general_tags(picture: Picture) -> list[Tag]:
 
 
 def exif_placeholders(picture: Picture) -> list[Tag]:
-    found = exif.parse(picture.exif)
-    return [Tag(code - 1, _LONG, 1, 0, True) for code in exif.SUB_DIRECTORIES if code in found]
+    found = exif.parse(picture.exif, exif.SUB_DIRECTORIES)
+    return [Tag(code - 1, _LONG, 1, 0, True) for code in found]
 
 
-def append_exif(path: Path, pictures: dict[int, Picture]) -> None:
+def append_exif(file: BinaryIO, pictures: dict[int, Picture]) -> None:
     """Fill the placeholders of the pages with these numbers, in a file that is no BigTIFF."""
-    with tifffile.TiffFile(path) as written:
-        order = written.byteorder
-        places = [
-            (picture, tag.code + 1, written.pages.get(number).tags[tag.code].offset)  # type: ignore[union-attr]
-            for number, picture in pictures.items()
-            for tag in exif_placeholders(picture)
-        ]
-    with path.open("rb+") as file:
-        header = file.read(8)
-        for picture, code, entry in places:
-            directory = TiffImagePlugin.ImageFileDirectory_v2(header, group=code)
-            directory.update(
-                {k: v for k, v in exif.parse(picture.exif).get_ifd(code).items() if k != 40965}
-            )
+    reader = ifd.Reader(file)
+    offset, order = reader.first, reader.order
+    for number in range(max(pictures) + 1):
+        entries, offset = reader.directory(offset)
+        data = pictures[number].exif if number in pictures else None
+        for code, (_, fields) in exif.parse(data, exif.SUB_DIRECTORIES).items():
+            assert isinstance(fields, dict)
             end = file.seek(0, 2)
-            file.write(bytes(end % 2) + directory.tobytes(end + end % 2))
-            file.seek(entry)
+            file.write(bytes(end % 2) + ifd.pack(fields, end + end % 2, order))
+            file.seek(next(entry.offset for entry in entries if entry.code == code - 1) - 8)
             file.write(struct.pack(f"{order}HHII", code, _LONG, 1, end + end % 2))

@@ -1,8 +1,7 @@
 """Pictures as a TIFF file, stored as they were if they came from one."""
 
 import math
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
@@ -11,8 +10,9 @@ from tifffile import COMPRESSION, PHOTOMETRIC
 from ..convert import is_bilevel
 from ..exif import ORIENTATION
 from ..picture import COLOR_CHANNELS, Picture
+from . import ome
 from .pages import Pages, turned
-from .tags import Tag, append_exif, exif_placeholders, general_tags
+from .tags import DESCRIPTION, Tag, append_exif, exif_placeholders, general_tags
 
 _PHOTOMETRICS = {
     "gray": PHOTOMETRIC.MINISBLACK,
@@ -22,7 +22,7 @@ _PHOTOMETRICS = {
 _CLASSIC_LIMIT = math.ldexp(0.9, 32)  # bytes
 
 
-def _plain_pages(picture: Picture) -> Pages:
+def _plain_pages(picture: Picture, losses: list[str]) -> Pages:
     """For a picture from another format."""
     channels, tags = picture.pixels.shape[-1], general_tags(picture)
     extra = range(COLOR_CHANNELS[picture.space], channels)
@@ -32,14 +32,23 @@ def _plain_pages(picture: Picture) -> Pages:
         "extrasamples": ["unassalpha" if c in picture.alphas else "unspecified" for c in extra]
         or None,
         "compression": COMPRESSION.ADOBE_DEFLATE,
-        "metadata": None if any(tag.code == 270 for tag in tags) else {},
+        "metadata": None if any(tag.code == DESCRIPTION for tag in tags) else {},
     }
     stack = picture.stored_layout.stack()
     if "NIfTI" in picture.native and channels == 1:  # whose axes have names
-        options["metadata"] = {"axes": f"{stack.axes}YX"}
-        return Pages((*stack.shape, *picture.pixels.shape[1:3]), options, [tags])
-    dpi = {} if picture.dpi is None else {"resolution": picture.dpi, "resolutionunit": "inch"}
-    return Pages(picture.shape, options | dpi, [tags])
+        shape, axes = (*stack.shape, *picture.pixels.shape[1:3]), f"{stack.axes}YX"
+        options["metadata"] = {"axes": axes}
+        if picture.spacing and (picture.microns or picture.spacing != (1, 1, 1)):
+            xml = ome.describe(shape, axes, picture.pixels.dtype, picture.spacing, picture.microns)
+            if xml is None:
+                losses.append("OME-TIFF cannot hold this type or these axes, and so the voxel size")
+            else:
+                options["metadata"], tags = None, [Tag(DESCRIPTION, 2, 0, xml.encode(), once=True)]
+        return Pages(shape, options, [tags])
+    if picture.dpi or picture.aspect:
+        unit = "inch" if picture.dpi else "none"
+        options |= {"resolution": picture.dpi or picture.aspect, "resolutionunit": unit}
+    return Pages(picture.shape, options, [tags])
 
 
 def _encoded(
@@ -78,13 +87,14 @@ def _packed(array: np.ndarray, options: dict[str, Any]) -> dict[str, Any]:
     return {"data": strips, "shape": array.shape, "dtype": array.dtype, "rowsperstrip": height}
 
 
-def write(path: Path, kind: str, pictures: list[Picture]) -> list[str]:
-    layouts: list[Pages] = [x.native.get(kind) or _plain_pages(x) for x in pictures]
+def write(stream: BinaryIO, kind: str, pictures: list[Picture]) -> list[str]:
+    losses, with_exif, count = list[str](), {}, 0
+    pictures = [x for picture in pictures for x in (picture, picture.mask) if x is not None]
+    layouts: list[Pages] = [x.native.get(kind) or _plain_pages(x, losses) for x in pictures]
     large = sum(picture.pixels.nbytes for picture in pictures) > _CLASSIC_LIMIT
     big = layouts[0].bigtiff or (large and not layouts[0].options.get("truncate"))
-    losses, with_exif, count = list[str](), {}, 0
     order: Any = layouts[0].byteorder
-    with tifffile.TiffWriter(path, bigtiff=big, byteorder=order, ome=False) as file:
+    with tifffile.TiffWriter(stream, bigtiff=big, byteorder=order, ome=False) as file:
         for picture, pages in zip(pictures, layouts, strict=True):
             array, options = _encoded(picture, pages, losses)
             turn = [Tag(ORIENTATION, 3, 1, picture.orientation)] * (picture.orientation != 1)
@@ -100,5 +110,5 @@ def write(path: Path, kind: str, pictures: list[Picture]) -> list[str]:
                 file.write(**data, iccprofile=picture.icc, extratags=extra, **options)
             count += len(array) if kind in picture.native else len(picture.pixels)
     if with_exif:
-        append_exif(path, with_exif)
+        append_exif(stream, with_exif)
     return losses

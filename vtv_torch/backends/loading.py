@@ -1,0 +1,61 @@
+"""Import the CPU kernels at their first use, and remember if they cannot run."""
+
+import contextlib
+import functools
+import importlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+_failures: list[str] = []
+
+
+class KernelError(RuntimeError):
+    """Numba could not import or compile a kernel."""
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """The kernels use Numba's private compiler classes, so a new version may raise anything."""
+    try:
+        yield
+    except (KernelError, MemoryError):
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {' '.join(str(error).split()):.200}"
+        raise KernelError(f"the CPU kernels cannot be compiled ({cause})") from error
+
+
+@functools.cache
+def cpu(module: str) -> Any:
+    """A module of the kernels. Importing Numba takes too long to do it with the package."""
+    with compiling():
+        return importlib.import_module(f".cpu.{module}", __package__)
+
+
+def give_up(error: KernelError) -> None:
+    """From now on ``backend="auto"`` takes the torch path. The first failure warns."""
+    if not _failures:
+        _failures.append(str(error))
+        warnings.warn(f"{error}, so the slower torch path is taken", RuntimeWarning, stacklevel=2)
+
+
+def has_failed() -> bool:
+    return bool(_failures)
+
+
+def can_compile() -> bool:
+    """Try the smallest kernel. A compiled graph cannot turn to the torch path once it runs."""
+    if not _failures:
+        try:
+            spills, image = np.zeros((2, 1, 1, 1, 1), np.float32)
+            cpu("strips").add_spills(image.dtype)(spills, image)
+        except KernelError as error:
+            give_up(error)
+    return not _failures
+
+
+# As `torch.compiler.assume_constant_result`, which would import the compiler.
+can_compile._dynamo_marked_constant = True  # type: ignore[attr-defined]
