@@ -7,41 +7,57 @@ import torch
 from vtv_torch import Result, VTVSplitBregman
 
 from ..helpers import FIXTURES
-from . import calls
+from . import first_release, second_release
 
-OUTPUTS = safetensors.torch.load_file(FIXTURES / "v1" / "outputs.safetensors")
-
-
-def check(name, actual):
-    assert actual.shape == OUTPUTS[name].shape, name
-    assert (actual - OUTPUTS[name]).abs().max() <= 0.002, name
+RELEASES = {"v1": first_release, "v2": second_release}
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+each_release = pytest.mark.parametrize("version", RELEASES)
 
 
-def test_library_calls():
-    for name, actual in calls.library_calls():
-        check(name, actual)
+def outputs(version):
+    return safetensors.torch.load_file(FIXTURES / version / "outputs.safetensors")
 
 
-def test_commands(tmp_path):
+def stored(version):
+    return torch.load(FIXTURES / version / "modules.pt", weights_only=False)
+
+
+def check(version, calls):
+    expected, calls = outputs(version), dict(calls)
+    assert calls
+    for name, actual in calls.items():
+        assert actual.shape == expected[name].shape, name
+        assert (actual - expected[name]).abs().max() <= 0.002, name
+
+
+@each_release
+def test_library_calls(version):
+    check(version, RELEASES[version].library_calls())
+
+
+@each_release
+def test_commands(version, tmp_path):
     """A value that lies on the half between two 8-bit levels may be rounded to the other one."""
-    for name, actual in calls.command_calls(tmp_path):
-        moved = (actual - OUTPUTS[name]).abs()
-        assert actual.shape == OUTPUTS[name].shape and moved.max() < 1.001 / 255, name
+    expected = outputs(version)
+    for name, actual in RELEASES[version].command_calls(tmp_path):
+        moved = (actual - expected[name]).abs()
+        assert actual.shape == expected[name].shape and moved.max() < 1.001 / 255, name
         assert (moved > 0.002).sum() <= moved.numel() // 1000, name
 
 
-@pytest.fixture
-def pickled():
-    return torch.load(FIXTURES / "v1" / "modules.pt", weights_only=False)
+@each_release
+def test_pickled_modules(version):
+    check(version, RELEASES[version].pickled_calls(stored(version)))
+    assert isinstance(stored(version)["result"], Result)
 
 
-@pytest.mark.parametrize("name", ["sequential", "loss", "transform"])
-def test_pickled_modules(name, pickled):
-    check(name, pickled[name](calls.inputs()[0]))
+def test_layers_that_were_assigned_to():
+    check("v2", second_release.pickled_calls(second_release.modules()))
 
 
-def test_a_pickled_layer_is_whole(pickled, tmp_path):
-    layer, image = pickled["sequential"][1], calls.inputs()[0]
+def test_a_pickled_layer_is_whole(tmp_path):
+    pickled = stored("v1")
+    layer, image = pickled["sequential"][1], first_release.inputs()[0]
     assert isinstance(pickled["result"], Result) and "gate=3" in repr(layer)
     layer.backend = "torch"
     layer.save_pretrained(tmp_path / "w")

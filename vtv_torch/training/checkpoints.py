@@ -28,7 +28,8 @@ class SaveConfig(SaveConfigCallback):
     """Without a logger, every run in a folder has the same file, which resuming replaces."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs | {"save_to_log_dir": False})
+        super().__init__(*args, **kwargs)
+        self.save_to_log_dir = False
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self.folder = Path(trainer.log_dir or "")  # all processes take part in finding it

@@ -1,7 +1,7 @@
 """Every public call of the first release, on small fixed inputs.
 
 With a checkout of `cdf7d13` first on the path, this script wrote the files that
-`test_released.py` compares against:  python tests/released/calls.py tests/fixtures/v1
+`test_released.py` compares against:  python -m tests.released.first_release tests/fixtures/v1
 """
 
 import sys
@@ -110,11 +110,19 @@ def modules():
     }
 
 
-if __name__ == "__main__":
-    target, stored = Path(sys.argv[1]), modules()
+def pickled_calls(stored):
+    return ((name, module(inputs()[0])) for name, module in stored.items() if callable(module))
+
+
+def write_fixtures(stored, run, calls):
+    target = Path(sys.argv[1])
     torch.save(stored, target / "modules.pt")
-    with torch.no_grad(), tempfile.TemporaryDirectory() as scratch:
-        outputs = dict([*library_calls(), *command_calls(Path(scratch))])
-        outputs |= {k: m(inputs()[0]) for k, m in stored.items() if callable(m)}
-    tensors = {name: x.float().contiguous().clone() for name, x in outputs.items()}
+    with torch.no_grad():
+        outputs = {name: x for each in (*calls, run(stored)) for name, x in each}
+    tensors = {name: x.detach().float().contiguous().clone() for name, x in outputs.items()}
     safetensors.torch.save_file(tensors, target / "outputs.safetensors")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        write_fixtures(modules(), pickled_calls, [library_calls(), command_calls(Path(scratch))])
