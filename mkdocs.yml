@@ -21,6 +21,8 @@ nav:
   - api.md
   - benchmarks.md
   - architecture.md
+  - glossary.md
+  - changelog.md
 exclude_docs: "*.py"
 markdown_extensions:
   - pymdownx.superfences

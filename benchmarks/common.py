@@ -23,6 +23,7 @@ class Table:
     title: str
     method: str
     rows: list[list[str]]  # the first is the header
+    published: bool = True  # otherwise it is only printed
 
 
 @dataclass(frozen=True)

@@ -26,11 +26,11 @@ class Eager(nn.Module):
         for lam, gamma in zip(self.lam, self.gamma, strict=True):
             v = F.conv2d(F.pad(u, (1, 2, 1, 2), "circular"), self.filters) + b
             b = v.clamp(-lam / gamma, lam / gamma)
-            pull = F.conv_transpose2d(
+            rhs = F.conv_transpose2d(
                 F.pad(gamma * (v - 2 * b), (2, 1, 2, 1), "circular"), self.filters, padding=3
             )
             inverse = (1 + (gamma * self.power).sum(0)).reciprocal()
-            u = torch.fft.irfft2(torch.fft.rfft2(f + pull) * inverse, s=f.shape[-2:])
+            u = torch.fft.irfft2(torch.fft.rfft2(f + rhs) * inverse, s=f.shape[-2:])
         return u.reshape(image.shape)
 
 

@@ -45,7 +45,7 @@ def gray(data: Data) -> list[Table]:
     tuned = peers.tuned(data.for_tuning(), SIGMA)
     ours = _told("gray-small", "gray", "gray-real", "gray-large", "deblur")
     method = (
-        f"Grey, σ = 25, on {data.label('BSD68')}. Each method is told σ, or has a weight that was"
+        f"Grey, σ = 25, on {data.label('BSD68')}. Each method is given σ, or has a weight that was"
         " tuned on training images. `deblur` is not trained for so much noise. The methods take"
         " turns on each picture, and Berkeley's are 321×481. DnCNN is timed as its untrained"
         " network of 17 layers of 64 channels without batch norm, in the faster of torch's two"

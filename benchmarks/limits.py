@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from vtv_torch import filter_bank
-from vtv_torch.backends import Stage, fused
-from vtv_torch.backends.cpu.compiling import inlined, jit
-from vtv_torch.backends.cpu.simd import LANES, Rows, Vec, load, store, view
+from vtv_torch.backends import Parameters, fused
+from vtv_torch.backends.cpu.runtime.compiling import inlined, jit
+from vtv_torch.backends.cpu.runtime.simd import LANES, Rows, Vec, load, store, view
 
 from .common import Data, Table, race
 from .memory import alone
@@ -41,12 +41,12 @@ def _multiply_adds(values: np.ndarray) -> None:
 @torch.no_grad()
 def _shares(rounds: int) -> list[float]:
     u, ones = torch.rand(1, 1, _SIDE, _SIDE), torch.ones(1, 1, _BANDS)
-    plain = Stage(filter_bank().float()[None], 0.1 * ones[..., None, None], ones)
+    plain = Parameters(filter_bank().float()[None], 0.1 * ones[..., None, None], ones)
 
-    def gated(units: int) -> Stage:
+    def gated(units: int) -> Parameters:
         first, second = torch.rand(1, units, 2 * _BANDS + 1), torch.rand(1, _BANDS, units + 1)
-        return plain._replace(
-            bank=torch.rand(1, _BANDS, 5, 5), first=first, second=second, radius=3
+        return plain.replace(
+            bank=torch.rand(1, _BANDS, 5, 5), gate_hidden=first, gate_output=second, gate_radius=3
         )
 
     b, values = fused.step(u, None, plain)[1], torch.rand(_CHAINS + 1, LANES).numpy()

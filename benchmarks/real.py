@@ -116,7 +116,7 @@ def real_noise(data: Data) -> list[Table]:
     if data.label(_SLOW_ON) == _SLOW_ON:
         rows.append(["CBM3D (published)", "37.70", *[""] * (len(sets) - 1)])
     method = (
-        f"dB on {data.label('8-bit pairs')}, with no method told the noise. scikit-image's"
+        f"dB on {data.label('8-bit pairs')}, with no method given the noise level. scikit-image's"
         " non-local means and CBM3D get the level that its `estimate_sigma` finds; the wavelets and"
         " OpenCV run at their defaults. CBM3D is slow, and ran on one set. `CC15` and `FMD/test`"
         " are test sets; the others guided the models' training. `color-real` was trained on other"
@@ -138,12 +138,12 @@ def no_harm(data: Data) -> list[Table]:
             random, gains = np.random.default_rng(0), []
             for clean in images:
                 noisy = np.rint(random.normal(clean, sigma)).clip(0, 255).astype(np.uint8)
-                blind, told = (_score(vtv.denoise(noisy, s), clean) for s in (None, sigma))
-                gains.append(blind - told)
+                blind, given = (_score(vtv.denoise(noisy, s), clean) for s in (None, sigma))
+                gains.append(blind - given)
             rows[-1].append(f"{statistics.mean(gains):+.2f}")
     method = (
         "The default on 8-bit pictures. Clean ones are scored against themselves, in dB. With white"
-        " noise, the figure is the mean gain over `gray` or `color` when that is told σ."
+        " noise, the figure is the mean gain over `gray` or `color` when that is given σ."
     )
     return [Table("Clean pictures and white noise", method, rows)]
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from llvmlite import binding
 
-from vtv_torch.backends.cpu.simd import LANES
+from vtv_torch.backends.cpu.runtime.simd import LANES
 from vtv_torch.common.atomic import atomic_file, write_bytes
 
 from .chart import chart
@@ -48,17 +48,17 @@ def _machine() -> str:
 
 
 def _merged(tables: list[Table], page: Path) -> list[str]:
-    """The new sections in the places of the page's old ones, and first where it has none."""
+    """The new sections in the places of the page's old ones, and last where it has none."""
     old = re.split(r"(?m)^(?=## )", page.read_text("utf-8"))[1:] if page.exists() else []
     sections = {text[3:].partition("\n")[0]: text.rstrip() + "\n" for text in old}
-    new = {table.title: markdown(table) for table in tables}
-    return [*({k: v for k, v in new.items() if k not in sections} | sections | new).values()]
+    new = {table.title: markdown(table) for table in tables if table.published}
+    return [*(sections | new).values()]
 
 
 def write(tables: list[Table], folder: Path, overwrite: bool) -> None:
     intro = (
         "# Benchmarks\n\nThis page is written by `python -m benchmarks --data data -o docs"
-        " --overwrite --baseline CHECKOUT`. With `--only`, that renews the named sections and keeps"
+        " --overwrite`. With `--only`, that renews the named sections and keeps"
         " the others.\n\n"
         f"Machine: {_machine()}. Times are on one thread unless stated, and no GPU was used."
         " Compare times only within a table. Added noise is Gaussian and unclipped unless stated,"

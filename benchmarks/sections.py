@@ -38,6 +38,7 @@ ALL = {
         volumes.large_volume,
         processes.baseline,
         speed.iteration,
+        speed.fast_paths,
         limits.limits,
         operators.torch_path,
         speed.gradients,

@@ -1,17 +1,23 @@
 """The solver's time beside the FFT, which it cannot beat, and beside eager torch."""
 
+import contextvars
 import functools
 import statistics
 import subprocess
 import sys
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor, nn
 
-from vtv_torch import VTVSplitBregman
+from vtv_torch import VTVSplitBregman, reuse_buffers
+from vtv_torch.backends import filtering
+from vtv_torch.solver import fast_path
 
 from . import eager
-from .common import Data, Table, race
+from .common import Data, Table, models, race
 
 
 def _fft_pairs(image: Tensor, count: int) -> None:
@@ -72,6 +78,45 @@ def gradients(data: Data) -> list[Table]:
         " Each timed step follows one of its own kind, as in training."
     )
     return [Table("Forward and backward", method, rows)]
+
+
+def _without(owner: object, name: str, call: Callable[[], None]) -> None:
+    with mock.patch.object(owner, name, lambda *_: False):
+        call()
+
+
+def _savings(call: Callable[[], Any], rounds: int) -> list[str]:
+    calls: dict[str, Callable[[], Any]] = {
+        "all": call,
+        "loop": functools.partial(_without, fast_path, "applies", call),
+        "torch.fft": functools.partial(_without, filtering, "is_fusable", call),
+    }
+    with reuse_buffers():
+        reusing = contextvars.copy_context()
+        calls = {name: functools.partial(contextvars.Context().run, x) for name, x in calls.items()}
+        ms = race(calls | {"reuse": functools.partial(reusing.run, call)}, rounds, warm=True)
+    ratios = ms["loop"] / ms["all"], ms["torch.fft"] / ms["loop"], ms["all"] / ms["reuse"]
+    return [f"{ms['all']:.1f}", *(f"{ratio:.2f}" for ratio in ratios)]
+
+
+def fast_paths(data: Data) -> list[Table]:
+    rows = [["", "ms", "the whole-solve path", "the FFT kernel", "`reuse_buffers`"]]
+    for name, layer in models("gray").items():
+        for shape, trains in (
+            ((512, 512), False),
+            ((32, 1, 128, 128), False),
+            ((4, 1, 64, 64), True),
+        ):
+            call = functools.partial(train_step, layer) if trains else layer
+            label = f"{name}, {'×'.join(map(str, shape))}" + ", forward and backward" * trains
+            rows.append(
+                [label, *_savings(functools.partial(call, torch.rand(shape)), data.limit or 31)]
+            )
+    method = (
+        "The time without each part, over the time with it. The FFT kernel is measured in the"
+        " solver's own loop, against `torch.fft`."
+    )
+    return [Table("What each fast path saves", method, rows)]
 
 
 def importing(data: Data) -> list[Table]:

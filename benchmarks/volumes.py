@@ -76,9 +76,9 @@ def volumes(data: Data) -> list[Table]:
     scans = _scans(data)
     methods: dict[str, Method] = {
         "`gray`, slice by slice": lambda x: vtv.denoise(x, SIGMA, model="gray", axes="ZYX"),
-        "`denoise`, told σ": lambda x: vtv.denoise(x, SIGMA, axes="ZYX"),
-        "`denoise`, not told": lambda x: vtv.denoise(x, axes="ZYX"),
-        "`vtv denoise` on NIfTI, not told": _through_nifti,
+        "`denoise`, given σ": lambda x: vtv.denoise(x, SIGMA, axes="ZYX"),
+        "`denoise`, no σ": lambda x: vtv.denoise(x, axes="ZYX"),
+        "`vtv denoise` on NIfTI, no σ": _through_nifti,
     }
     for method in methods.values():
         method(_noisy(next(iter(scans.values()))[:16, :16, :16]))
@@ -98,7 +98,7 @@ def volumes(data: Data) -> list[Table]:
     ]
     pages = np.stack([x[0, :256, :256].numpy() for x in data.images("Set12")])
     apart = [
-        ["`gray`, slice by slice", "`denoise`, told σ"],
+        ["`gray`, slice by slice", "`denoise`, given σ"],
         [f"{_score(method(_noisy(pages)), pages):.2f}" for method in [*methods.values()][:2]],
     ]
     return [

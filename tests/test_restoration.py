@@ -6,8 +6,8 @@ import torch
 from scipy import ndimage
 
 from vtv_torch import VTVSplitBregman, estimate_sigma, restore_tiled
+from vtv_torch.arrays.tiles import tiles
 from vtv_torch.kernels import blur, motion_kernel, trim
-from vtv_torch.pictures.tiles import tiles
 
 from .helpers import close, noisy, photo, psnr, uneven_kernel
 

@@ -1,27 +1,48 @@
-"""The first release's module names, which its pickles and some programs still ask for."""
+"""For earlier releases' programs and pickles: their modules' names, and their layers' state."""
 
 import importlib
 import sys
+from typing import Any
+
+from .model.settings import Settings
 
 _MOVED = {
+    # From 0.1.0.
     "atomic": "common.atomic",
-    "boundary": "solver.boundary",
-    "coefficients": "model.coefficients",
-    "color": "solver.color",
-    "fidelity": "solver.fidelity",
-    "filters": "model.filters",
-    "fourier": "solver.fourier",
-    "gate": "model.gate",
-    "presets": "model.presets",
-    "problem": "solver.problem",
-    "stopping": "solver.stopping",
-    "tiling": "pictures.tiles",
-    "weights": "model.weights",
+    "fidelity": "solver.u_step",
+    "tiling": "arrays.tiles",
+    **{x: f"solver.{x}" for x in ("boundary", "color", "fourier", "problem", "stopping")},
+    **{x: f"model.{x}" for x in ("coefficients", "filters", "gate", "presets", "weights")},
+    # From 0.2.0.
+    "pictures": "arrays",
+    **{f"pictures.{x}": f"arrays.{x}" for x in ("functions", "ranges", "tiles")},
+    "model.survey": "estimation.noise_statistics",
 }
 
 
 def install() -> None:
-    package = __name__.rpartition(".")[0]
     for old, new in _MOVED.items():
-        sys.modules[f"{package}.{old}"] = module = importlib.import_module(f"{package}.{new}")
-        setattr(sys.modules[package], old, module)
+        parent, _, name = f"{__package__}.{old}".rpartition(".")
+        sys.modules[f"{parent}.{name}"] = module = importlib.import_module(f".{new}", __package__)
+        setattr(sys.modules[parent], name, module)
+    moved: Any = sys.modules[f"{__package__}.model.survey"]
+    moved.Survey, moved.survey = moved.NoiseStatistics, moved.noise_statistics
+
+
+def migrate_layer(state: dict[str, Any]) -> dict[str, Any]:
+    """0.1.0 and 0.2.0 kept copies of some settings, which a program may have assigned to."""
+    release, state = "0.1.0" if "_config" in state else "0.2.0", dict(state)
+    try:
+        settings = Settings(**state.pop("_config")) if "_config" in state else state["settings"]
+        copies = {name: state.pop(name) for name in ("nominal_sigma", "task")}
+        settings = settings.revised(**vars(state.pop("options")), **copies)
+        settings = settings.revised(iterations=state.pop("iterations"))
+        kept = state.pop("_follows_task"), state.pop("channels")
+        if kept != (settings.follows_problem(), 3 if settings.color else settings.channels):
+            raise ValueError("its attributes contradict its arguments")
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"this layer was pickled by vtv-torch {release}, and cannot be migrated: {error}"
+        ) from error
+    absent = {name: None for name in ("meter", "trust") if name not in state["_modules"]}
+    return state | absent | {"settings": settings}

@@ -8,10 +8,11 @@ from torch import Tensor
 from .backends import reference
 from .backends.convolution import wrap
 from .common.checks import as_real, check_choice, check_count, check_sign
+from .common.devices import full_precision
 from .model import presets
 from .model.filters import bank_like
-from .model.schedule import Tables, make_schedule, task_of
-from .solver import Options, Problem, full_precision, restore
+from .model.schedule import make_schedule, scaling_for
+from .solver import Options, Problem, solve
 from .solver.batch import Batch
 from .solver.boundary import BOUNDARIES, Frame
 
@@ -70,15 +71,16 @@ def split_bregman(
     """
     batch, options = Batch(image, split_complex=True), Options(tol, update, boundary, backend)
     problem = Problem(batch.image, batch.kernel(kernel), batch.mask(mask))
-    task, bank = task_of(problem), bank_like(filters, batch.image)
+    scaling, bank = scaling_for(problem), bank_like(filters, batch.image)
     if iterations is None:
-        iterations = presets.MOST_ITERATIONS if tol else max(task.iterations, presets.ITERATIONS)
+        iterations = presets.MOST_ITERATIONS if tol else max(scaling.iterations, presets.ITERATIONS)
     check_count(iterations, "iterations")
     lam = _per_band(lam, "lam", batch, len(bank), maps=True)[None]
     gamma = _per_band(gamma, "gamma", batch, len(bank), maps=False)[None, ..., 0, 0]
     with full_precision(image.device):
-        schedule = make_schedule(Tables(iterations, bank[None, None], lam, gamma), task)
-        return batch.restore(restore(problem, schedule, options)[0])
+        schedule = make_schedule(bank[None, None], lam, gamma, scaling)
+        schedule = schedule.replace(iterations=iterations)
+        return batch.to_caller(solve(problem, schedule, options).image)
 
 
 def _features(batch: Batch, bank: Tensor, boundary: str) -> Tensor:

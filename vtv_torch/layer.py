@@ -2,38 +2,52 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from . import noise
+from ._released import migrate_layer
 from .common.checks import check_choice, check_number
+from .common.devices import full_precision
 from .common.tracing import is_readable
-from .model import advice, presets, weights
+from .estimation.noise_statistics import NoiseStatistics, noise_statistics
+from .estimation.white_noise import white_level
+from .model import call_checks, multiscale, presets, weights
 from .model.coefficients import Filters, Positive, Shares, conditions, table
 from .model.filters import chroma_bank, filter_bank
 from .model.gate import Gate
-from .model.meter import TRAITS, Meter
-from .model.scales import restore_scales, restore_white
-from .model.schedule import Level, Tables, Task, default_tables, make_schedule, task_of
-from .model.settings import Settings, brief, plain, rows_of
-from .model.survey import Survey
-from .solver import Options, Problem, Result, Schedule, full_precision, restore
+from .model.meter import EMBEDDING_SIZE, Meter
+from .model.schedule import RelativeNoise, make_schedule, scaling_for, without_blur_or_holes
+from .model.settings import Settings, brief
+from .model.tiling import Tiling
+from .solver import Options, Parameters, Problem, Result, Solution, solve
 from .solver.batch import Batch
-from .solver.stopping import Monitor
 
 Values = float | Sequence[Any] | Tensor
-Sigma = float | Sequence[float] | Tensor | Survey | Literal["auto"] | None
+Sigma = float | Sequence[float] | Tensor | NoiseStatistics | Literal["auto"] | None
+_SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
+
+
+class _Derived(NamedTuple):
+    """What follows from a layer's settings. It is made anew whenever they change."""
+
+    options: Options
+    iterations: int
+    follows_problem: bool
+    method: Callable[..., Solution]  # one scale, several, or the meter
 
 
 class VTVSplitBregman(nn.Module):
-    """Restore an image by vector total variation, with split Bregman iterations.
+    """Restore an image by vector total variation, with split Bregman (ADMM) iterations.
 
     The layer minimises ``Σ λᵢ ‖∇Fᵢu‖₁ + ½ ‖Au - f‖²``, where ``Fᵢ`` are the filters, ``f`` is the
     input and ``A`` is the identity, a blur or a mask. It is differentiable throughout.
+
+    The arguments can be read and assigned as attributes. An assignment takes effect and is saved,
+    or raises `AttributeError` if the layer's tensors depend on that argument.
 
     Args:
         lam: The weights λ, in the image's units: a number, one per filter,
@@ -52,7 +66,7 @@ class VTVSplitBregman(nn.Module):
         channels: Keep λ and γ for each of this many channels.
         color: Take RGB, and restore it in an opponent colour space, with λ and γ per channel.
         learn_filters: Learn the filters too, for each iteration.
-        filter_size: Pad the filters with zeros to this size, which gives learning more room.
+        filter_size: Pad the filters with zeros to this size, which lets learning widen them.
         gate: The number of hidden units of a learned gate that sets each band's threshold at each
             pixel, or 0 for none.
         gate_window: The odd side of the square that the gate averages over.
@@ -66,7 +80,7 @@ class VTVSplitBregman(nn.Module):
             finds the noise itself: at each scale, in each channel and at each brightness.
         scales: Denoise at this many sizes, each half the last, coarsest first. Without a
             meter, the smaller sizes run half as many iterations.
-        trained_sigma: For a layer that was trained on pairs, and so was never told their noise:
+        trained_sigma: For a layer that was trained on pairs, and so was never given their σ:
             the one level that it ran at, which ``None`` and ``"auto"`` then stand for.
         trained_range: The values of black and white in the files that it was trained on. The
             command and the array functions scale by these; the layer itself takes [0, 1].
@@ -77,12 +91,22 @@ class VTVSplitBregman(nn.Module):
         chroma_filters: With ``color``, give each colour difference only this many filters, which
             must divide the bank's number. Tables of λ and γ then have no axis of channels: the
             filters for brightness come first, and those of the two differences follow.
+        built_iterations: Set by assigning ``iterations``: the value that the tables were built
+            for, or 0 if it was left out. Further iterations repeat a table's last row.
 
     Example:
         >>> noisy = torch.rand(2, 1, 32, 48)
         >>> VTVSplitBregman()(noisy, sigma=25 / 255).shape
         torch.Size([2, 1, 32, 48])
     """
+
+    settings: Settings
+    dims: int
+    color: bool
+    task: str
+    nominal_sigma: float
+    trained_sigma: float | None
+    trained_range: list[float] | None
 
     def __init__(
         self,
@@ -113,39 +137,13 @@ class VTVSplitBregman(nn.Module):
         low_memory: bool = False,
         dims: int = 2,
         chroma_filters: int | None = None,
+        built_iterations: int | None = None,
     ) -> None:
+        arguments = locals()
         super().__init__()
-        self.settings = settings = Settings(
-            lam=plain(lam),
-            gamma=plain(gamma),
-            iterations=iterations,
-            tol=tol,
-            learnable=learnable,
-            update=update,
-            boundary=boundary,
-            filters=plain(filters),
-            backend=backend,
-            channels=channels,
-            color=color,
-            learn_filters=learn_filters,
-            filter_size=filter_size,
-            gate=gate,
-            gate_window=gate_window,
-            nominal_sigma=nominal_sigma,
-            task=task,
-            start=start,
-            isotropic=isotropic,
-            meter=meter,
-            scales=scales,
-            trained_sigma=trained_sigma,
-            trained_range=plain(trained_range),
-            low_memory=low_memory,
-            dims=dims,
-            chroma_filters=chroma_filters,
-        )
-        self.options, self.nominal_sigma, self.task = settings.options(), nominal_sigma, task
-        self.channels, group = (3, 3) if color else (channels, 1)
-
+        self.settings = settings = Settings(**{name: arguments[name] for name in _SETTINGS})
+        settings.warn_of_unused()
+        group = 3 if color else 1
         bank = filter_bank(filters, filter_size).detach().cpu()
         count = len(bank) * bank.shape[-1] ** (dims - 2)
         default, apart = presets.default_lam(count, dims), self.channels or 1
@@ -154,36 +152,48 @@ class VTVSplitBregman(nn.Module):
             default += presets.default_lam(chroma_filters) * 2
             count, apart, group = len(bank), 1, 1
         lam = default if lam is None else lam
-        gamma = settings.initial_gamma()
-        self._follows_task = settings.stated_iterations() is None
-        self.iterations = settings.stated_iterations() or rows_of(gamma) or presets.ITERATIONS
-        counts, traits = settings.counts(self.iterations), TRAITS if meter else 0
+        counts, embedding = settings.counts(settings.table_rows()), EMBEDDING_SIZE if meter else 0
         rows = sum(counts)
 
         def positive(value: Any, name: str, zero: bool) -> Positive:
-            shape = (apart, count)
-            given = table(value, name, self.iterations, *shape, zero=zero)
+            given = table(value, name, counts[0], apart, count, zero=zero)
             given = torch.cat([given[:n] for n in counts]) if len(given) > 1 else given
-            return Positive(given, (rows, *shape, 2 + traits) if learnable else None)
+            return Positive(given, (rows, apart, count, 2 + embedding) if learnable else None)
 
         self.weight = positive(lam, "lam", zero=not (learnable or gate))
-        self.penalty = positive(gamma, "gamma", zero=False)
+        self.penalty = positive(settings.initial_gamma(), "gamma", zero=False)
         self.bank = Filters(bank, (rows, group, *bank.shape) if learn_filters else None)
-        self.gate = Gate(rows, group * len(bank), gate, gate_window, traits) if gate else None
+        self.gate = Gate(rows, group * len(bank), gate, gate_window, embedding) if gate else None
         self.meter = Meter(group, scales, meter) if meter else None
-        self.split = self.trust = None
+        self.split = self.trust = None  # factors on μ, and the weights of the coarse correction
         if scales > 1 and not meter:
             self.trust = Shares(rows - counts[-1], 3 if color else 1)
-        if learnable and task == "deblur" and boundary == "open":
+        if settings.learns_mu():
             self.split = Positive(bank.new_ones(1, 1, 1), (rows, 1, 1, 2))
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Each argument is kept in ``settings`` alone. ``gate`` and ``meter`` are modules too."""
+        is_part = name in ("gate", "meter")
+        if name == "options":
+            self.settings = self.settings.revised(**vars(value))
+        elif is_part and hasattr(self, name) and not isinstance(value, nn.Module):
+            self.settings = self.settings.revised(**{name: value or 0})
+        elif name in _SETTINGS and not is_part:
+            self.settings = self.settings.revised(**{name: value})
+        else:
+            super().__setattr__(name, value)
+        if name == "settings":
+            method: Any = _several_scales if value.scales > 1 else _one_scale
+            method = _with_meter if value.meter else method
+            count = value.iterations or value.table_rows()
+            self._derived = _Derived(value.options(), count, value.follows_problem(), method)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in super().__getstate__().items() if name != "_derived"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_config" in state:  # pickled in format 1
-            state = {**state, "settings": Settings(**state["_config"]), "meter": None}
-            del state["_config"]
-        if "trust" not in state["_modules"]:
-            state = {**state, "trust": None}
-        super().__setstate__(state)
+        super().__setstate__(migrate_layer(state) if "options" in state else state)
+        self.settings = self.settings
 
     @classmethod
     def from_paper(
@@ -202,15 +212,25 @@ class VTVSplitBregman(nn.Module):
 
     @classmethod
     def from_pretrained(
-        cls, name: str | os.PathLike[str], *, backend: str = "auto", low_memory: bool = False
+        cls,
+        name: str | os.PathLike[str],
+        *,
+        backend: str | None = None,
+        low_memory: bool | None = None,
     ) -> "VTVSplitBregman":
-        """Load a shipped model by its name, or a file that `save_pretrained` wrote."""
-        Settings(backend=backend, low_memory=low_memory)
+        """Load a shipped model by its name, or a file that `save_pretrained` wrote.
+
+        ``backend`` and ``low_memory`` take the place of the saved ones.
+        """
+        given: Any = {
+            k: x for k, x in (("backend", backend), ("low_memory", low_memory)) if x is not None
+        }
+        Settings(**given)
         path = weights.locate(name)
         config, state = weights.load(path)
         try:
             with torch.random.fork_rng(devices=[]):  # loading must not move the caller's stream
-                layer = cls(**{**config, "backend": backend, "low_memory": low_memory})
+                layer = cls(**config | given)
             layer.load_state_dict(state, assign=True)
         except (TypeError, ValueError, RuntimeError) as error:
             cause = " ".join(str(error).split())
@@ -227,14 +247,21 @@ class VTVSplitBregman(nn.Module):
         return self.settings.as_dict()
 
     @property
-    def backend(self) -> str:
-        """The back end, which can be changed at any time."""
-        return self.options.backend
+    def options(self) -> Options:
+        return self._derived.options
 
-    @backend.setter
-    def backend(self, backend: str) -> None:
-        self.options = dataclasses.replace(self.options, backend=backend)
-        self.settings = dataclasses.replace(self.settings, backend=backend)
+    @property
+    def iterations(self) -> int:
+        return self._derived.iterations
+
+    @property
+    def channels(self) -> int | None:
+        return 3 if self.settings.color else self.settings.channels
+
+    @property
+    def tiling(self) -> Tiling:
+        """What a tile of a large image needs: its halo, above all."""
+        return Tiling.of(self.settings, self.iterations, max(self.bank.given.shape[-2:]))
 
     @property
     def lam(self) -> Tensor:
@@ -248,10 +275,11 @@ class VTVSplitBregman(nn.Module):
 
     def _at_nominal(self, coefficient: Positive) -> Tensor:
         level = coefficient.given.new_ones(1, 1)
-        traits = None if self.meter is None else level.new_zeros(1, 1, TRAITS)
-        value = coefficient(conditions(level, traits))[: self.iterations, 0]
+        embedding = None if self.meter is None else level.new_zeros(1, 1, EMBEDDING_SIZE)
+        value = coefficient(conditions(level, embedding))[: self.iterations, 0]
+        value = torch.cat([value, *[value[-1:]] * (self.iterations - len(value))])
         apart = None if self.settings.chroma_filters else self.channels
-        value = value.expand(self.iterations, apart or 1, -1)
+        value = value.expand(-1, apart or 1, -1)
         return value if apart else value[:, 0]
 
     def reset_parameters(self) -> None:
@@ -294,9 +322,8 @@ class VTVSplitBregman(nn.Module):
             The restored image, with the input's shape, type and device.
         """
         batch = Batch(image, True, self.settings.dims)
-        return batch.restore(
-            self._call(batch, (sigma, kernel, mask, spacing), data_range, False)[0]
-        )
+        given = sigma, kernel, mask, spacing
+        return batch.to_caller(self._run(batch, given, data_range, record=False).image)
 
     def solve(
         self,
@@ -310,104 +337,123 @@ class VTVSplitBregman(nn.Module):
     ) -> Result:
         """As `forward`, and also report each sample's iterations and residuals."""
         batch = Batch(image, True, self.settings.dims)
-        u, monitor = self._call(batch, (sigma, kernel, mask, spacing), data_range, True)
+        u, monitor = self._run(batch, (sigma, kernel, mask, spacing), data_range, record=True)
         assert monitor is not None
         iterations, residuals = batch.report(monitor.iterations), batch.report(monitor.history())
-        return Result(batch.restore(u), iterations, residuals)
+        return Result(batch.to_caller(u), iterations, residuals)
 
-    def _call(
-        self, batch: Batch, given: tuple[Any, ...], data_range: float | None, record: bool
-    ) -> tuple[Tensor, Monitor | None]:
+    def noise_level(
+        self, image: Tensor, sigma: Sigma = "auto", mask: Tensor | None = None
+    ) -> Tensor | NoiseStatistics:
+        """What a call makes of ``sigma``. Given as the ``sigma`` of each tile, it makes them agree.
+
+        It is for an image ``(samples, channels, H, W)``, and a level has those axes too.
+        """
+        batch = Batch(image, True, self.settings.dims)
+        return self._noise(batch, sigma, batch.mask(mask), 1.0)
+
+    def _noise(self, batch: Batch, sigma: Any, mask: Tensor | None, white: float) -> Any:
+        """The one place where ``sigma`` is checked or measured. The result is in units of white."""
+        if isinstance(sigma, NoiseStatistics):
+            if self.meter is None:
+                raise TypeError("sigma is noise statistics, and this layer has no meter for them")
+            return sigma
+        if sigma is not None and not (isinstance(sigma, str) and sigma == "auto"):
+            return batch.sigma(sigma) / white
+        f, settings = batch.image, self.settings
+        if settings.trained_sigma or (sigma is None and self.meter is None):
+            return f.new_full([1] * f.ndim, settings.trained_sigma or settings.nominal_sigma)
+        f = f if white == 1 else f / white
+        with full_precision(f.device):
+            if self.meter is not None:
+                return noise_statistics(f, mask, settings.color)
+            return white_level(f, mask)[:, *[None] * (f.ndim - 1)]
+
+    def _run(self, batch: Batch, given: Any, data_range: float | None, record: bool) -> Solution:
         """Check the arguments, and bring the picture to [0, 1] and the kernel to a sum of 1."""
         sigma, kernel, mask, spacing = given
-        advice.check_layout(batch, self.channels)
+        call_checks.check_layout(batch, self.channels)
         if data_range is None:
-            advice.check_range(sigma, self)
+            call_checks.check_range(sigma, self)
         else:
             check_number(data_range, "data_range")
         white, f = float(data_range or 1), batch.image
         kernel, mask = batch.kernel(kernel), batch.mask(mask)
-        found = noise.resolve(sigma, batch, mask, self, white)
-        if found is None:
-            found = f.new_full([1] * f.ndim, self.nominal_sigma)
-        total = None
+        noise, total = self._noise(batch, sigma, mask, white), None
         if kernel is not None and self.settings.lam is None:
             total = kernel.sum(tuple(range(2, f.ndim)), keepdim=True)
             kernel = kernel / total
+        scaled = f if white == 1 else f / white
+        problem = Problem(scaled, kernel, mask, batch.inverse_spacing(spacing))
         with full_precision(f.device):
-            problem = Problem(f if white == 1 else f / white, kernel, mask, batch.slopes(spacing))
-            u, monitor = self._restore(problem, found, record)
+            u, monitor = self._derived.method(self, problem, noise, record)
         u = u if white == 1 else u * white
         if kernel is None:  # what was observed without noise is known
-            known = (found.level * found.gain if isinstance(found, Survey) else found) == 0
+            known = (noise.level * noise.gain if isinstance(noise, NoiseStatistics) else noise) == 0
             if not is_readable(known) or known.any():
                 u = torch.where(known if mask is None else mask & known, f, u)
-        return u if total is None else u / total, monitor
+        return Solution(u if total is None else u / total, monitor)
 
-    def _restore(
-        self, problem: Problem, found: Tensor | Survey, record: bool
-    ) -> tuple[Tensor, Monitor | None]:
-        if self.meter is not None:
-            return self._restore_metered(self.meter, problem, found, record)
-        assert isinstance(found, Tensor)
-        if self.task == "denoise":
-            problem = _without_blur_or_holes(problem, found, self.options)
-        elif self.task == "deblur" and problem.kernel is None:
-            problem = problem._replace(kernel=problem.image.new_ones(1, 1, 1, 1))
-        schedule = self._schedule(found, task_of(problem))
-        if self.trust is None:
-            return restore(problem, schedule, self.options, record)
-        counts = self.settings.counts(self.iterations)
-        return restore_white(problem.image, schedule, counts, self.options, record)
-
-    def _restore_metered(
-        self, meter: Meter, problem: Problem, found: Tensor | Survey, record: bool
-    ) -> tuple[Tensor, Monitor | None]:
-        color = self.options.color
-        if isinstance(found, Tensor):
-            planes = found.mean(1, keepdim=True) if color else found
-            planes = planes.expand(-1, 1 if color else problem.image.shape[1], -1, -1)
-            found = Survey.of_white_noise(planes, 3 if color else 1)
-        reading = meter(found)
-        sigma = reading.sigma * found.gain
-        problem = _without_blur_or_holes(problem, sigma, self.options)
-        schedule = self._schedule(sigma, task_of(problem), reading.traits)
-        reading = reading._replace(sigma=sigma.mean((-2, -1), keepdim=True))
-        return restore_scales(problem.image, schedule, reading, self.options, record)
-
-    def _schedule(self, sigma: Tensor, task: Task, traits: Tensor | None = None) -> Schedule:
-        if self.options.color:  # each opponent channel mixes the noise of all three
+    def _schedule(
+        self, problem: Problem, sigma: Tensor, embedding: Tensor | None = None
+    ) -> Parameters:
+        settings, scaling = self.settings, scaling_for(problem)
+        if settings.color:  # each opponent channel mixes the noise of all three
             sigma = sigma.mean(1, keepdim=True)
-        level = Level.of(sigma / self.nominal_sigma, task)
-        at = conditions(level.mean, traits)
-        lam = self.weight(at)
-        if self.settings.lam is None and task.strength != 1:
-            lam = lam * task.strength
-        tables = Tables(
-            iterations=max(self.iterations, task.iterations if self._follows_task else 0),
-            bank=self.bank(at),
-            lam=lam[..., None, None],
-            gamma=self.penalty(at),
-            split=None if self.split is None else self.split(at)[..., 0],
-            gate=None if self.gate is None else self.gate(at),
-            radius=0 if self.gate is None else self.gate.radius,
-            trust=None if self.trust is None else self.trust(at),
+        noise = RelativeNoise.of(sigma / settings.nominal_sigma, scaling)
+        at = conditions(noise.mean, embedding)
+        bank, lam, gamma = self.bank(at), self.weight(at), self.penalty(at)
+        if settings.lam is None and scaling.strength != 1:
+            lam = lam * scaling.strength
+        if size := settings.chroma_filters:  # groups of so many filters stand for the channels
+            bank = bank[:, 0].unflatten(1, (-1, size))
+            lam, gamma = (x[:, :, 0].unflatten(2, (-1, size)) for x in (lam, gamma))
+        schedule = make_schedule(bank, lam[..., None, None], gamma, scaling, noise)
+        hidden, output = (None, None) if self.gate is None else self.gate(at)
+        return schedule.replace(
+            iterations=max(self.iterations, scaling.iterations * self._derived.follows_problem),
+            gate_hidden=hidden,
+            gate_output=output,
+            gate_radius=0 if self.gate is None else self.gate.radius,
+            mu=schedule.mu if self.split is None else schedule.mu * self.split(at)[..., 0],
+            correction_weight=None if self.trust is None else self.trust(at),
         )
-        size = self.settings.chroma_filters
-        return make_schedule(tables.grouped(size) if size else tables, task, level)
 
 
-def _without_blur_or_holes(problem: Problem, sigma: Tensor, options: Options) -> Problem:
-    """Let the fixed solver undo them, on the boundary and back end of ``options``."""
-    if problem.kernel is None and problem.mask is None:
-        return problem
-    task = task_of(problem)
-    level = Level.of(sigma / presets.NOMINAL_SIGMA, task)
-    schedule = make_schedule(default_tables(task, sigma), task, level)
-    plain_options = Options(
-        boundary=options.boundary, backend=options.backend, low_memory=options.low_memory
-    )
-    u, _ = restore(problem, schedule, plain_options)
-    if problem.kernel is None and problem.mask is not None:
-        u = torch.where(problem.mask, problem.image, u)
-    return Problem(u)
+for _name in {*_SETTINGS} - {*vars(VTVSplitBregman), "gate", "meter"}:
+    setattr(VTVSplitBregman, _name, property(lambda x, name=_name: getattr(x.settings, name)))  # type: ignore[misc]
+
+
+def _one_scale(layer: VTVSplitBregman, problem: Problem, sigma: Tensor, record: bool) -> Solution:
+    if layer.settings.task == "denoise":
+        problem = without_blur_or_holes(problem, sigma, layer.options)
+    elif layer.settings.task == "deblur" and problem.kernel is None:
+        problem = problem._replace(kernel=problem.image.new_ones(1, 1, 1, 1))
+    return solve(problem, layer._schedule(problem, sigma), layer.options, record)
+
+
+def _several_scales(
+    layer: VTVSplitBregman, problem: Problem, sigma: Tensor, record: bool
+) -> Solution:
+    if problem.image.numel() == 0:
+        return _one_scale(layer, problem, sigma, record)
+    problem = without_blur_or_holes(problem, sigma, layer.options)
+    schedule, counts = layer._schedule(problem, sigma), layer.settings.counts(layer.iterations)
+    return multiscale.with_corrections(problem.image, schedule, counts, layer.options, record)
+
+
+def _with_meter(layer: VTVSplitBregman, problem: Problem, noise: Any, record: bool) -> Solution:
+    color, options = layer.settings.color, layer.options
+    if isinstance(noise, Tensor):
+        planes = noise.mean(1, keepdim=True) if color else noise
+        planes = planes.expand(-1, 1 if color else problem.image.shape[1], -1, -1)
+        noise = NoiseStatistics.of_white_noise(planes, 3 if color else 1)
+    assert layer.meter is not None
+    estimate = layer.meter(noise)
+    sigma = estimate.sigma * noise.gain
+    problem = without_blur_or_holes(problem, sigma, options)
+    schedule = layer._schedule(problem, sigma, estimate.embedding)
+    if problem.image.numel() == 0:
+        return solve(problem, schedule, options, record)
+    estimate = estimate._replace(sigma=sigma.mean((-2, -1), keepdim=True))
+    return multiscale.with_subtraction(problem.image, schedule, estimate, options, record)

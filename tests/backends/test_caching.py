@@ -13,7 +13,8 @@ import torch
 
 from vtv_torch import VTVSplitBregman
 from vtv_torch.backends import loading
-from vtv_torch.backends.cpu import caching, launch_backward, simd, strips
+from vtv_torch.backends.cpu.runtime import caching, simd
+from vtv_torch.backends.cpu.step import launch_backward, strips
 
 from ..helpers import ROOT, close, run_python
 
@@ -39,18 +40,18 @@ def test_cold_starts_at_once_and_a_change_in_any_source(tmp_path):
     written = {path: path.stat().st_mtime_ns for path in (tmp_path / "c").rglob("*.nbc")}
     assert agree("float32", "float64") == ["True"] * 2
     assert written == {path: path.stat().st_mtime_ns for path in (tmp_path / "c").rglob("*.nbc")}
-    helper = tmp_path / "vtv_torch" / "backends" / "cpu" / "rows.py"
+    helper = tmp_path / "vtv_torch" / "backends" / "cpu" / "runtime" / "rows.py"
     helper.write_text(helper.read_text("utf-8").replace("limit * -1.0", "limit * -2.0"), "utf-8")
     assert agree("float32") == ["False"]
 
 
 def small_kernel():
     """A new copy, as a new process would make it. Returns whether it had to be compiled."""
-    kernel = caching.Kernel(strips.add_spills.__wrapped__.args[0], np.dtype("f"))
-    spills, image = np.ones((2, 1, 1, 1, 1), "f")
-    kernel(spills, image)
+    kernel = strips.add_halo_contributions.__wrapped__(np.dtype("f"))
+    outgoing, image = np.ones((2, 1, 1, 1, 1), "f")
+    kernel(outgoing, image)
     assert image.item() == 2
-    return not kernel.dispatcher.stats.cache_hits
+    return not kernel.stats.cache_hits
 
 
 @pytest.fixture
@@ -104,7 +105,7 @@ def test_the_width_follows_the_cpu_that_numba_is_told(name, lanes, monkeypatch):
     "fault",
     [
         "import numba.core.typed_passes as passes; del passes.NativeLowering",
-        "import vtv_torch.backends.cpu.compiling as c; c._AsWritten.define_pipelines = None",
+        "from vtv_torch.backends.cpu.runtime import compiling; del compiling.typed_passes",
     ],
     ids=["import", "compilation"],
 )

@@ -5,8 +5,9 @@ import pytest
 import torch
 
 from vtv_torch import VTVSplitBregman, filter_bank
-from vtv_torch.backends.cpu import denoising, launch
-from vtv_torch.solver import Options, Problem, Schedule, restore
+from vtv_torch.backends.cpu import denoising
+from vtv_torch.backends.cpu.step import launch
+from vtv_torch.solver import Options, Parameters, Problem, solve
 
 from ..helpers import close, perturbed
 
@@ -44,8 +45,8 @@ def both_ways(image, schedule, leaves, **options):
     for backend in ("torch", "fused"):
         settings = Options(backend=backend, **options)
         with torch.no_grad():
-            plain = restore(Problem(image), schedule, settings)[0]
-        u = restore(Problem(image), schedule, settings)[0]
+            plain = solve(Problem(image), schedule, settings)[0]
+        u = solve(Problem(image), schedule, settings)[0]
         results.append((plain, u, torch.autograd.grad(u, leaves, seed)))
     assert "_SolveBackward" in node_names(u)
     close(results[1], results[0], 1e-9)
@@ -66,13 +67,15 @@ def test_tables_of_any_length(iterations, rows, kind, update, count, threads):
     threshold = rand(rows[0], 3, 1, 9, *((70, 45) if kind == "map" else (1, 1)))
     gamma, level = rand(rows[1], 1, 1, 9), rand(1, 1, 70, 45)
     threshold.data /= 20
-    schedule = Schedule(iterations, filter_bank()[None, None], threshold, gamma, gamma[..., 0])
+    schedule = Parameters(
+        filter_bank()[None, None], threshold, gamma, mu=gamma[..., 0], iterations=iterations
+    )
     leaves = [image, threshold, gamma]
     if kind == "level":
-        schedule, leaves = schedule._replace(level=level), [*leaves, level]
+        schedule, leaves = schedule.replace(threshold_map=level), [*leaves, level]
     if kind == "gate":
         first, second = (((x - 1) / 4).detach().requires_grad_() for x in gate)
-        schedule = schedule._replace(first=first, second=second, radius=2)
+        schedule = schedule.replace(gate_hidden=first, gate_output=second, gate_radius=2)
         leaves += [first, second]
     both_ways(image, schedule, leaves, update=update)
 

@@ -13,12 +13,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vtv_torch import VTVSplitBregman
-from vtv_torch.backends import Stage, filtering, fused, reference
+from vtv_torch.backends import Parameters, filtering, fused, reference
 from vtv_torch.functional import split_bregman
 
 from ..helpers import ROOT, close, perturbed, uneven_kernel
 
-SLOPES = st.sampled_from([(1.0, 1.0), (0.5, 0.8), (0.0, 0.3)])
+INVERSE_SPACINGS = st.sampled_from([(1.0, 1.0), (0.5, 0.8), (0.0, 0.3)])
 
 
 def random_step(n, c, m, h, w, height, width, units, radius, per_pixel, dtype=torch.float64):
@@ -33,22 +33,24 @@ def random_step(n, c, m, h, w, height, width, units, radius, per_pixel, dtype=to
     threshold = rand(n, c, m, *((height, width) if per_pixel else (1, 1))).abs() / 2 + 0.2
     level = rand(n, c, height, width).abs() + 0.5 if (height + width) % 2 == 0 else None
     weights = rand(c, m, h, w) / 4, threshold, rand(n, c, m).abs()
-    stage = Stage(*weights, *gate, level, radius if units else 0, learned=True)
+    stage = Parameters(*weights, *gate, level, radius if units else 0, learned=True)
     return rand(n, c, height, width), stage
 
 
 def three_steps(step, u, stage):
-    b, pull = None, 0
+    b, rhs = None, 0
     for _ in range(3):
-        pull, b = step(u + 0.1 * pull, b, stage)
-    return pull
+        rhs, b = step(u + 0.1 * rhs, b, stage)
+    return rhs
 
 
 def assert_steps_agree(u, stage, leaves):
+    """The torch step runs in float64, where rounding takes no value across a threshold."""
     leaves, seed, outputs = [x.requires_grad_() for x in leaves], torch.randn_like(u), []
-    for step in (reference.step, fused.step):
-        pull = three_steps(step, u, stage)
-        outputs.append([pull, *torch.autograd.grad(pull, leaves, seed)])
+    exact = stage.replace(**{k: x.double() for k, x in stage.tensors().items() if x is not None})
+    for arguments in ((reference.step, u.double(), exact), (fused.step, u, stage)):
+        rhs = three_steps(*arguments).to(u.dtype)
+        outputs.append([rhs, *torch.autograd.grad(rhs, leaves, seed)])
     with torch.no_grad():  # in place
         assert torch.equal(three_steps(fused.step, u, stage), outputs[1][0])
     tolerance = 1e-10 if u.dtype == torch.float64 else 1e-3
@@ -74,53 +76,56 @@ def up_to(most, least=1):
         st.booleans(),
         st.sampled_from([torch.float32, torch.float64]),
     ),
-    SLOPES,
+    INVERSE_SPACINGS,
 )
-def test_steps_and_their_gradients_agree(case, slopes):
+def test_steps_and_their_gradients_agree(case, inverse_spacing):
     torch.manual_seed(0)
     u, stage = random_step(*case)
-    if stage.first is None:  # slopes are for volumes, which have no gate
-        stage = stage._replace(slopes=slopes)
-    assert_steps_agree(u, stage, [x for x in (u, *stage[:6]) if x is not None])
+    if stage.gate_hidden is None:  # inverse_spacing are for volumes, which have no gate
+        stage = stage.replace(inverse_spacing=inverse_spacing)
+    assert_steps_agree(u, stage, [x for x in (u, *stage.tensors().values()) if x is not None])
 
 
-def test_a_gate_refuses_slopes():
+def test_a_gate_refuses_an_inverse_spacing():
     u, stage = random_step(1, 1, 2, 3, 3, 8, 8, 2, 1, False, torch.float32)
-    with pytest.raises(ValueError, match="takes no slopes"):
-        fused.step(u, None, stage._replace(slopes=(0.5, 1.0)))
+    with pytest.raises(ValueError, match="takes no inverse spacing"):
+        fused.step(u, None, stage.replace(inverse_spacing=(0.5, 1.0)))
 
 
 @given(
     st.tuples(up_to(3), up_to(20), up_to(70)),
     st.sampled_from([torch.float32, torch.float64]),
-    SLOPES,
+    INVERSE_SPACINGS,
 )
-def test_the_shortcut_for_the_papers_bank(shape, dtype, slopes):
-    from vtv_torch.backends.cpu.linear import is_linear
+def test_the_shortcut_for_the_papers_bank(shape, dtype, inverse_spacing):
+    from vtv_torch.backends.cpu.step.linear import is_linear
 
     torch.manual_seed(0)
     u, stage = random_step(2, shape[0], 9, 3, 3, *shape[1:], 0, 0, False, dtype)
     bank = VTVSplitBregman().bank(u)[0].expand(shape[0], -1, -1, -1)
     assert is_linear(bank.numpy()) and not is_linear(bank.numpy() + 1e-6)
-    stage = stage._replace(bank=bank, level=None, slopes=slopes, learned=False)
+    stage = stage.replace(
+        bank=bank, threshold_map=None, inverse_spacing=inverse_spacing, learned=False
+    )
     assert_steps_agree(u, stage, [u, stage.threshold, stage.gamma])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("other", [0, 1])
 def test_other_vector_widths_give_the_same_result(other):
-    from vtv_torch.backends.cpu.simd import LANES
+    from vtv_torch.backends.cpu.runtime.simd import LANES
 
     lanes = [str(n) for n in (4, 8, 16) if n != LANES][other]
     code = """if True:
         import torch
         from tests.backends.test_fused import assert_steps_agree, random_step
         from tests.helpers import close, make_layer
-        from vtv_torch.backends.cpu.simd import LANES
+        from vtv_torch.backends.cpu.runtime.simd import LANES
         torch.manual_seed(0)
         for width in (1, 3, 16, 17, 45, 70):
             u, stage = random_step(2, 2, 7, 3, 4, 9, width, 5, 2, width > 16, torch.float32)
-            assert_steps_agree(u, stage, [x for x in (u, *stage[:6]) if x is not None])
+            leaves = [x for x in (u, *stage.tensors().values()) if x is not None]
+            assert_steps_agree(u, stage, leaves)
             layer, results = make_layer("learnable"), []
             for layer.backend in ("fused", "torch"):
                 results.append([x := layer(u), *torch.autograd.grad(x.square().sum(), u)])
@@ -133,7 +138,7 @@ def test_other_vector_widths_give_the_same_result(other):
 
 
 def test_the_width_follows_the_cpu():
-    from vtv_torch.backends.cpu.simd import lanes_for
+    from vtv_torch.backends.cpu.runtime.simd import lanes_for
 
     cpus = "+avx,+avx2,+avx512f", "+avx,+avx2,-avx512f", "+sse2,-avx", "+neon"
     assert [lanes_for(features) for features in cpus] == [16, 8, 4, 4]
@@ -200,13 +205,13 @@ def test_gradcheck_of_maps_and_double_backward(backend):
 @pytest.mark.parametrize("units", [0, 3])
 def test_opcheck(units):
     u, stage = random_step(2, 1, 4, 3, 3, 6, 11, units, 1, False, torch.float32)
-    pull, b = torch.ops.vtv.step(u, None, *stage)
-    torch.library.opcheck(torch.ops.vtv.step_, (u, b, *stage))
-    torch.library.opcheck(torch.ops.vtv.step_backward, (pull, b, u, b, *stage, True))
-    for x in (u, b, *stage[:6]):
+    rhs, b = torch.ops.vtv.step(u, None, *stage.arguments())
+    torch.library.opcheck(torch.ops.vtv.step_, (u, b, *stage.arguments()))
+    torch.library.opcheck(torch.ops.vtv.step_backward, (rhs, b, True, u, b, *stage.arguments()))
+    for x in (u, b, *stage.tensors().values()):
         if x is not None:
             x.requires_grad_()
-    torch.library.opcheck(torch.ops.vtv.step, (u, b, *stage))
+    torch.library.opcheck(torch.ops.vtv.step, (u, b, *stage.arguments()))
 
 
 def test_auto_is_fused_on_the_cpu_and_forcing_it_elsewhere_is_an_error():
@@ -224,8 +229,9 @@ def test_auto_is_fused_on_the_cpu_and_forcing_it_elsewhere_is_an_error():
 def test_the_inner_loops_are_vector_instructions():
     from numba import njit
 
-    from vtv_torch.backends.cpu import products, rows, simd
-    from vtv_torch.backends.cpu.simd import view
+    from vtv_torch.backends.cpu.runtime import rows, simd
+    from vtv_torch.backends.cpu.runtime.simd import view
+    from vtv_torch.backends.cpu.step import products
 
     @njit
     def loops(x, offsets, count):

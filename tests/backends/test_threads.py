@@ -10,9 +10,9 @@ from numba.core.runtime import _nrt_python, rtsys
 
 from vtv_torch import VTVSplitBregman
 from vtv_torch.backends import openmp
-from vtv_torch.backends.cpu import threads as sharing
-from vtv_torch.backends.cpu.compiling import jit
-from vtv_torch.backends.cpu.tasks import claim, forked
+from vtv_torch.backends.cpu.runtime import threads as sharing
+from vtv_torch.backends.cpu.runtime.compiling import jit
+from vtv_torch.backends.cpu.runtime.tasks import claim, forked
 
 from ..helpers import close
 
@@ -71,8 +71,8 @@ def test_a_thread_without_memory_is_an_error(switch, threads, monkeypatch):
     def greedy(queue, done):
         if forked(queue, (done,)):
             return
-        room = np.empty(1 << 55 if queue[1] == 1 else 1)
-        done[0] = room.ctypes.data
+        buffer = np.empty(1 << 55 if queue[1] == 1 else 1)
+        done[0] = buffer.ctypes.data
 
     threads(2)
     monkeypatch.setenv("VTV_OPENMP", switch)
@@ -99,14 +99,14 @@ def test_the_kernels_free_all_that_they_allocate(model, count, threads):
 
 @pytest.mark.parametrize("used", [1, 2, 3])
 def test_each_call_is_made_once_and_no_two_share_a_threads_room(used, three_threads):
-    rooms, done = [threading.Lock() for _ in range(used)], []
+    buffers, done = [threading.Lock() for _ in range(used)], []
     together = threading.Barrier(used, timeout=60)
 
     def call(task, thread):
-        assert rooms[thread].acquire(blocking=False)
+        assert buffers[thread].acquire(blocking=False)
         together.wait()
         done.append(task)
-        rooms[thread].release()
+        buffers[thread].release()
 
     sharing.share_calls(call, 12, used)
     assert sorted(done) == [*range(12)]

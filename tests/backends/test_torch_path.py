@@ -174,12 +174,12 @@ def test_a_device_without_autocast_needs_none(monkeypatch):
 
 
 def test_training_measures_the_noise_in_full_precision():
-    from vtv_torch.training.module import restore
+    from vtv_torch.training.module import predict
 
     layer, batch = (
         VTVSplitBregman.from_pretrained("gray-real"),
         {"degraded": noisy(photo(), 0.05)[None]},
     )
     with torch.autocast("cpu"):
-        mixed = restore(layer, batch)
-    close(mixed, restore(layer, batch), 0)
+        mixed = predict(layer, batch)
+    close(mixed, predict(layer, batch), 0)

@@ -133,9 +133,9 @@ def test_geotiff_keeps_its_tags_and_its_no_data(dtype, mark, path):
     with tifffile.TiffFile(denoise_file(path)) as file:
         result, tags = file.asarray(), file.pages[0].tags
         assert all(tags[code].value == value for code, _, _, value in geo)
-    void = np.isnan(stored) | (stored == stored[0, 0])
-    assert np.array_equal(np.isnan(result) | (result == stored[0, 0]), void)
-    assert_restored(result[~void], clean[~void], degraded[~void])
+    nodata = np.isnan(stored) | (stored == stored[0, 0])
+    assert np.array_equal(np.isnan(result) | (result == stored[0, 0]), nodata)
+    assert_restored(result[~nodata], clean[~nodata], degraded[~nodata])
 
 
 def ome_file(path, entries):

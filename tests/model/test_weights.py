@@ -79,7 +79,7 @@ def test_shipped_models_are_small_and_come_from_their_configs():
     ("change", "message"),
     [
         ({"format": "pt"}, "another program's"),
-        ({"format_version": "3"}, "format 3 is newer.*upgrade"),
+        ({"format_version": "4"}, "format 4 is newer.*upgrade"),
         ({"config": "{"}, "not usable"),
         ({"config": json.dumps({"iterations": 3, "learnable": True})}, "do not fit"),
         ({"config": json.dumps({"colour": True})}, "colour"),

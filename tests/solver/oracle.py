@@ -33,8 +33,8 @@ def algorithm_1(
     system = a.T @ a + (gamma[1] * grad.T @ grad if simplified else system)
     d, b, u = np.zeros((len(g), len(grad))), np.zeros((len(g), len(grad))), f.ravel()
     for count in range(1, iterations + 1):  # noqa: B007
-        pull = sum(gamma[i] * g[i].T @ (d[i] - b[i]) for i in range(len(g)))
-        previous, u = u, np.linalg.solve(system, a.T @ f.ravel() + pull)
+        rhs = sum(gamma[i] * g[i].T @ (d[i] - b[i]) for i in range(len(g)))
+        previous, u = u, np.linalg.solve(system, a.T @ f.ravel() + rhs)
         for i in range(len(g)):
             v = g[i] @ u + b[i]
             d[i] = np.sign(v) * np.maximum(abs(v) - lam[i] / gamma[i], 0)

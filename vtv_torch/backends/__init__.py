@@ -2,29 +2,38 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..common.tracing import is_transformed
-from . import denoising, filtering, fused, loading, openmp, reference
-from .stage import Stage, row_at, stages_of
+from . import filtering, fused, loading, openmp, reference, step_3d
+from .parameters import Parameters, row_at
 
-__all__ = ["BACKENDS", "Backend", "Stage", "openmp", "row_at", "select", "stages_of"]
+__all__ = ["BACKENDS", "FUSED", "Backend", "Parameters", "Shrinkage", "openmp", "row_at", "select"]
 
 BACKENDS = ("auto", "torch", "fused")
+Shrinkage = Callable[[Tensor, Any, int], tuple[Tensor, Any]]  # u, b and k, to the rhs and the new b
 
 
 class Backend(NamedTuple):
-    step: Callable[[Tensor, Tensor | None, Stage], tuple[Tensor, Tensor]]
-    # What the step takes as a bank, made once from the banks of all iterations and the slopes.
-    prepare: Callable[[Tensor, tuple[float, float]], Tensor]
+    step: step_3d.Step
+    prepare: Callable[..., Tensor]  # a bank as the step takes it, at an inverse spacing
     filtered: Callable[[Tensor, Tensor], Tensor]
-    # All iterations at once, where the back end gains by that.
-    denoise: Callable[..., Tensor | None] | None = None
+
+    def shrinkage(self, schedule: Parameters) -> Shrinkage:
+        """Equations (14) and (12), for each iteration of a schedule."""
+        step = self.step
+        if len(schedule.inverse_spacing) == 3:
+            step = step_3d.stepper(step, self.prepare, schedule)
+        else:
+            schedule = schedule.replace(bank=self.prepare(schedule.bank, schedule.inverse_spacing))
+        rows = schedule.replace(mu=None, correction_weight=None).rows()
+        return lambda u, b, k: step(u, b, row_at(rows, k))
 
 
+FUSED = Backend(fused.step, lambda bank, _: bank, filtering.fused)
 # Before torch 2.7 an export cannot be told from a compilation, so both take the torch path.
 _is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
 
@@ -51,6 +60,6 @@ def select(backend: str, device: torch.device, isotropic: bool) -> Backend:
     # An exported program must run where this package is not installed.
     portable = _is_exporting() or torch.jit.is_tracing()
     if backend == "fused" or (backend == "auto" and not (obstacle or portable) and _works()):
-        return Backend(fused.step, lambda bank, _: bank, filtering.fused, denoising.denoise)
+        return FUSED
     step = functools.partial(reference.folded_step, isotropic=isotropic)
     return Backend(step, reference.fold, filtering.plain)

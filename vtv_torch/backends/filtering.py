@@ -26,7 +26,7 @@ def plain(x: Tensor, multiplier: Tensor) -> Tensor:
 
 def is_fusable(x: Tensor) -> bool:
     """Whether these are planes of a size that the kernel takes. An open boundary has one."""
-    return x.ndim == 4 and is_eager(x) and cpu("launch_spectral").takes(x.shape[2:])
+    return x.ndim == 4 and is_eager(x) and cpu("spectral.launch").takes(x.shape[2:])
 
 
 def fused(x: Tensor, multiplier: Tensor) -> Tensor:
@@ -35,15 +35,14 @@ def fused(x: Tensor, multiplier: Tensor) -> Tensor:
         return plain(x, multiplier)
     if torch.is_grad_enabled() and (x.requires_grad or multiplier.requires_grad):
         return _Filtered.apply(x, multiplier)
-    return cpu("launch_spectral").convolve(x, multiplier)[0]
+    return cpu("spectral.launch").convolve(x, multiplier)[0]
 
 
 class _Filtered(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, multiplier: Tensor) -> Tensor:
-        result, spectra = cpu("launch_spectral").convolve(
-            x, multiplier, keep=ctx.needs_input_grad[1]
-        )
+        _, keep = ctx.needs_input_grad
+        result, spectra = cpu("spectral.launch").convolve(x, multiplier, keep)
         ctx.save_for_backward(multiplier, None if spectra is None else x, spectra)
         return result
 
@@ -51,7 +50,7 @@ class _Filtered(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
         multiplier, x, spectra = ctx.saved_tensors
         if not torch.is_grad_enabled() and is_eager(grad):  # the convolution is its own adjoint
-            return cpu("launch_spectral").convolve(grad, multiplier, others=spectra)
+            return cpu("spectral.launch").convolve(grad, multiplier, others=spectra)
         crossed = None
         if spectra is not None:
             crossed = (torch.fft.rfft2(grad) * torch.fft.rfft2(x, norm="forward").conj()).real

@@ -50,8 +50,9 @@ def can_compile() -> bool:
     """Try the smallest kernel. A compiled graph cannot turn to the torch path once it runs."""
     if not _failures:
         try:
-            spills, image = np.zeros((2, 1, 1, 1, 1), np.float32)
-            cpu("strips").add_spills(image.dtype)(spills, image)
+            with compiling():
+                arrays = np.zeros((2, 1, 1, 1, 1), np.float32)
+                cpu("step.strips").add_halo_contributions(arrays.dtype)(*arrays)
         except KernelError as error:
             give_up(error)
     return not _failures

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from . import groups
 from .convolution import correlate, wrap
-from .stage import SMOOTHING, Stage
+from .parameters import SMOOTHING, Parameters
 
 
 def analyse(u: Tensor, bank: Tensor) -> Tensor:
@@ -17,14 +17,16 @@ def analyse(u: Tensor, bank: Tensor) -> Tensor:
     return correlate(padded, weight, channels).unflatten(1, (channels, count))
 
 
-def fold(bank: Tensor, slopes: tuple[float, float] = (1.0, 1.0)) -> Tensor:
+def fold(bank: Tensor, inverse_spacing: tuple[float, ...] = (1.0, 1.0)) -> Tensor:
     """``∇F`` and its adjoint as weights of `correlate`: ``(..., 2, C, 2m, h + 1, w + 1)``.
 
     Filter ``2i`` gives the forward difference of band ``i`` across, and ``2i + 1`` down.
     """
     taps = bank.flip(-2, -1)
     here, right, below = (F.pad(taps, (x, 1 - x, y, 1 - y)) for y, x in ((0, 0), (0, 1), (1, 0)))
-    both = torch.stack([(right - here) * slopes[0], (below - here) * slopes[1]], dim=-3)
+    both = torch.stack(
+        [(right - here) * inverse_spacing[0], (below - here) * inverse_spacing[1]], dim=-3
+    )
     both = both.flatten(-4, -3)
     return torch.stack([both, both.flip(-2, -1)], dim=-5)
 
@@ -61,28 +63,31 @@ def gate_factor(v: Tensor, threshold: Tensor, first: Tensor, second: Tensor, rad
 
 
 def folded_step(
-    u: Tensor, b: Tensor | None, stage: Stage, isotropic: bool = False
+    u: Tensor, b: Tensor | None, params: Parameters, isotropic: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """`step`, for a stage whose bank has been through `fold`."""
-    v = differences(groups.spread(u, stage.bank.shape[1]), stage.bank)
+    """`step`, for parameters whose bank has been through `fold`."""
+    v = differences(groups.spread(u, params.bank.shape[1]), params.bank)
     if b is not None:
         v = v + b
-    limit = stage.threshold if stage.level is None else stage.threshold * stage.level[:, :, None]
-    if stage.first is not None and stage.second is not None:
-        limit = limit * gate_factor(v, limit, stage.first, stage.second, stage.radius)
+    limit, factors = params.threshold, params.threshold_map
+    limit = limit if factors is None else limit * factors[:, :, None]
+    if params.gate_hidden is not None and params.gate_output is not None:
+        limit = limit * gate_factor(
+            v, limit, params.gate_hidden, params.gate_output, params.gate_radius
+        )
     limit = limit.unsqueeze(-3)
     if isotropic:
         length = v.square().sum(-3, keepdim=True).clamp_min(torch.finfo(v.dtype).tiny).sqrt()
         b = v * torch.minimum(limit, length) / length
     else:
         b = v.clamp(-limit, limit)
-    pull = divergence(stage.gamma[..., None, None, None] * v.sub(b, alpha=2), stage.bank)
-    return groups.merge(pull, u.shape[1], axis=1), b
+    rhs = divergence(params.gamma[..., None, None, None] * v.sub(b, alpha=2), params.bank)
+    return groups.merge(rhs, u.shape[1], axis=1), b
 
 
-def step(u: Tensor, b: Tensor | None, stage: Stage) -> tuple[Tensor, Tensor]:
+def step(u: Tensor, b: Tensor | None, params: Parameters) -> tuple[Tensor, Tensor]:
     """Equations (14) and (12). Returns ``Σ γ Fᵀ∇ᵀ(d - b)`` and the new ``b``; ``None`` is zero.
 
-    With ``v = ∇F u + b``, shrinking gives ``d = v - clamp(v)``, so the new ``b`` is ``clamp(v)``.
+    With ``v = ∇F u + b``, soft-thresholding gives ``d = v - clamp(v)``, and so ``b = clamp(v)``.
     """
-    return folded_step(u, b, stage._replace(bank=fold(stage.bank, stage.slopes)))
+    return folded_step(u, b, params.replace(bank=fold(params.bank, params.inverse_spacing)))

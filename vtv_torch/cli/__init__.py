@@ -13,13 +13,9 @@ from .parser import build_parser
 from .terminal import complain, plain_console
 
 # The module of each command, and the extra that installs what it needs.
-_COMMANDS = {
-    "denoise": ("restore", None),
-    "deblur": ("restore", None),
-    "inpaint": ("restore", None),
-    "demo": ("demo", "reproduce"),
-    "evaluate": ("evaluate", "reproduce"),
-    "reproduce": ("reproduce", "reproduce"),
+_COMMANDS: dict[str, tuple[str, str | None]] = {
+    **dict.fromkeys(("denoise", "deblur", "inpaint"), ("restore", None)),
+    **{name: (name, "reproduce") for name in ("demo", "evaluate", "reproduce")},
     "train": ("train", "train"),
 }
 INTERRUPTED = 130

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ..arrays.ranges import cast
+from ..arrays.volumes.third_axis import depth_axis
 from ..io import Picture
 from ..io.convert import as_shown, display_range
-from ..pictures.depth import depth_axis
-from ..pictures.ranges import cast
 
 _SIDE = 2048  # a larger picture is compared on a crop, where its pixels can be seen
 _GAP = 4

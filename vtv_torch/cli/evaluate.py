@@ -12,6 +12,7 @@ import torch
 from skimage.metrics import structural_similarity
 from torch import Tensor
 
+from ..arrays.job import Job, Observer, load_model
 from ..common.atomic import write_bytes
 from ..common.text import csv_cell
 from ..io import Picture, list_images, read_image, read_picture
@@ -20,9 +21,8 @@ from ..io.files import naming
 from ..io.pairs import paired_files, shared_ranges
 from ..kernels import blur, trim
 from ..metrics import psnr
-from ..pictures.job import Job, Observer, load_model
 from .options import load_kernel
-from .pipeline import restore_picture
+from .pipeline import process_page
 from .terminal import Narrator, check_free, complain, progress_bar, show_table
 
 _HEADER = ("image", "input_psnr", "psnr", "ssim", "ms")
@@ -77,14 +77,14 @@ def _planes(pages: list[Picture]) -> np.ndarray:
     return np.concatenate(planes)
 
 
-def _restore_pair(target: Path, source: Path, job: Job) -> _Trial:
+def _run_on_pair(target: Path, source: Path, job: Job) -> _Trial:
     """Restore a file as `vtv denoise` does, or `vtv deblur`."""
     pages, clean = read_picture(source), _planes(read_picture(target))
     degraded = _planes(pages)
     if degraded.shape != clean.shape:
         raise ValueError(f"its shape {degraded.shape} is not the {clean.shape} of {target}")
     start = time.perf_counter()
-    restored = [restore_picture(page, job, None, Observer()) for page in pages]
+    restored = [process_page(page, job, None, Observer()) for page in pages]
     seconds = time.perf_counter() - start
     own, shared = shared_ranges(clean, degraded)
     scaled = zip((clean, degraded, _planes(restored)), (own, shared, shared), strict=True)
@@ -106,7 +106,7 @@ def run(args: Namespace) -> int:
     if not paired and kernel is not None and kernel.ndim == 4:
         raise ValueError("a 3-D kernel needs --degraded: only planes are blurred here")
     job = Job(
-        task="denoise" if kernel is None else "deblur",
+        operation="denoise" if kernel is None else "deblur",
         sigma="auto" if paired and args.blind else args.sigma,
         model=load_model(args.model),
         kernel=kernel,
@@ -124,7 +124,7 @@ def run(args: Namespace) -> int:
             try:
                 with naming(paths[-1]):
                     if paired:
-                        scores.append(_restore_pair(paths[0], paths[1], job).scores())
+                        scores.append(_run_on_pair(paths[0], paths[1], job).scores())
                     else:
                         scores.append(_simulate(paths[0], job, args.blind, noise).scores())
                 names.append(paths[0].name)

@@ -5,13 +5,13 @@ from argparse import Namespace
 import numpy as np
 from torch import Tensor
 
+from ..arrays.job import Observer
+from ..arrays.psf import is_deep, prepare_kernel
 from ..io import read_picture
 from ..io.convert import as_shown
 from ..io.files import naming
 from ..io.kernel_files import read_stored
 from ..kernels import gaussian_kernel, motion_kernel
-from ..pictures.job import Observer
-from ..pictures.psf import is_deep, prepare_kernel
 
 
 def load_kernel(args: Namespace, observer: Observer, stack: bool = False) -> Tensor | None:

@@ -6,22 +6,14 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..arrays.tiles import TILE
 from ..common.text import printable
 from ..io import MAX_MEGAPIXELS
 from ..model.weights import pretrained_names
-from ..pictures.tiles import TILE
 
 # A new option must not take an abbreviation away from an older one.
-_NEWER = {
-    "--strength",
-    "--outliers",
-    "--bayer",
-    "--no-bayer",
-    "--axes",
-    "--kernel-as-is",
-    "--degraded",
-    "--skip-existing",
-}
+_NEWER = {"--strength", "--outliers", "--bayer", "--no-bayer", "--axes", "--kernel-as-is"}
+_NEWER |= {"--degraded", "--skip-existing"}
 
 
 class _Parser(ArgumentParser):

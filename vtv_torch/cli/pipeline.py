@@ -5,11 +5,11 @@ import itertools
 
 import numpy as np
 
+from ..arrays.axes import check_axes, describe, reorder
+from ..arrays.job import Job, Note, Observer
+from ..arrays.splitting import Planes, process_array
+from ..arrays.volumes.third_axis import depth_axis
 from ..io.picture import COLOR_CHANNELS, Layout, Picture
-from ..pictures.axes import check_axes, describe, reorder
-from ..pictures.depth import depth_axis
-from ..pictures.job import Job, Note, Observer
-from ..pictures.stack import Planes, restore_stack
 
 
 def with_axes(picture: Picture, axes: str | None, observer: Observer) -> Picture:
@@ -35,7 +35,7 @@ def _groups(picture: Picture) -> list[tuple[slice, str]]:
 
 
 def count_pixels(picture: Picture) -> int:
-    """How many the observer will be told of."""
+    """The sum of all that `Observer.advance` will be called with."""
     passes = sum(run.stop - run.start if kind == "C" else 1 for run, kind in _groups(picture))
     return passes * picture.pixels[..., 0].size
 
@@ -53,33 +53,29 @@ def _spread(holes: np.ndarray, stack: Layout, shape: tuple[int, ...]) -> np.ndar
     return np.broadcast_to(holes[..., None], shape)
 
 
-def restore_picture(
+def process_page(
     picture: Picture, job: Job, holes: np.ndarray | None, observer: Observer
 ) -> Picture:
     """The kernel and ``holes`` ``(planes, H, W)`` refer to the picture as a viewer shows it."""
     result = dataclasses.replace(picture, pixels=picture.pixels.copy())
-    source, target, void = (
-        None if x is None else picture.upright(x)
-        for x in (picture.pixels, result.pixels, picture.void())
-    )
-    assert source is not None
+    source, target = picture.upright(picture.pixels), picture.upright(result.pixels)
+    nodata = None if (marks := picture.nodata()) is None else picture.upright(marks)
     stack = picture.stored_layout.stack()
     holes = None if holes is None else _spread(holes, stack, source.shape)
     if isinstance(job.sigma, float):
         job = dataclasses.replace(job, sigma=job.sigma * unit(picture))
     if picture.spacing is not None and depth_axis(stack.axes, stack.shape) == stack.axes.find("Z"):
         dz, *sides = picture.spacing
-        job = dataclasses.replace(
-            job, spacing=(dz, *sides[:: -1 if picture.orientation > 4 else 1])
-        )
+        spacing = dz, *(sides[::-1] if picture.orientation > 4 else sides)
+        job = dataclasses.replace(job, spacing=spacing)
     for run, kind in _groups(picture):
         axes = f"{stack.axes}YX{kind}"
         views: list = [
             x if x is None else reorder(x.reshape(*stack.shape, *x.shape[1:])[..., run], axes)[0]
-            for x in (source, target, holes, void)
+            for x in (source, target, holes, nodata)
         ]
         leading = reorder(np.empty([0] * len(axes)), axes)[1]
-        restore_stack(Planes(*views), leading, job, observer)
+        process_array(Planes(*views), leading, job, observer)
     if picture.samples.premultiplied and picture.pixels.dtype.kind != "f":
         alpha = picture.pixels[..., picture.alphas[:1]]  # which no colour may come to exceed
         np.minimum(result.colors, np.maximum(alpha, picture.colors), out=result.colors)

@@ -48,9 +48,8 @@ def run(args: Namespace) -> int:
     if args.data is None:
         notes.append("These are not the paper's images, so its figures do not apply: see --data.")
     else:
-        notes.append(
-            "Each pair is ours / the paper's. Quoted columns are the paper's, not run here."
-        )
+        notes.append("Each pair is ours / the paper's.")
+        notes.append("Quoted columns are the paper's, not run here.")
         notes.append(f"{OTHER_COPY} is another copy than the paper's, so its figures differ.")
     tables = {_TITLES[task]: _table(task, outcomes) for task, outcomes in tasks.items()}
     for title, (header, *rows) in tables.items():

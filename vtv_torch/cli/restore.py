@@ -10,21 +10,21 @@ from pathlib import Path
 
 import numpy as np
 
+from ..arrays.job import Job, load_model
+from ..arrays.volumes.third_axis import is_gray_stack
 from ..common.text import printable
 from ..io import SUFFIXES, list_images, read_picture
 from ..io.files import check_fits, format_of, naming, staged_picture, stem_of, suffix_of
-from ..pictures.depth import is_gray_stack
-from ..pictures.job import Job, load_model
 from .compare import side_by_side
 from .options import load_holes, load_kernel, reads_differently_for_stacks
-from .pipeline import count_pixels, restore_picture, unit, with_axes
+from .pipeline import count_pixels, process_page, unit, with_axes
 from .terminal import Narrator, check_free, complain, progress_bar
 
 
 def run(args: Namespace) -> int:
     plan, about_kernel = _plan(args), Narrator()
     job = Job(
-        task=args.command,
+        operation=args.command,
         sigma=args.sigma,
         strength=args.strength,
         model=load_model(args.model),
@@ -39,7 +39,7 @@ def run(args: Namespace) -> int:
         task = bar.add_task(args.command, total=len(plan))
         for done, files in enumerate(plan, 1):
             try:
-                _restore_file(files, job, holes, args, Narrator(lambda x: bar.advance(task, x)))
+                _process_file(files, job, holes, args, Narrator(lambda x: bar.advance(task, x)))
             except (OSError, ValueError) as error:
                 complain(error)
                 status = 1
@@ -104,7 +104,7 @@ def _plan(args: Namespace) -> list[tuple[Path, list[Path]]]:
     return plan
 
 
-def _restore_file(
+def _process_file(
     files: tuple[Path, list[Path]],
     job: Job,
     holes: np.ndarray | None,
@@ -126,7 +126,7 @@ def _restore_file(
     if is_gray_stack(axes, shape) and reads_differently_for_stacks(args):
         job = dataclasses.replace(job, kernel=load_kernel(args, narrator, stack=True))
     with naming(source):
-        results = [restore_picture(page, job, holes, narrator) for page in pages]
+        results = [process_page(page, job, holes, narrator) for page in pages]
     losses = []
     with contextlib.ExitStack() as staged:  # no file is replaced until all are written
         if outputs[0] in missing:

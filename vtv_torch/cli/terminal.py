@@ -12,8 +12,8 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
+from ..arrays.job import Note, Observer
 from ..common.text import printable
-from ..pictures.job import Note, Observer
 
 _RAISING = ("strict", "surrogateescape")
 
@@ -33,10 +33,8 @@ def plain_console() -> Iterator[None]:
 
 
 def complain(error: object, kind: str = "error") -> None:
-    print(
-        f"vtv: {kind}: {printable(' '.join(str(error).split())) or type(error).__name__}",
-        file=sys.stderr,
-    )
+    line = printable(" ".join(str(error).split())) or type(error).__name__
+    print(f"vtv: {kind}: {line}", file=sys.stderr)
 
 
 class Narrator(Observer):

@@ -18,11 +18,8 @@ def is_transformed() -> bool:
 
 def is_traced() -> bool:
     """Whether Python must not branch on the values of tensors."""
-    return (
-        torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
-        or torch._C._are_functorch_transforms_active()
-    )
+    recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return recorded or torch._C._are_functorch_transforms_active()
 
 
 def is_readable(x: torch.Tensor) -> bool:

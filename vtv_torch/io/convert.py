@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from ..pictures.ranges import Range, cast
+from ..arrays.ranges import Range, cast
 from .picture import COLOR_CHANNELS, Picture
 
 
@@ -23,9 +23,8 @@ def in_true_values(picture: Picture, losses: list[str]) -> Picture:
     (slope, intercept), dtype = picture.samples.scaling, np.result_type(picture.pixels, np.float32)
     losses.append(f"the scaling was applied, so the values are {dtype}")
     pixels = picture.pixels.astype(dtype) * slope + intercept
-    return dataclasses.replace(
-        picture, pixels=pixels, samples=picture.samples._replace(scaling=None)
-    )
+    samples = picture.samples._replace(scaling=None)
+    return dataclasses.replace(picture, pixels=pixels, samples=samples)
 
 
 def as_shown(picture: Picture, losses: list[str]) -> Picture:
@@ -44,9 +43,9 @@ def as_shown(picture: Picture, losses: list[str]) -> Picture:
         black, span = shown = display_range(picture)
         colors = 2 * black + span - colors
         losses.append("zero was white, so the values were inverted")
-    pixels, void = picture.pixels.copy(), picture.void()
+    pixels, nodata = picture.pixels.copy(), picture.nodata()
     pixels[..., : colors.shape[-1]] = cast(colors, pixels.dtype)
-    pixels = pixels if void is None else np.where(void, picture.pixels, pixels)
+    pixels = pixels if nodata is None else np.where(nodata, picture.pixels, pixels)
     plain = samples._replace(inverted=False, premultiplied=False, shown=shown)
     return dataclasses.replace(picture, pixels=pixels, samples=plain)
 

@@ -5,7 +5,7 @@ import re
 import struct
 from typing import Any
 
-from . import editorial, ifd
+from . import ifd, xmp_iptc
 from .picture import Picture
 
 PREFIX = b"Exif\0\0"
@@ -44,9 +44,9 @@ def with_orientation(exif: bytes | None, orientation: int) -> bytes | None:
 
 def oriented_without_previews(picture: Picture) -> Picture:
     """Take the orientation from a picture's EXIF or XMP data, and clear the thumbnails in both."""
-    picture.xmp = editorial.xmp_without_previews(picture.xmp, picture.losses)
+    picture.xmp = xmp_iptc.xmp_without_previews(picture.xmp, picture.losses)
     picture.exif = without_thumbnails(picture.exif, picture.losses) if picture.exif else None
-    picture.orientation = _orientation(picture.exif, editorial.xmp_orientation(picture.xmp))
+    picture.orientation = _orientation(picture.exif, xmp_iptc.xmp_orientation(picture.xmp))
     return picture
 
 

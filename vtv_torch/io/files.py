@@ -101,9 +101,8 @@ def read_pages(path: Path, max_megapixels: float, decode: bool) -> list[Picture]
             content = f"{found} data" if found else "no picture" if head else "nothing"
             raise ValueError(f"named as {kind}, but holds {content}")
         try:
-            pages = _READERS.get(kind, pillow_formats).read(
-                path, Request(kind, max_megapixels, decode)
-            )
+            request = Request(kind, max_megapixels, decode)
+            pages = _READERS.get(kind, pillow_formats).read(path, request)
         except (SyntaxError, RuntimeError, IndexError, EOFError, struct.error, zlib.error) as error:
             raise ValueError(f"truncated or damaged {kind}: {error}") from error
         for page in pages:

@@ -8,7 +8,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-ASCII, SHORT, LONG = 2, 3, 4
+SHORT, LONG = 3, 4
 POINTERS = (34665, 34853, 40965)  # to the directories of the camera, the place and interoperability
 # For each type, the bytes in a number and the numbers in a value.
 _TYPES = {

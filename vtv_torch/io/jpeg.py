@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 from PIL import Image
 
-from . import editorial, exif
+from . import exif, xmp_iptc
 from .picture import Picture, pixel_aspect
 
 _XMP, _PHOTOSHOP = b"http://ns.adobe.com/xap/1.0/\0", b"Photoshop 3.0\0"
@@ -25,8 +25,8 @@ def read_segments(image: Any, trailer: bytes, picture: Picture) -> None:
     bodies, losses = [body for name, body in image.applist if name != "COM"], picture.losses
     picture.xmp = next((x.removeprefix(_XMP) for x in bodies if x.startswith(_XMP)), None)
     photoshop = b"".join(x.removeprefix(_PHOTOSHOP) for x in bodies if x.startswith(_PHOTOSHOP))
-    resources = editorial.read_resources(photoshop, losses)
-    picture.iptc = resources.pop(editorial.IPTC, None)
+    resources = xmp_iptc.read_resources(photoshop, losses)
+    picture.iptc = resources.pop(xmp_iptc.IPTC, None)
     comments = [body for name, body in image.applist if name == "COM"]
     picture.native["JPEG"] = resources, comments
     picture.exclusive += ["a JPEG comment"] * bool(comments)
@@ -38,7 +38,7 @@ def read_segments(image: Any, trailer: bytes, picture: Picture) -> None:
     elif "mp" not in image.info and trailer.strip(b"\0\xff\r\n "):
         losses.append(f"{len(trailer)} bytes that follow the picture are left out")
     if trailer:
-        picture.xmp = editorial.xmp_without_attachments(picture.xmp)
+        picture.xmp = xmp_iptc.xmp_without_attachments(picture.xmp)
     if image.info.get("jfif_unit") == 0:
         picture.aspect = pixel_aspect(*image.info["jfif_density"])
         picture.dpi = None if picture.aspect else picture.dpi
@@ -53,12 +53,12 @@ def write(
     file: BinaryIO, image: Image.Image, picture: Picture, options: dict[str, Any], losses: list[str]
 ) -> None:
     resources, comments = picture.native.get("JPEG", ({}, []))
-    resources = resources | ({editorial.IPTC: picture.iptc} if picture.iptc else {})
+    resources = resources | ({xmp_iptc.IPTC: picture.iptc} if picture.iptc else {})
     segments = [(0xFE, "a comment", comment) for comment in comments]
     if picture.xmp:
         segments.append((0xE1, "XMP data", _XMP + picture.xmp))
     if resources:
-        segments.append((0xED, "IPTC data", _PHOTOSHOP + editorial.write_resources(resources)))
+        segments.append((0xED, "IPTC data", _PHOTOSHOP + xmp_iptc.write_resources(resources)))
     extra = b""
     for marker, name, body in segments:
         if len(body) > _LONGEST:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from ..pictures.psf import check_kernel, is_deep, normalised
+from ..arrays.psf import check_kernel, is_deep, normalised
 from .convert import as_shown
 from .files import SUFFIXES, naming, read_picture, suffix_of
 

@@ -6,7 +6,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..pictures.axes import array_axes
+from ..arrays.axes import array_axes
 from .convert import as_shown
 from .picture import Layout, Picture, Request, blank
 
@@ -26,11 +26,8 @@ def read(path: Path, request: Request) -> list[Picture]:
 def write(file: BinaryIO, kind: str, pages: list[Picture]) -> list[str]:
     losses: list[str] = []
     picture = as_shown(pages[0], losses)
-    array = (
-        picture.stored()
-        if {kind, "NIfTI"} & {*picture.native}
-        else picture.pixels.reshape(picture.shape)
-    )
+    keeps_axes = {kind, "NIfTI"} & {*picture.native}
+    array = picture.stored() if keeps_axes else picture.pixels.reshape(picture.shape)
     dtype = picture.native.get(kind, array.dtype)
     if dtype.kind == "b" and not np.isin(array, (0, 255)).all():
         losses.append("booleans cannot hold the result, which is uint8")

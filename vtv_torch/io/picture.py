@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.ranges import Range, cast, value_range
+from ..arrays.splitting import is_gray
 from ..common.checks import check_spacing
-from ..pictures.ranges import Range, cast, value_range
-from ..pictures.stack import is_gray
 
 __all__ = ["COLOR_CHANNELS", "Layout", "Picture", "Request", "Samples", "cast", "space_of"]
 
@@ -146,7 +146,7 @@ class Picture:
         space = "rgb" if color else "gray"
         return dataclasses.replace(self, pixels=pixels, space=space, samples=samples, layout=layout)
 
-    def void(self) -> np.ndarray | None:
+    def nodata(self) -> np.ndarray | None:
         """Where `pixels` is masked or has the mark of no data, a colour in all its channels."""
         mark, masked = self.samples.no_data, None
         if self.mask is not None:
@@ -155,10 +155,10 @@ class Picture:
             return masked
         if self.pixels.dtype.kind == "f" and np.isfinite(mark):
             mark = cast(np.array(mark), self.pixels.dtype).item()
-        void = np.isnan(self.pixels) if np.isnan(mark) else self.pixels == mark
-        colors = void[..., : COLOR_CHANNELS[self.space]]
+        nodata = np.isnan(self.pixels) if np.isnan(mark) else self.pixels == mark
+        colors = nodata[..., : COLOR_CHANNELS[self.space]]
         colors[...] = colors.all(-1, keepdims=True)
-        return void if masked is None else void | masked
+        return nodata if masked is None else nodata | masked
 
     def descriptive(self, kind: str) -> list[str]:
         """What a format of bare arrays loses."""
@@ -179,9 +179,9 @@ class Picture:
 
     def value_range(self) -> Range:
         """The value that stands for black, and the distance to white."""
-        void = self.void()
+        nodata = self.nodata()
         return value_range(
-            self.colors, None if void is None else void[..., : self.colors.shape[-1]]
+            self.colors, None if nodata is None else nodata[..., : self.colors.shape[-1]]
         )
 
     def upright(self, array: np.ndarray) -> np.ndarray:

@@ -12,16 +12,9 @@ from .convert import as_shown, is_bilevel, to_depth
 from .picture import COLOR_CHANNELS, Picture, Request, Samples, blank, space_of
 
 # Opening through these classes skips Pillow's global size limit, which ours replaces.
-_OPENERS: dict[str, Any] = {
-    "JPEG": JpegImagePlugin.JpegImageFile,
-    "BMP": BmpImagePlugin.BmpImageFile,
-}
+_OPENERS: Any = {"JPEG": JpegImagePlugin.JpegImageFile, "BMP": BmpImagePlugin.BmpImageFile}
 # The least and the most dots per inch that each format's integers hold.
-_RESOLUTIONS = {
-    "JPEG": (0.5, 65535),
-    "PNG": (0.013, 0.0254 * 2**31),
-    "BMP": (0.013, 0.0254 * 2**31),
-}
+_RESOLUTIONS = {"JPEG": (0.5, 65535)} | dict.fromkeys(("PNG", "BMP"), (0.013, 0.0254 * 2**31))
 
 
 def read(path: Path, request: Request) -> list[Picture]:
@@ -67,9 +60,8 @@ def _fit(picture: Picture, kind: str, losses: list[str]) -> tuple[np.ndarray, st
     if bands := len(picture.samples.bands):
         losses.append(f"{kind} cannot hold further bands: {bands} of them are left out")
     if len(picture.alphas) > holds_alpha:
-        losses.append(
-            f"{kind} cannot hold {'more than one' if holds_alpha else 'this'} alpha channel"
-        )
+        which = "more than one" if holds_alpha else "this"
+        losses.append(f"{kind} cannot hold {which} alpha channel")
     kept = [*range(COLOR_CHANNELS[space]), *picture.alphas[:holds_alpha]]
     if len(kept) < picture.pixels.shape[-1]:
         picture = dataclasses.replace(picture, pixels=picture.pixels[..., kept])

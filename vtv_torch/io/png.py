@@ -10,7 +10,7 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from . import editorial, exif
+from . import exif, xmp_iptc
 from .picture import Picture, Request, Samples, blank, pixel_aspect, space_of
 
 _HEADER = 33  # bytes up to the end of the IHDR chunk
@@ -122,7 +122,7 @@ def _read_metadata(found: list[Chunk], picture: Picture) -> None:
             dropped.add(name.decode("latin-1"))
     picture.exif, picture.xmp = profiles.get(b"exif", profiles.get(b"APP1")), profiles.get(b"xmp")
     iptc = profiles.get(b"iptc") or profiles.get(b"8bim") or b""
-    wrapped = editorial.read_resources(iptc, picture.losses).get(editorial.IPTC)
+    wrapped = xmp_iptc.read_resources(iptc, picture.losses).get(xmp_iptc.IPTC)
     picture.iptc = wrapped if iptc.startswith(b"8BIM") else iptc or None
     picture.native["PNG"] = kept
     for names, what in ((_TEXT, "PNG's text"), (_COLOR, "PNG's gamma and colour space")):
@@ -147,7 +147,7 @@ def write(file: BinaryIO, pixels: np.ndarray, picture: Picture, options: dict[st
     if picture.xmp:
         extra.append((b"iTXt", _XMP + bytes(5) + picture.xmp))
     if picture.iptc:
-        block = editorial.write_resources({editorial.IPTC: picture.iptc})
+        block = xmp_iptc.write_resources({xmp_iptc.IPTC: picture.iptc})
         text = f"\niptc\n{len(block):8}\n{block.hex()}\n".encode()
         extra.append((b"tEXt", _PROFILE + b"iptc\0" + text))
     data: bytes | bytearray

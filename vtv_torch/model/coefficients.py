@@ -12,13 +12,13 @@ _LEARNED_LEVELS = (math.log(0.03), math.log(3.0))  # what is learned of σ stops
 _GAIN_LIMIT = 20.0  # on a learned logarithm, which keeps λ and γ positive and finite in float32
 
 
-def conditions(level: Tensor, traits: Tensor | None = None) -> Tensor:
-    """What the learned values are linear in: ``(samples, channels, 2 + traits)``.
+def conditions(level: Tensor, embedding: Tensor | None = None) -> Tensor:
+    """What the learned values are linear in: ``(samples, channels, 2 + embedding size)``.
 
-    That is 1, the logarithm of ``level = σ / nominal σ``, and what a meter says of the noise.
+    That is 1, the logarithm of ``level = σ / nominal σ``, and a meter's noise embedding.
     """
     known = torch.stack([torch.ones_like(level), level.log().clamp(*_LEARNED_LEVELS)], dim=-1)
-    return known if traits is None else torch.cat([known, traits], dim=-1)
+    return known if embedding is None else torch.cat([known, embedding], dim=-1)
 
 
 def table(

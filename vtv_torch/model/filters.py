@@ -45,9 +45,8 @@ def filter_bank(filters: Any = "linear", size: int | None = None) -> Tensor:
                 [2., 4., 2.],
                 [1., 2., 1.]], dtype=torch.float64)
     """
-    accepted = (
-        f"filters must be one of {', '.join(map(repr, _SPLINE_ORDERS))} or a tensor (m, h, w)"
-    )
+    names = ", ".join(map(repr, _SPLINE_ORDERS))
+    accepted = f"filters must be one of {names} or a tensor (m, h, w)"
     if isinstance(filters, str):
         if filters not in _SPLINE_ORDERS:
             raise ValueError(f"{accepted}; got {filters!r}")

@@ -12,23 +12,27 @@ class Gate(nn.Module):
     The last columns of each matrix make its bias, one for each of `coefficients.conditions`.
     """
 
-    traits = 0  # as in layers that were pickled without any
-
-    def __init__(self, rows: int, bands: int, units: int, window: int, traits: int = 0) -> None:
+    def __init__(
+        self, rows: int, bands: int, units: int, window: int, embedding_size: int = 0
+    ) -> None:
         super().__init__()
-        self.radius, self.traits = window // 2, traits
-        self.first = nn.Parameter(torch.empty(rows, units, 2 * bands + 2 + traits))
-        self.second = nn.Parameter(torch.empty(rows, bands, units + 2 + traits))
+        self.radius = window // 2
+        self.first = nn.Parameter(torch.empty(rows, units, 2 * bands + 2 + embedding_size))
+        self.second = nn.Parameter(torch.empty(rows, bands, units + 2 + embedding_size))
         self.reset_parameters()
 
+    @property
+    def embedding_size(self) -> int:
+        return self.second.shape[-1] - self.first.shape[1] - 2
+
     def reset_parameters(self) -> None:
-        """Open the gate: every factor is 1."""
+        """Every factor is 1."""
         nn.init.normal_(self.first, std=0.5 / math.sqrt(self.first.shape[-1]))
         nn.init.zeros_(self.second)
 
     def forward(self, conditions: Tensor) -> tuple[Tensor, Tensor]:
         """Both matrices, ``(iterations, samples, channels, outputs, inputs + 1)``."""
-        count = 2 + self.traits
+        count = conditions.shape[-1]
 
         def at_conditions(weight: Tensor) -> Tensor:
             weight = weight.to(conditions)[:, None, None]

@@ -1,7 +1,9 @@
 """The layer's arguments as one frozen object of plain data, which checks itself."""
 
+import contextlib
 import copy
 import dataclasses
+import warnings
 from typing import Any
 
 import torch
@@ -11,15 +13,13 @@ from ..solver import Options
 from . import presets
 
 # These are stored only where they differ from their defaults.
-ADDED_IN_FORMAT_2 = (
-    "meter",
-    "scales",
-    "trained_sigma",
-    "trained_range",
-    "low_memory",
-    "dims",
-    "chroma_filters",
-)
+ADDED_IN_FORMAT = {
+    2: "meter scales trained_sigma trained_range low_memory dims chroma_filters",
+    3: "built_iterations",
+}
+# These shape no tensor of a layer by themselves, and nor do the solver's options but for colour.
+_ASSIGNABLE = {"iterations", "built_iterations", "nominal_sigma", "task", "trained_sigma"}
+_ASSIGNABLE |= {"trained_range", *(x.name for x in dataclasses.fields(Options))} - {"color"}
 MOST_SCALES = 3  # the frame keeps the phase of three halvings
 
 Table = float | list[Any]
@@ -55,6 +55,7 @@ class Settings:
     low_memory: bool = False
     dims: int = 2
     chroma_filters: int | None = None
+    built_iterations: int | None = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -65,6 +66,7 @@ class Settings:
                 check_count(getattr(self, name), name)
         for name in ("learnable", "color", "learn_filters", "isotropic", "low_memory"):
             check_choice(getattr(self, name), (False, True), name)
+        check_count(self.built_iterations or 0, "built_iterations", least=0)
         check_count(self.gate, "gate", least=0)
         check_count(self.gate_window, "gate_window")
         check_count(self.meter, "meter", least=0)
@@ -103,22 +105,63 @@ class Settings:
         names = (field.name for field in dataclasses.fields(Options))
         return Options(**{name: getattr(self, name) for name in names})
 
-    def stated_iterations(self) -> int | None:
-        """How many the arguments ask for, outright or by a table's rows or a stopping rule."""
-        stated = self.iterations or rows_of(self.lam) or rows_of(self.gamma)
+    def warn_of_unused(self) -> None:
+        for name, needed in (("gate_window", "gate"), ("filter_size", "learn_filters")):
+            if name in self.changed() and not getattr(self, needed):
+                warnings.warn(f"{name} has no effect without {needed}", stacklevel=3)
+
+    def _stated_iterations(self) -> int | None:
+        """How many the layer was built for, outright or by a table's rows or a stopping rule."""
+        given = self.iterations if self.built_iterations is None else self.built_iterations
+        stated = given or rows_of(self.lam) or rows_of(self.gamma)
         return stated or (presets.MOST_ITERATIONS if self.tol else None)
+
+    def follows_problem(self) -> bool:
+        """Whether a kernel or a mask raises the number of iterations."""
+        return self._stated_iterations() is None
+
+    def table_rows(self) -> int:
+        return self._stated_iterations() or rows_of(self.initial_gamma()) or presets.ITERATIONS
+
+    def learns_mu(self) -> bool:
+        return self.learnable and self.task == "deblur" and self.boundary == "open"
+
+    def _structure(self) -> Any:
+        """What the layer's tensors take from the settings that can be assigned."""
+        learns = self.learnable or self.learn_filters or self.gate
+        rows = self.table_rows() if learns or rows_of(self.lam) or rows_of(self.gamma) else None
+        return rows, self.initial_gamma(), self.learns_mu()
+
+    def revised(self, **changes: Any) -> "Settings":
+        """For a layer that keeps its tensors. It is an `AttributeError` if they would not fit."""
+        now = vars(self) | {"iterations": self.iterations or self.table_rows()}
+        changes = {name: x for name, x in changes.items() if plain(x) != now[name]}
+        new = None
+        if changes.keys() <= _ASSIGNABLE:
+            Settings(**changes)  # a value that suits no layer is a ValueError
+            with contextlib.suppress(ValueError):
+                new = dataclasses.replace(self, **changes)
+        if new and changes.get("iterations"):
+            same_rule = new.follows_problem() == self.follows_problem()
+            if not (same_rule and new._structure() == self._structure()):
+                new = dataclasses.replace(new, built_iterations=self.iterations or 0)
+        if new is None or new._structure() != self._structure():
+            raise AttributeError(
+                f"{' and '.join(changes)} cannot change once this layer is built, since its tensors"
+                " depend on that. Build another: VTVSplitBregman(**layer.config | {...})"
+            )
+        return new
 
     def counts(self, iterations: int) -> list[int]:
         """The iterations at each scale, the finest first."""
-        return [iterations] + [iterations if self.meter else -(-iterations // 2)] * (
-            self.scales - 1
-        )
+        coarser = iterations if self.meter else -(-iterations // 2)
+        return [iterations, *[coarser] * (self.scales - 1)]
 
     def initial_gamma(self) -> Any:
         if self.gamma is not None:
             return self.gamma
         tuned = (self.filters, self.update, self.start) == ("linear", "exact", "input")
-        if not tuned or self.stated_iterations():
+        if not tuned or self._stated_iterations():
             return presets.GAMMA
         return presets.FAST_GAMMA if self.dims == 2 else presets.fast_volume_gamma()
 
@@ -128,7 +171,7 @@ class Settings:
         return {field.name: value for field, value in values.items() if value != field.default}
 
     def as_dict(self) -> dict[str, Any]:
-        unused = set(ADDED_IN_FORMAT_2) - set(self.changed())
+        unused = set(" ".join(ADDED_IN_FORMAT.values()).split()) - set(self.changed())
         return copy.deepcopy({k: v for k, v in vars(self).items() if k not in unused})
 
 

@@ -8,9 +8,9 @@ from typing import Any
 from torch import Tensor
 
 from ..common.atomic import write_bytes
-from .settings import ADDED_IN_FORMAT_2
+from .settings import ADDED_IN_FORMAT
 
-FORMAT, VERSION = "vtv-torch", 2
+FORMAT, VERSION = "vtv-torch", 3
 _SHIPPED = Path(__file__).parent.parent / "pretrained"
 
 
@@ -31,7 +31,10 @@ def locate(name: str | os.PathLike[str]) -> Path:
 def save(path: Path, config: dict[str, Any], state: dict[str, Tensor], overwrite: bool) -> None:
     import safetensors.torch
 
-    version = 2 if config.keys() & set(ADDED_IN_FORMAT_2) else 1  # so that older releases open it
+    needed = (
+        number for number, names in ADDED_IN_FORMAT.items() if config.keys() & {*names.split()}
+    )
+    version = max(needed, default=1)  # the lowest that serves, so that older releases open the file
     metadata = {"format": FORMAT, "format_version": str(version), "config": json.dumps(config)}
     tensors = {key: tensor.detach().cpu().contiguous() for key, tensor in state.items()}
     write_bytes(path, safetensors.torch.save(tensors, metadata), overwrite)

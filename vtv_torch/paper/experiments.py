@@ -1,7 +1,7 @@
 """Tables 1 and 2 of Wang et al., arXiv:1708.07601, run again."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -73,9 +73,8 @@ def load_images(data: Path | None) -> dict[str, Tensor]:
 
 def degrade(clean: Tensor, task: str, seed: int) -> tuple[Tensor, Tensor | None]:
     """The paper's input for a task, and its kernel."""
-    noise = PAPER_SIGMA[task] * torch.randn(
-        clean.shape, generator=torch.Generator().manual_seed(seed)
-    )
+    generator = torch.Generator().manual_seed(seed)
+    noise = PAPER_SIGMA[task] * torch.randn(clean.shape, generator=generator)
     if task == "denoise":
         return ((clean + noise).clamp(0, 1) * 255).round() / 255, None
     kernel = motion_kernel(9)
@@ -86,16 +85,8 @@ def _methods(task: str) -> dict[str, VTVSplitBregman]:
     methods = {f"({equation})": VTVSplitBregman.from_paper(task, equation) for equation in (13, 17)}
     if task == "deblur":
         return methods
-    rof = VTVSplitBregman(
-        19 / 255,
-        1.0,
-        300,
-        tol=5e-4,
-        boundary="periodic",
-        filters="identity",
-        start="zero",
-        isotropic=True,
-    )
+    as_in_the_paper: dict[str, Any] = {"tol": 5e-4, "boundary": "periodic", "start": "zero"}
+    rof = VTVSplitBregman(19 / 255, 1.0, 300, filters="identity", isotropic=True, **as_in_the_paper)
     return {"SB": rof} | methods
 
 

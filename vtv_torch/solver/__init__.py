@@ -1,7 +1,7 @@
-"""Algorithm 1: the loop, the data term, Fourier multipliers, the boundary and stopping."""
+"""Algorithm 1: the loop, the u-step, Fourier multipliers, the boundary and stopping."""
 
-from ..common.devices import full_precision
-from .loop import Schedule
-from .problem import Options, Problem, Result, restore
+from ..backends import Parameters
+from .problem import Options, Problem, Result, Solution
+from .solving import solve
 
-__all__ = ["Options", "Problem", "Result", "Schedule", "full_precision", "restore"]
+__all__ = ["Options", "Parameters", "Problem", "Result", "Solution", "solve"]

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..common.checks import as_real, check_sign, check_spacing, require
 from ..common.tracing import is_transformed
 
-_DOOR = "vtv_torch.denoise takes arrays and tensors of any type, range and order of axes"
+_SEE_ARRAYS = "vtv_torch.denoise takes arrays and tensors of any type, range and order of axes"
 
 
 class Batch:
@@ -22,13 +22,13 @@ class Batch:
     def __init__(self, image: Tensor, split_complex: bool = False, dims: int = 2) -> None:
         if not isinstance(image, Tensor):
             raise TypeError(
-                f"image must be a floating-point tensor; got {type(image).__name__}. {_DOOR}."
+                f"image must be a floating-point tensor; got {type(image).__name__}. {_SEE_ARRAYS}."
             )
         self.parts = 2 if split_complex and image.is_complex() else 1
         if not image.is_floating_point() and self.parts == 1:
             raise TypeError(
                 f"image must be a floating-point tensor; got {image.dtype}."
-                f" For 8-bit data, pass image / 255. {_DOOR}."
+                f" For 8-bit data, pass image / 255. {_SEE_ARRAYS}."
             )
         self.dims, self.letters = dims, ", ".join("DHW"[-dims:])
         if image.ndim < dims:
@@ -48,7 +48,7 @@ class Batch:
             image = torch.stack([image.real, image.imag], dim=1).flatten(0, 1)
         self.image = image.to(torch.float64 if image.dtype == torch.float64 else torch.float32)
 
-    def restore(self, image: Tensor) -> Tensor:
+    def to_caller(self, image: Tensor) -> Tensor:
         """Back to the caller's shape, type and layout."""
         if self.parts == 2:
             image = torch.complex(image[0::2], image[1::2])
@@ -126,11 +126,11 @@ class Batch:
             require((mask == 0) | (mask == 1), "mask must be boolean, or hold only 0 and 1")
         return self.align(mask.bool(), self.dims, "mask", accepted)
 
-    def slopes(self, spacing: Any) -> tuple[float, ...] | None:
-        """For a volume, the factors on the differences along its axes. The largest is 1."""
+    def inverse_spacing(self, spacing: Any) -> tuple[float, ...]:
+        """The factors on the differences along the axes. The largest is 1."""
         if self.dims == 2:
             if spacing is not None:
                 raise ValueError("spacing is for a layer with dims=3")
-            return None
+            return 1.0, 1.0
         sides = (1.0, 1.0, 1.0) if spacing is None else check_spacing(spacing)
         return tuple(min(sides) / side for side in sides)

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..backends.filtering import to_spectrum
-from ..backends.volume import factors
+from ..backends.step_3d import factors
 from ..common.tracing import shape_constant
 
 Size = tuple[int, ...]  # of a plane or a volume
@@ -42,16 +42,14 @@ def _frequencies(size: Size, like: Tensor) -> list[Tensor]:
 
 
 @shape_constant
-def _curvatures(like: Tensor, size: Size, slopes: tuple[float, ...]) -> list[Tensor]:
-    return [
-        (2 * slopes[i] * (angle / 2).sin()).square().reshape(-1, *[1] * (len(size) - 1 - i))
-        for i, angle in enumerate(_frequencies(size, like))
-    ]
+def _curvatures(like: Tensor, size: Size, inverse_spacing: tuple[float, ...]) -> list[Tensor]:
+    sines = (2 * inverse_spacing[i] * (x / 2).sin() for i, x in enumerate(_frequencies(size, like)))
+    return [x.square().reshape(-1, *[1] * (len(size) - 1 - i)) for i, x in enumerate(sines)]
 
 
-def laplacian(size: Size, like: Tensor, slopes: tuple[float, ...] | None = None) -> Tensor:
-    """The multiplier of ``∇ᵀ∇``. ``slopes`` are factors on the differences along each axis."""
-    first, *others = _curvatures(like, size, slopes or (1.0,) * len(size))
+def laplacian(size: Size, like: Tensor, inverse_spacing: tuple[float, ...] | None = None) -> Tensor:
+    """The multiplier of ``∇ᵀ∇``, with these factors on the differences along each axis."""
+    first, *others = _curvatures(like, size, inverse_spacing or (1.0,) * len(size))
     return sum(others, first)
 
 
@@ -87,7 +85,7 @@ def bank_response(bank: Tensor, gamma: Tensor, size: Size) -> tuple[Tensor, Tens
 
     Args:
         bank: ``(..., m, h, w)``.
-        gamma: ``(..., m)``; for a volume ``(..., h · m)``, as `backends.volume` orders its bands.
+        gamma: ``(..., m)``; for a volume ``(..., h · m)``, as `backends.step_3d` orders its bands.
         size: The image's.
     """
     if len(size) == 3:

@@ -15,7 +15,7 @@ class Monitor:
         self.iterations = torch.zeros(samples, dtype=torch.long, device=start.device)
         self.residuals: list[Tensor] = []
 
-    def converged(self, u: Tensor) -> bool:
+    def has_stopped(self, u: Tensor) -> bool:
         """Take the next iterate, and say whether every sample has stopped."""
         old, new = self.image.reshape(self.samples, -1), u.reshape(self.samples, -1)
         change, size = (torch.linalg.vector_norm(x.detach(), dim=1) for x in (new - old, old))

@@ -14,7 +14,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from ..common.atomic import write_bytes
 from ..layer import VTVSplitBregman
-from .module import RestorationModule, restore, score
+from .module import RestorationModule, predict, score
 
 WEIGHTS = "weights.safetensors"
 _TRIAL = ".trial"  # holds the digest of the weights of a fast_dev_run, which a real run replaces
@@ -53,7 +53,7 @@ class ExportWeights(Callback):
     """End a run with the weights that validate best, as a file for `from_pretrained`.
 
     Those of the best checkpoint, of the last step and of a trained start are compared. A trained
-    layer with a meter served every scene, and a few pairs pull it towards theirs. So it moves from
+    layer with a meter served every scene, and a few pairs bias it towards theirs. So it moves from
     its start only as far as it takes to get most of the gain.
     """
 
@@ -106,15 +106,15 @@ class ExportWeights(Callback):
 
     def _validate(self, trainer: Trainer, layer: VTVSplitBregman) -> float:
         """As the command would run the layer: one that expects σ estimates it, if none is known."""
-        told = layer is self.start and self.trained_start and layer.meter is None
+        given_sigma = layer is self.start and self.trained_start and layer.meter is None
         limit = trainer.limit_val_batches
         loader = trainer.datamodule.val_dataloader()  # type: ignore[attr-defined]
         count = limit if isinstance(limit, int) else max(1, int(limit * len(loader)))
         scores = []
         with torch.no_grad():
             for batch in itertools.islice(loader, count):
-                batch = {"sigma": "auto"} | batch if told else batch
-                scores.append(score(restore(layer, batch), batch, clip=True).item())
+                batch = {"sigma": "auto"} | batch if given_sigma else batch
+                scores.append(score(predict(layer, batch), batch, clip=True).item())
         return statistics.mean(scores)
 
     def _export(self, trainer: Trainer, layer: VTVSplitBregman) -> None:

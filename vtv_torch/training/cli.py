@@ -54,9 +54,7 @@ def _check_encodings(args: list[str]) -> None:
 def main(args: list[str]) -> None:
     """Train as the command line says. The run's folder is ``trainer.default_root_dir``."""
     with warnings.catch_warnings(), reuse_buffers():
-        warnings.filterwarnings(
-            "ignore", ".*(does not have many workers|exists and is not empty).*"
-        )
+        warnings.filterwarnings("ignore", ".*(not have many workers|exists and is not empty).*")
         warnings.filterwarnings("ignore", ".*(args parameter is intended|LeafSpec).*")
         _train(args)
 

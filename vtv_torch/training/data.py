@@ -7,11 +7,11 @@ import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from torch.utils.data import ConcatDataset, DataLoader, Dataset, DistributedSampler, Subset
 
+from ..arrays.ranges import Range
 from ..common.checks import check_choice, check_count, check_number
 from ..io import EXAMPLES, example_path, list_images
 from ..io.pairs import paired_files
 from ..layer import VTVSplitBregman
-from ..pictures.ranges import Range
 from .degradations import BLURS
 from .mixture import GENERAL, KINDS, Mixture, Rehearsed
 from .samples import Cropping, Degradation, Patches, Sample, WholeImages
@@ -115,13 +115,9 @@ class RestorationData(LightningDataModule):
         for kind, share in (noise or {}).items():
             check_choice(kind, KINDS, "each kind of noise")
             check_number(share, f"the share of {kind}")
-        counts = {
-            "patch_size": patch_size,
-            "batch_size": batch_size,
-            "steps_per_epoch": steps_per_epoch,
-        }
-        for name, count in counts.items():
-            check_count(count, name)
+        check_count(patch_size, "patch_size")
+        check_count(batch_size, "batch_size")
+        check_count(steps_per_epoch, "steps_per_epoch")
         for kind in blurs or ():
             check_choice(kind, BLURS, "each of blurs")
         for holds, rule in (
@@ -236,14 +232,8 @@ class RestorationData(LightningDataModule):
         if self.noise:
             return self._mixture(self.train_images, self.noise, self.patch_size, self.patch_seed)
         context = self._context() if self.metered and not self.degradation.blurs else 0
-        cropping = Cropping(
-            self.patch_size,
-            self.min_scale,
-            self.recolor,
-            context,
-            self.noisy_targets,
-            self.seamless,
-        )
+        varied = self.patch_size, self.min_scale, self.recolor
+        cropping = Cropping(*varied, context, self.noisy_targets, self.seamless)
         patches = Patches(self.train_images, self.degradation, cropping, self.patch_seed)
         if not self.rehearses:
             return patches

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..kernels import defocus_kernel, gaussian_kernel, motion_kernel, path_kernel
-from .chance import uniform
+from .sampling import uniform
 
 BLURS = ("shake", "line", "gaussian", "defocus", "paper")
 

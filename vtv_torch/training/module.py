@@ -13,12 +13,12 @@ from torch.utils.data import default_collate
 
 from ..common.checks import check_number
 from ..common.devices import full_precision
+from ..estimation.noise_statistics import NoiseStatistics, noise_statistics
 from ..layer import VTVSplitBregman
 from ..metrics import psnr
-from ..model.survey import Survey, survey
 from ..solver.batch import Batch
 from .data import RestorationData
-from .progress import rate_factor
+from .lr_schedule import rate_factor
 from .samples import Sample
 from .start import is_trained, starting_layer
 
@@ -30,7 +30,7 @@ _RATES = {
     "meter_rate": (0.003, 0.003, 0.0003),
 }
 _RATE_OF = {"bank": "filter_rate", "gate": "gate_rate", "meter": "meter_rate"}
-_TOLD = 4  # one in so many samples of white noise tells a meter its σ, as a caller may
+_GIVEN = 4  # one in so many samples of white noise tells a meter its σ, as a caller may
 
 
 def check_precision(trainer: Trainer) -> None:
@@ -42,31 +42,33 @@ def check_precision(trainer: Trainer) -> None:
 
 
 def _noise(layer: VTVSplitBregman, batch: Sample, turn: int | None = None) -> Any:
-    """What the layer takes as ``sigma``. In a ``turn`` of training, a meter is told some levels."""
+    """What the layer takes as ``sigma``. In a ``turn`` of training, a meter is given some σ."""
     if layer.meter is None:
         return batch.get("sigma")
-    context = Batch(batch.get("context", batch["degraded"]))
-    with full_precision(context.image.device):
-        found = survey(context.image, None, layer.options.color)
+    context = Batch(batch.get("context", batch["degraded"])).image
+    with full_precision(context.device):
+        found = noise_statistics(context, None, layer.color)
     if "gain" in batch:
-        found = found._replace(gain=found.gain * batch["gain"][:, None, None, None])
+        found = found * batch["gain"][:, None, None, None]
     sigma = batch.get("white_sigma", batch.get("sigma"))
     if sigma is None or turn is None:
         return found
     turns = torch.arange(len(sigma), device=sigma.device) + turn
-    told = ((sigma > 0) & (turns % _TOLD == 0))[:, None, None, None]
-    white = Survey.of_white_noise(sigma[:, None, None, None], layer.channels or 1)
-    return Survey(*(torch.where(told, *fields) for fields in zip(white, found, strict=True)))
+    given_sigma = ((sigma > 0) & (turns % _GIVEN == 0))[:, None, None, None]
+    white = NoiseStatistics.of_white_noise(sigma[:, None, None, None], layer.channels or 1)
+    return NoiseStatistics(
+        *(torch.where(given_sigma, *fields) for fields in zip(white, found, strict=True))
+    )
 
 
 def _periodic(layer: VTVSplitBregman) -> VTVSplitBregman:
     """The same parameters, on a periodic boundary."""
     twin = copy.copy(layer)
-    twin.options = dataclasses.replace(layer.options, boundary="periodic")
+    twin.settings = dataclasses.replace(layer.settings, boundary="periodic")
     return twin
 
 
-def restore(layer: VTVSplitBregman, batch: Sample) -> Tensor:
+def predict(layer: VTVSplitBregman, batch: Sample) -> Tensor:
     return layer(batch["degraded"], _noise(layer, batch), batch.get("kernel"))
 
 
@@ -132,7 +134,7 @@ class RestorationModule(LightningModule):
         return self.layer(image, sigma, kernel)
 
     def setup(self, stage: str) -> None:
-        """Record in the layer how its input is scaled, and whether it is told σ."""
+        """Record in the layer how its input is scaled, and whether it is given σ."""
         check_precision(self.trainer)
         data = getattr(self.trainer, "datamodule", None)
         if stage != "fit" or not isinstance(data, RestorationData):
@@ -144,7 +146,7 @@ class RestorationModule(LightningModule):
         self._record(trained_sigma=sigma, trained_range=ends)
 
     def _record(self, **settings: Any) -> None:
-        self.layer.settings = dataclasses.replace(self.layer.settings, **settings)
+        self.layer.settings = self.layer.settings.revised(**settings)
         self.hparams["layer"] = self.layer.config
 
     def _best_sigma(self, data: RestorationData) -> float:
@@ -189,7 +191,7 @@ class RestorationModule(LightningModule):
             )
 
     def validation_step(self, batch: Sample, index: int) -> Tensor:
-        restored = restore(self.layer, batch)
+        restored = predict(self.layer, batch)
         quality = score(restored, batch, clip=True)
         self.log("val_psnr", quality, prog_bar=True, sync_dist=True, batch_size=len(restored))
         return restored

@@ -12,17 +12,17 @@ from torchvision.transforms import v2
 from ..kernels import blur, trim
 from ..solver.boundary import MARGIN, reflect
 from ..solver.fourier import laplacian
-from .chance import chance, integer, seeded, uniform
 from .degradations import random_kernel, random_sigma
+from .sampling import bernoulli, integer, seeded, uniform
 from .store import Pictures
 
-# "clean" and "degraded"; and where they apply, "sigma", "kernel", the wider "context" to survey the
+# "clean" and "degraded"; and where they apply, "sigma", "kernel", the wider "context" to measure
 # noise on, and "noisy_target", if "clean" is a second shot. A mixture adds "white_sigma", which is
 # 0 for other noise; "tolerance", the error below which a sample earns little more; and a "gain" on
 # what a meter reads. A "seamless" patch is to be solved as a periodic one.
 Sample = dict[str, Tensor]
 
-_EDGES = 0.2  # the chance, for each axis, that a seamless patch holds a picture's edge
+_EDGES = 0.2  # the probability, for each axis, that a seamless patch holds a picture's edge
 
 
 def random_window(images: Tensor, side: int) -> Tensor:
@@ -43,10 +43,8 @@ def with_edge(sample: Sample, axis: int) -> Sample:
     """
     size = sample["clean"].shape[axis]
     margin = min(MARGIN, size // 2)
-    before = margin * chance(0.5)
-    kept = {
-        name: sample[name].narrow(axis, before, size - margin) for name in ("clean", "degraded")
-    }
+    before = margin * bernoulli(0.5)
+    kept = {x: sample[x].narrow(axis, before, size - margin) for x in ("clean", "degraded")}
     return sample | {name: reflect(x, axis, before, margin - before) for name, x in kept.items()}
 
 
@@ -89,9 +87,8 @@ class Degradation:
         if len(images) == 2:
             return {"clean": images[0], "degraded": images[1]}
         clean = degraded = images[0]
-        sample = {
-            "sigma": torch.tensor((uniform if self.even_sigma else random_sigma)(*self.sigma))
-        }
+        draw = uniform if self.even_sigma else random_sigma
+        sample = {"sigma": torch.tensor(draw(*self.sigma))}
         if self.tolerance:
             sample["tolerance"] = self.tolerance * sample["sigma"]
         if self.blurs:
@@ -122,16 +119,9 @@ class Patches(Dataset[Sample]):
     def __init__(
         self, images: Pictures, degradation: Degradation, cropping: Cropping, seed: int
     ) -> None:
-        self.images, self.degradation, self.cropping, self.seed = (
-            images,
-            degradation,
-            cropping,
-            seed,
-        )
-        self.size, self.areas = (
-            cropping.context or cropping.size + degradation.margin,
-            images.areas(),
-        )
+        self.images, self.degradation, self.cropping = images, degradation, cropping
+        self.seed, self.areas = seed, images.areas()
+        self.size = cropping.context or cropping.size + degradation.margin
         steps = [
             v2.Resize((self.size, self.size), v2.InterpolationMode.BICUBIC, antialias=True),
             v2.RandomHorizontalFlip(),
@@ -151,7 +141,7 @@ class Patches(Dataset[Sample]):
             scale = self.cropping.min_scale ** max(0.0, 2 * torch.rand(()).item() - 1)
             side = min(round(self.size / scale), *image.shape[-2:])
             part = self.augment(v2.RandomCrop(side)(image))
-            if self.cropping.exchange and chance(0.5):
+            if self.cropping.exchange and bernoulli(0.5):
                 part = part.flip(0)
             sample = self.degradation(part)
             if self.cropping.context:
@@ -159,7 +149,7 @@ class Patches(Dataset[Sample]):
                 sample |= with_context(pair, self.cropping.size)
             if self.cropping.seamless:
                 for axis in (-2, -1):
-                    sample = with_edge(sample, axis) if chance(_EDGES) else sample
+                    sample = with_edge(sample, axis) if bernoulli(_EDGES) else sample
                 sample = without_seam(sample)
             return sample | ({"noisy_target": torch.tensor(True)} if self.cropping.exchange else {})
 
@@ -172,7 +162,7 @@ class WholeImages(Dataset[Sample]):
     """The middle of each image, up to 512 pixels each way, always degraded in the same way.
 
     A few clean images are used several times, the noise levels are evenly spread, and nothing is
-    clipped: otherwise one chance draw would decide which checkpoint is best.
+    clipped: otherwise one random draw would decide which checkpoint is best.
     """
 
     def __init__(self, images: Pictures, degradation: Degradation, seed: int) -> None:

@@ -28,7 +28,7 @@ def revised(trained: VTVSplitBregman, **arguments: Any) -> VTVSplitBregman:
     """A layer with other arguments, which starts from all the weights of ``trained``.
 
     It may have more iterations or scales, which begin as copies; and a meter, more units in its
-    gate, or filters for colour, which begin without a say in what was trained.
+    gate, or filters for colour, which begin at zero, so that the result is unchanged.
     """
     layer = VTVSplitBregman(**{**trained.config, **arguments})
     new = dict(layer.named_parameters())
@@ -58,17 +58,19 @@ def _inherit(
     elif bank != layer.bank.given.shape:
         raise RuntimeError(name)
     if trained.gate is not None and layer.gate is not None and name.startswith("gate"):
-        _inherit_gate(old, new, (trained.gate.traits, layer.gate.traits), name == "gate.first")
+        _inherit_gate(
+            old, new, (trained.gate.embedding_size, layer.gate.embedding_size), name == "gate.first"
+        )
     else:
         new.narrow(-1, 0, old.shape[-1]).copy_(old)
 
 
-def _inherit_gate(old: Tensor, new: Tensor, traits: tuple[int, int], first: bool) -> None:
+def _inherit_gate(old: Tensor, new: Tensor, embeddings: tuple[int, int], first: bool) -> None:
     """The trained outputs give no weight to new inputs. New outputs keep their initial values."""
     new = new.narrow(1, 0, old.shape[1]).zero_()
     (weights, bias), (inputs, biases) = (
         x.tensor_split([x.shape[-1] - 2 - count], dim=-1)
-        for x, count in zip((old, new), traits, strict=True)
+        for x, count in zip((old, new), embeddings, strict=True)
     )
     if first:  # each band's own length, and then its surroundings'
         inputs, weights = inputs.unflatten(-1, (2, -1)), weights.unflatten(-1, (2, -1))

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arrays.ranges import Range, nominal_range
 from ..io.pairs import shared_ranges
 from ..io.planes import Header, read_headers, read_planes
-from ..pictures.ranges import Range, nominal_range
 from ..solver.color import LUMA
 
 _SAMPLED = 12  # files of a folder whose values decide its range
@@ -21,18 +21,18 @@ class Cache:
     """The files that were used last, in their own sample type. Each process has its own."""
 
     def __init__(self, megabytes: float) -> None:
-        self.room, self.used = megabytes * 1e6, 0
+        self.capacity, self.used = megabytes * 1e6, 0
         self.files: OrderedDict[Path, list[np.ndarray]] = OrderedDict()
 
     def __reduce__(self) -> Any:
-        return Cache, (self.room / 1e6,)
+        return Cache, (self.capacity / 1e6,)
 
     def __getitem__(self, path: Path) -> list[np.ndarray]:
         if path not in self.files:
             self.files[path] = read_planes(path)
             self.used += sum(plane.nbytes for plane in self.files[path])
         self.files.move_to_end(path)
-        while self.used > self.room and len(self.files) > 1:
+        while self.used > self.capacity and len(self.files) > 1:
             self.used -= sum(plane.nbytes for plane in self.files.popitem(last=False)[1])
         return self.files[path]
 

@@ -8,7 +8,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from ...pictures.axes import array_axes, looks_like_bands
+from ...arrays.axes import array_axes, looks_like_bands
 from ..exif import ORIENTATION
 from ..picture import COLOR_CHANNELS, Layout, Picture, Request, Samples, blank, pixel_aspect, voxel
 from . import damage, ome
@@ -167,9 +167,7 @@ def _read_series(series: Any, decode: bool) -> Picture:
     colors = COLOR_CHANNELS[space]
     unnamed = page.samplesperpixel - colors - len(page.extrasamples)
     extras = (*[EXTRASAMPLE.UNSPECIFIED] * unnamed, *page.extrasamples)
-    meanings = dict(
-        zip(range(pixels.shape[-1] - len(extras), pixels.shape[-1]), extras, strict=True)
-    )
+    meanings = dict(enumerate(extras, pixels.shape[-1] - len(extras)))
     bands = tuple(c for c in range(colors, pixels.shape[-1]) if meanings.get(c) not in _ALPHAS)
     per_inch = _UNITS_PER_INCH.get(page.resolutionunit)
     across, down = (count / length for count, length in _resolution(page) or [(0, 1)] * 2)
@@ -215,9 +213,8 @@ def _colors(indices: np.ndarray, axes: str, page: Any) -> tuple[np.ndarray, str]
     if page.bitspersample != 8:
         raise ValueError("a palette with further samples is supported only at 8 bits")
     indices = np.moveaxis(indices, axes.index("S"), -1)
-    return np.concatenate([table[indices[..., 0]], indices[..., 1:]], -1), axes.replace(
-        "S", ""
-    ) + "S"
+    colors = np.concatenate([table[indices[..., 0]], indices[..., 1:]], -1)
+    return colors, axes.replace("S", "") + "S"
 
 
 def _no_data(

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import tifffile
 
-from .. import editorial, exif, ifd
+from .. import exif, ifd, xmp_iptc
 from ..picture import Picture
 
 DESCRIPTION, XMP, IPTC, NO_DATA = 270, 700, 33723, 42113
@@ -43,9 +43,9 @@ def copy_tags(page: Any, losses: list[str]) -> list[Tag]:
         file.seek(tag.valueoffset)
         value: Any = file.read(tag.valuebytecount)
         if tag.code == XMP:
-            value = editorial.xmp_without_previews(value, losses)
+            value = xmp_iptc.xmp_without_previews(value, losses)
         elif tag.code == _PHOTOSHOP:
-            value = editorial.write_resources(editorial.read_resources(value, losses))
+            value = xmp_iptc.write_resources(xmp_iptc.read_resources(value, losses))
         elif tag.dtype in _RATIONALS:
             code = f"{page.parent.byteorder}{2 * tag.count}{'I' if tag.dtype == 5 else 'i'}"
             value = struct.unpack(code, value)
@@ -57,8 +57,8 @@ def copy_tags(page: Any, losses: list[str]) -> list[Tag]:
 def describe(picture: Picture, page: Any, tags: list[Tag]) -> None:
     """Give ``picture`` what other formats can hold of the tags, and name the rest."""
     values = {tag.code: tag.value for tag in reversed(tags)}
-    resources = editorial.read_resources(values.get(_PHOTOSHOP, b""), [])
-    picture.xmp, picture.iptc = values.get(XMP), values.get(IPTC, resources.get(editorial.IPTC))
+    resources = xmp_iptc.read_resources(values.get(_PHOTOSHOP, b""), [])
+    picture.xmp, picture.iptc = values.get(XMP), values.get(IPTC, resources.get(xmp_iptc.IPTC))
     picture.exif = _read_exif(page, picture.losses)
     general = {XMP, IPTC, 305, *(_SHARED_WITH_EXIF if picture.exif else ())}
     if _ONLY_A_SHAPE.fullmatch(page.description):

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...solver.color import from_opponent, to_opponent
-from ..chance import chance, integer, log_uniform, uniform
+from ..sampling import bernoulli, integer, log_uniform, uniform
 from .steps import Shot, jpeg, resize, rms, smooth, to_bytes
 
 
@@ -58,11 +58,11 @@ def _expose(scene: Tensor, strength: float, signs: tuple[int, ...]) -> Tensor:
     raw = (light / balance * sites).sum(0, keepdim=True)
     read = strength * log_uniform(1e-3, 0.1)
     noise = (strength * raw + read).sqrt() * torch.randn_like(raw)
-    if chance(0.15):
+    if bernoulli(0.15):
         noise = noise + uniform(0, 0.25) * read**0.5 * torch.randn(raw.shape[1], 1)
     shots = torch.stack([raw + sign * noise for sign in signs])
-    shots = (shots.clamp_min(0) if chance(0.6) else shots) * (balance * sites).sum(0)
-    light = _demosaic(shots, sites, 1.0 if chance(0.6) else uniform(0, 1))
+    shots = (shots.clamp_min(0) if bernoulli(0.6) else shots) * (balance * sites).sum(0)
+    light = _demosaic(shots, sites, 1.0 if bernoulli(0.6) else uniform(0, 1))
     return _to_srgb(torch.einsum("ij,njhw->nihw", crosstalk.inverse(), light).clamp(0, 1))
 
 
@@ -75,31 +75,31 @@ def raw_camera(scene: Tensor) -> Shot:
     shots = _expose(scene.expand(3, -1, -1), log_uniform(1e-4, 2e-2), (0, 1))
     clean, noisy = (_as_scene(shot, scene) for shot in shots)
     shot = Shot(clean, to_bytes(noisy))
-    return jpeg(shot, integer(80, 98)) if chance(0.25) else shot
+    return jpeg(shot, integer(80, 98)) if bernoulli(0.25) else shot
 
 
 def _reduce(noise: Tensor, clean: Tensor) -> Tensor:
     """What a camera's own noise reduction leaves: coarse grain, and coarser colour blotches."""
     light, colors = to_opponent(noise).split([1, 2])
     kept = uniform(0, 1) ** 3
-    if chance(0.4):  # it holds back near edges
+    if bernoulli(0.4):  # it holds back near edges
         edges = smooth((clean - smooth(clean, 1.5)).mean(0).abs(), 1.5)
         kept = kept + (1 - kept) * uniform(0, 0.6) * (edges / (edges + 0.01))  # type: ignore[assignment]
     light = kept * light + (1 - kept) * smooth(light, uniform(0.5, 1.5))
     mottle = smooth(light, uniform(2, 6))
     light = light + uniform(0, 0.3) * rms(light) / rms(mottle) * mottle
-    if chance(0.25):  # it flattens weak grain, and leaves specks
+    if bernoulli(0.25):  # it flattens weak grain, and leaves specks
         light = light - uniform(0.3, 0.8) * light.clamp(-rms(light), rms(light))
     fine, coarse = smooth(colors, log_uniform(0.6, 3)), smooth(colors, log_uniform(2, 8))
     colors = fine / rms(fine) + uniform(0, 1) * coarse / rms(coarse)
-    share = log_uniform(0.2, 1.1) if chance(0.9) else uniform(0, 0.2)
+    share = log_uniform(0.2, 1.1) if bernoulli(0.9) else uniform(0, 0.2)
     return from_opponent(torch.cat([light / rms(light), share * colors / rms(colors)]))
 
 
 def camera(scene: Tensor) -> Shot:
     """A camera's finished picture: denoised a little, sharpened, toned, resized and compressed."""
     size = (scene.shape[1], scene.shape[2])
-    zoom = log_uniform(0.75, 1.4) if chance(0.2) else 1
+    zoom = log_uniform(0.75, 1.4) if bernoulli(0.2) else 1
     sensor = resize(scene, (round(size[0] * zoom), round(size[1] * zoom))).clamp(0, 1)
     # Noise of both signs gives the mean of many shots, which is what the picture should become.
     shots = _expose(sensor.expand(3, -1, -1), log_uniform(1e-4, 3e-3), (1, -1))
@@ -109,15 +109,15 @@ def camera(scene: Tensor) -> Shot:
     # Cameras differ in how hard they work on the shadows.
     noise = noise * (smooth(clean.mean(0), 2) + 0.05) ** uniform(-0.15, 0.45)
     both = torch.stack([clean, noise])
-    if chance(0.6):
+    if bernoulli(0.6):
         light = both.mean(1, keepdim=True)
         both = both + uniform(0.2, 1.2) * (light - smooth(light, uniform(0.6, 1.6)))
     clean, noise = (_as_scene(resize(x, size), scene) for x in both)
     noisy = clean + noise * (log_uniform(1.3, 12) / 255 / rms(noise))
     shot = Shot(clean.clamp(0, 1), to_bytes(noisy))
-    if chance(0.15):
+    if bernoulli(0.15):
         return shot
     shot = jpeg(shot, integer(85, 99))
-    if chance(0.5):  # saved again, by an editor or a web site
-        shot = jpeg(shot, integer(70, 90) if chance(0.85) else integer(50, 70))
+    if bernoulli(0.5):  # saved again, by an editor or a web site
+        shot = jpeg(shot, integer(70, 90) if bernoulli(0.85) else integer(50, 70))
     return shot

@@ -11,7 +11,7 @@ from PIL import Image
 from torch import Tensor
 
 from ...solver.color import LUMA
-from ..chance import chance, integer, one_of
+from ..sampling import bernoulli, integer, one_of
 
 
 class Shot(NamedTuple):
@@ -60,7 +60,7 @@ def jpeg(shot: Shot, quality: int) -> Shot:
     The clean picture keeps its brightness, and loses the detail of colour that JPEG does not store.
     The mean of many shots lacks that too, and a model that learned to invent it would add fringes.
     """
-    top, left = (integer(0, 15), integer(0, 15)) if chance(0.5) else (0, 0)
+    top, left = (integer(0, 15), integer(0, 15)) if bernoulli(0.5) else (0, 0)
     subsampling = one_of((0, 1, 2, 2))
 
     def compress(x: Tensor) -> Tensor:

@@ -1,0 +1,230 @@
+"""`denoise`, `deblur` and `inpaint`: one call for any array."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .axes import arrange, check_axes, guess_axes
+from .job import Job, Model, Note, Observer, Sigma, load_model
+from .psf import prepare_kernel
+from .splitting import Planes, process_array
+from .tiles import TILE
+from .volumes.third_axis import is_gray_stack
+
+Image = TypeVar("Image", np.ndarray, Tensor)
+
+
+def denoise(
+    image: Image,
+    sigma: Sigma = None,
+    *,
+    strength: float = 1.0,
+    model: Model = None,
+    axes: str | None = None,
+    outliers: bool = False,
+    bayer: bool | None = None,
+    tile: int = TILE,
+) -> Image:
+    """Remove noise from a picture, a stack or a batch.
+
+    Args:
+        image: A NumPy array or a tensor, of any real type and range. It is never written to. NaN
+            and infinite pixels are filled. Those that a masked array hides are left as they are.
+        sigma: ``None`` finds the noise, whatever its kind. A number is the standard deviation of
+            white noise, in the image's units, and ``"auto"`` estimates that.
+        strength: A factor on the noise level, whether found or given. 0 returns a copy.
+        model: A shipped model's name, ``"fixed"``, a weights file or a layer. The default is
+            ``gray-real`` or ``color-real``, and with ``sigma``, ``gray`` or ``color``.
+        axes: A letter for each axis: ``Y``, ``X``, ``S`` (RGB or RGBA), ``C`` (independent
+            channels), ``Z``, ``T`` or ``N`` (separate pictures). By default an array is ``YX`` or
+            ``YXS``, and a tensor ``(..., C, H, W)``. Without a ``model``, neighbours along ``Z``,
+            or else ``T``, are restored together, as far as they are alike.
+        outliers: Find hot, dead and salt-and-pepper pixels, and fill them.
+        bayer: Whether the image is a colour mosaic, whose four planes are then restored apart.
+            ``None`` detects one, unless a ``model`` is given.
+        tile: The side of the overlapping tiles that a larger picture is cut into.
+
+    Returns:
+        The same kind of object, with the same type, shape and device, and no graph.
+
+    Example:
+        >>> noisy = np.random.default_rng(0).normal(128, 20, (64, 96, 3)).astype(np.uint8)
+        >>> clean = denoise(noisy)
+        >>> clean.shape, clean.dtype, bool(clean.std() < 5)
+        ((64, 96, 3), dtype('uint8'), True)
+    """
+    layer = load_model(model)
+    job = Job("denoise", sigma, strength, layer, outliers=outliers, bayer=bayer, tile=tile)
+    caller = _Caller()
+    return _run(_given(image, axes, caller), job, None, caller)
+
+
+def deblur(
+    image: Image,
+    kernel: Any,
+    sigma: Sigma = None,
+    *,
+    strength: float = 1.0,
+    model: Model = None,
+    axes: str | None = None,
+    holes: Any = None,
+    kernel_as_is: bool = False,
+    spacing: Sequence[float] | None = None,
+    tile: int = TILE,
+) -> Image:
+    """Remove a known blur, and noise. The other arguments are those of `denoise` and `inpaint`.
+
+    Args:
+        image: As for `denoise`.
+        kernel: The blur: ``(h, w)`` along ``Y`` and ``X``; ``(d, h, w)`` along ``Z``, ``Y`` and
+            ``X``; or one for each colour, ``(h, w, 3)`` or ``(3, h, w)``. It is scaled to sum to
+            1, and its origin is at half of each side, rounded down.
+        sigma: The level of white noise, in the image's units. ``None`` estimates it, and counts
+            JPEG compression as noise; ``"auto"`` does not.
+        kernel_as_is: Otherwise an origin in the corner is moved to the middle, and a measured
+            bead loses its background, each with a warning.
+        spacing: For a 3-D kernel, the voxel's sides ``(dz, dy, dx)``.
+
+    Example:
+        >>> from vtv_torch.kernels import gaussian_kernel
+        >>> deblur(np.zeros((32, 48), np.uint16), gaussian_kernel(1.5)).shape
+        (32, 48)
+    """
+    caller = _Caller()
+    given = _given(image, axes, caller)
+    stack = is_gray_stack(given.axes, given.array.shape)
+    blur = prepare_kernel(_as_array(kernel), kernel_as_is, caller, stack)
+    if spacing is not None and blur.ndim < 4:
+        caller.note(Note("spacing has no effect with a 2-D kernel"))
+    job = Job("deblur", sigma, strength, load_model(model), blur, tile=tile, spacing=spacing)
+    return _run(given, job, holes, caller)
+
+
+def inpaint(
+    image: Image,
+    holes: Any,
+    sigma: Sigma = 0,
+    *,
+    model: Model = None,
+    axes: str | None = None,
+    spacing: Sequence[float] | None = None,
+    tile: int = TILE,
+) -> Image:
+    """Fill missing pixels. The other arguments are those of `denoise` and `deblur`.
+
+    Args:
+        image: As for `denoise`.
+        holes: True marks what to fill: ``(H, W)``, or the image's shape with or without ``S``.
+            Holes that differ along ``Z``, or else ``T``, are filled in three dimensions.
+        sigma: White noise to remove too, in the image's units, or ``"auto"``. With 0, the other
+            pixels come back exactly.
+
+    Example:
+        >>> image = np.array([[10, 10, 10], [10, 255, 10]], np.uint8)
+        >>> inpaint(image, image == 255).tolist()
+        [[10, 10, 10], [10, 10, 10]]
+    """
+    if holes is None:
+        raise TypeError("holes must be an array that is true where a pixel is to be filled")
+    job = Job("inpaint", sigma, model=load_model(model), tile=tile, spacing=spacing)
+    caller = _Caller()
+    return _run(_given(image, axes, caller), job, holes, caller)
+
+
+class _Caller(Observer):
+    """A guess that could be wrong is a warning, and any other decision is logged."""
+
+    def __init__(self) -> None:
+        self.notes: dict[Note, None] = {}
+
+    def note(self, note: Note) -> None:
+        self.notes[note] = None
+
+    def tell(self) -> None:
+        for text, argument, _, doubtful in self.notes:
+            message = f"{text}. Pass {argument} to override this." if argument else text
+            if doubtful:
+                warnings.warn(message, stacklevel=4)
+            else:
+                logging.getLogger("vtv_torch").info(message)
+
+
+def _as_array(value: Any) -> np.ndarray:
+    if not isinstance(value, Tensor):
+        return np.asarray(value)
+    unknown_to_numpy = value.is_floating_point() and value.dtype != torch.float64
+    return (value.float() if unknown_to_numpy else value).numpy(force=True)
+
+
+def _checked(image: Any) -> np.ndarray:
+    accepted = "image must be a NumPy array or a tensor of real numbers"
+    if not isinstance(image, np.ndarray | Tensor):
+        raise TypeError(f"{accepted}; got {type(image).__name__}")
+    array = _as_array(image)
+    if array.dtype.kind not in "buif":
+        hint = ". VTVSplitBregman takes complex tensors." * (array.dtype.kind == "c")
+        raise TypeError(f"{accepted}; got the type {array.dtype}{hint}")
+    if array.ndim < 2 or array.size == 0:
+        raise ValueError(f"image must have two or more axes, none empty; got shape {array.shape}")
+    return array
+
+
+def _spread(holes: Any, shape: tuple[int, ...], axes: str) -> np.ndarray:
+    """The holes as booleans of the image's shape."""
+    marks = _as_array(holes)
+    kind = marks.dtype.kind
+    if kind not in "buif" or (kind == "f" and not np.isin(marks, (0, 1)).all()):
+        raise TypeError(f"holes must be booleans, integers, or only 0 and 1; got {marks.dtype}")
+    marks, sizes = marks.astype(bool, copy=False), dict(zip(axes, shape, strict=True))
+    for letters in (axes, axes.replace("S", ""), "YX"):
+        if marks.shape == tuple(n for n, a in zip(shape, axes, strict=True) if a in letters):
+            break
+    else:
+        letters = axes
+        shared = [1 if axis in "SC" else n for n, axis in zip(shape, axes, strict=True)]
+        if [*marks.shape] != shared:
+            raise ValueError(
+                f"holes must have the shape (H, W) = {sizes['Y'], sizes['X']}, or the image's"
+                f" {shape}; got {marks.shape}"
+            )
+    absent = [i for i, axis in enumerate(axes) if axis not in letters]
+    return np.broadcast_to(np.expand_dims(marks, absent), shape)
+
+
+class _Given(NamedTuple, Generic[Image]):
+    image: Image
+    array: np.ndarray  # its values on the CPU
+    axes: str
+
+
+def _given(image: Image, axes: str | None, caller: _Caller) -> _Given[Image]:
+    array = _checked(image)
+    if axes is None:
+        axes = guess_axes(array, isinstance(image, Tensor), caller)
+    return _Given(image, array, check_axes(axes, array.shape))
+
+
+def _run(given: _Given[Image], job: Job, holes: Any, caller: _Caller) -> Image:
+    image, array, axes = given
+    source = array * np.uint8(255) if array.dtype == bool else array
+    result = np.array(source)
+    marks = None if holes is None else _spread(holes, array.shape, axes)
+    hidden = np.ma.getmaskarray(image) if isinstance(image, np.ma.MaskedArray) else None
+
+    def arranged(x: np.ndarray | None) -> Any:
+        return None if x is None else arrange(x, axes)[0]
+
+    planes = Planes(*map(arranged, (source, result, marks, hidden)))
+    process_array(planes, arrange(source, axes)[1], job, caller)
+    caller.tell()
+    result = result > 127 if array.dtype == bool else result
+    if isinstance(image, Tensor):
+        return torch.from_numpy(result).to(image.device, image.dtype)
+    if isinstance(image, np.ma.MaskedArray):
+        return np.ma.MaskedArray(result, np.array(hidden), fill_value=image.fill_value)
+    return result

@@ -1,0 +1,141 @@
+"""What to do to a picture, and who hears what was decided on the way."""
+
+import dataclasses
+import functools
+import math
+import os
+from collections.abc import Sequence
+from numbers import Real
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+from ..common.checks import check_choice, check_count, check_spacing
+from ..layer import VTVSplitBregman
+from ..model import weights
+from .tiles import TILE
+
+Model = str | os.PathLike[str] | VTVSplitBregman | None
+Sigma = float | Literal["auto"] | None
+
+
+class Note(NamedTuple):
+    """Something that was decided unasked, and the argument and the flag that override it."""
+
+    text: str
+    argument: str = ""
+    flag: str = ""
+    doubtful: bool = True
+
+
+class Observer:
+    """It ignores everything."""
+
+    def note(self, note: Note) -> None:
+        """Called once for each decision about a picture."""
+
+    def measured(self, sigma: float) -> None:
+        """Called with each plane's noise level, in the picture's units."""
+
+    def advance(self, pixels: float) -> None:
+        """Called with the number of pixels of each tile that is done."""
+
+
+class Share(Observer):
+    """Passes all on, for one of several passes over the same pixels."""
+
+    def __init__(self, observer: Observer, share: float) -> None:
+        self.observer, self.share = observer, share
+
+    def note(self, note: Note) -> None:
+        self.observer.note(note)
+
+    def measured(self, sigma: float) -> None:
+        self.observer.measured(sigma)
+
+    def advance(self, pixels: float) -> None:
+        self.observer.advance(pixels * self.share)
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """The array functions describe the fields."""
+
+    operation: Literal["denoise", "deblur", "inpaint"]
+    sigma: Sigma = None  # in the picture's units
+    strength: float = 1.0
+    model: VTVSplitBregman | None = None
+    # (h, w); (3, h, w) for red, green and blue; or (1, d, h, w) for a volume. It sums to 1.
+    kernel: Tensor | None = None
+    outliers: bool = False
+    bayer: bool | None = False
+    tile: int = TILE
+    spacing: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        if self.sigma is not None and not (isinstance(self.sigma, str) and self.sigma == "auto"):
+            object.__setattr__(self, "sigma", _amount(self.sigma, "sigma", ", 'auto' or None"))
+        object.__setattr__(self, "strength", _amount(self.strength, "strength"))
+        check_choice(self.outliers, (False, True), "outliers")
+        if self.bayer is not None:
+            check_choice(self.bayer, (False, True), "bayer")
+        check_count(self.tile, "tile")
+        if self.spacing is not None:
+            object.__setattr__(self, "spacing", check_spacing(self.spacing))
+        if self.model is not None and self.kernel is not None:
+            dims = 3 if self.kernel.ndim == 4 else 2
+            if dims != self.model.dims and not (dims == 3 and self.model is _shipped("fixed")):
+                raise ValueError(f"a {dims}-D kernel needs a model with dims={dims}")
+
+    @property
+    def dims(self) -> int:
+        """3 where the layer itself takes volumes."""
+        deep = self.kernel is not None and self.kernel.ndim == 4
+        return 3 if deep else 2 if self.model is None else self.model.dims
+
+    def layer(self, color: bool) -> VTVSplitBregman:
+        if self.dims == 3 and (self.model is None or self.model.dims == 2):
+            return fixed_for_volumes()
+        if self.model is not None:
+            return self.model
+        if self.kernel is not None:
+            return _shipped("deblur")
+        real = self.operation == "denoise" and self.sigma is None
+        return _shipped(("color" if color else "gray") + "-real" * real)
+
+
+def _amount(value: object, name: str, others: str = "") -> float:
+    number = value.item() if getattr(value, "ndim", None) == 0 else value  # type: ignore[attr-defined]
+    if not isinstance(number, Real) or not 0 <= float(number) < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0{others}; got {value!r:.60}")
+    return float(number)
+
+
+def load_model(model: Model) -> VTVSplitBregman | None:
+    """Layers are loaded once and kept. A file is read again when it has changed."""
+    if model is None or isinstance(model, VTVSplitBregman):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        raise TypeError(f"model must be a name, a path or a VTVSplitBregman; got {model!r:.60}")
+    if isinstance(model, str) and (model == "fixed" or model in weights.pretrained_names()):
+        return _shipped(model)
+    path = weights.locate(model)
+    state = path.stat()
+    return _stored(path, (state.st_dev, state.st_ino, state.st_mtime_ns, state.st_size))
+
+
+@functools.cache
+def _shipped(name: str) -> VTVSplitBregman:
+    layer = VTVSplitBregman() if name == "fixed" else VTVSplitBregman.from_pretrained(name)
+    return layer.requires_grad_(False)
+
+
+@functools.cache
+def fixed_for_volumes() -> VTVSplitBregman:
+    return VTVSplitBregman(dims=3)
+
+
+@functools.lru_cache(maxsize=16)
+def _stored(path: Path, version: tuple[int, ...]) -> VTVSplitBregman:
+    return VTVSplitBregman.from_pretrained(path).requires_grad_(False)

@@ -1,0 +1,164 @@
+"""Blur kernels as people have them: stored for the FFT, measured on a bead, or one per colour."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .job import Note, Observer
+
+_LEAST_BEAD = 9  # a smaller kernel has no margin to tell a background by
+_FAINT = {2: 6, 3: 16}  # a sum of neighbours, in σ, that patches of noise too small to join reach
+
+
+def is_deep(shape: tuple[int, ...], stack: bool) -> bool:
+    """Whether a kernel is a volume's. Three planes are colours, except for a grey stack."""
+    if len(shape) != 3 or shape[0] == 1 or shape[2] == 1 < shape[1]:
+        return False
+    return stack or not (3 in (shape[0], shape[2]) or 1 in shape)
+
+
+def check_kernel(values: np.ndarray, stack: bool = False) -> np.ndarray:
+    """The kernel as float64 ``(1 or 3, h, w)``, or ``(1, d, h, w)``."""
+    given, deep = f"got {values.dtype} {values.shape}", is_deep(values.shape, stack)
+    if deep:
+        values = values[None]
+    elif values.ndim > 2:
+        values = values.squeeze()
+    if values.ndim == 3 and 3 in (values.shape[0], values.shape[-1]):
+        values = np.moveaxis(values, -1, 0) if values.shape[-1] == 3 else values
+    elif values.ndim < 3:
+        values = np.atleast_2d(values)[None]
+    if (
+        values.ndim != 3 + deep
+        or len(values) not in (1, 3)
+        or values.dtype.kind not in "buif"
+        or not values.size
+    ):
+        raise ValueError(
+            f"a kernel is one real 2-D or 3-D array, or a 2-D one for each of R, G and B; {given}"
+        )
+    values = values.astype(np.float64)
+    if not np.isfinite(values).all():
+        raise ValueError("the kernel holds values that are not finite")
+    return values[:1] if (values == values[:1]).all() else values
+
+
+def normalised(planes: np.ndarray) -> Tensor:
+    """What `check_kernel` gives, as a `Job` takes it: in float32, with each blur summing to 1."""
+    axes = tuple(range(1, planes.ndim))
+    sums = planes.sum(axes, keepdims=True)
+    if (abs(sums) <= 1e-6 * abs(planes).sum(axes, keepdims=True)).any():
+        raise ValueError("the kernel sums to zero, so it is no blur")
+    kernel = torch.from_numpy(planes / sums).float()
+    return kernel if kernel.ndim == 4 else kernel.squeeze(0)
+
+
+def prepare_kernel(
+    values: np.ndarray, as_is: bool, observer: Observer, stack: bool = False
+) -> Tensor:
+    """Check a kernel and scale it. Unless ``as_is``, correct what would ruin the picture."""
+    planes, done = check_kernel(values, stack), []
+    if as_is:
+        return normalised(planes)
+    if _origin_is_in_corner(planes.mean(0)):
+        planes = np.fft.fftshift(planes, axes=range(1, planes.ndim))
+        done.append("its origin was moved from the corner to the middle")
+    backgrounds = [_background(plane) for plane in planes]
+    if found := [background for background in backgrounds if background]:
+        pairs = zip(planes, backgrounds, strict=True)
+        planes = np.stack([_bead(x, *background) if background else x for x, background in pairs])
+        level, spread = np.mean(found, axis=0)
+        done.append(f"a background of {level:.4g}, with noise of {spread:.2g}, was removed")
+    if done:
+        planes = _cropped(planes, done)
+        text = f"the kernel was mended: {'; '.join(done)}"
+        observer.note(Note(text, "kernel_as_is=True", "--kernel-as-is"))
+    return normalised(planes)
+
+
+def _profile(mass: np.ndarray, axis: int) -> np.ndarray:
+    return mass.sum(tuple(other for other in range(mass.ndim) if other != axis))
+
+
+def _origin_is_in_corner(kernel: np.ndarray) -> bool:
+    """Whether the middle is empty, and the weight lies around ``[0, 0]``, wrapped or not."""
+    mass = abs(kernel - np.median(kernel) * (min(kernel.shape[-2:]) >= _LEAST_BEAD))
+    mass = np.where(mass > 0.02 * mass.max(), mass, 0)
+    profiles = [_profile(mass, axis) for axis, side in enumerate(kernel.shape) if side > 2]
+    if not profiles or np.count_nonzero(mass) < 3:  # two points are a double image, either way
+        return False
+    wraps = all(profile[0] > 0 and profile[-1] > 0 for profile in profiles)
+
+    def spread(profile: np.ndarray) -> float:
+        return float(profile @ (np.arange(len(profile)) - len(profile) // 2) ** 2)
+
+    # A centred kernel with a hollow middle is symmetric. One that is stored for the FFT is not.
+    lopsided = any(abs(p - p[::-1]).sum() > 0.05 * p.sum() for p in profiles)
+    compact = sum(spread(np.fft.fftshift(p)) for p in profiles) < 0.6 * sum(map(spread, profiles))
+    hollow = all(p[len(p) // 2] <= min(0.65 * p[0], p[-1]) for p in profiles)
+    at_origin = mass.flat[0] == mass.max() or (
+        min(map(len, profiles)) > 4 and (wraps or mass.flat[0] > 0)
+    )
+    return bool(at_origin and lopsided and compact and hollow)
+
+
+def _background(kernel: np.ndarray) -> tuple[float, float] | None:
+    """The level and the noise of a flat margin around a bead, if they would matter."""
+    if min(kernel.shape[-2:]) < _LEAST_BEAD:
+        return None
+    # A bead stack's margin is that of its slices: light that is out of focus reaches both its ends.
+    y, x = (np.minimum(np.arange(side), np.arange(side)[::-1]) for side in kernel.shape[-2:])
+    depth, width = np.minimum.outer(y, x), max(1, min(kernel.shape[-2:]) // 12)
+    outer, inner = kernel[..., depth < width], kernel[..., (depth >= width) & (depth < 2 * width)]
+    level = float(np.median(outer))
+    spread = 1.4826 * float(np.median(abs(outer - level)))
+    if spread == 0 and np.mean(outer == level) < 0.9:  # counts, whose noise is under one step
+        spread = float(outer.std())
+    if spread:
+        level = float(outer[abs(outer - level) < 4 * spread].mean())
+    # A blur's own skirt falls smoothly to the edge. A camera's background is flat and rough.
+    sides = np.concatenate(
+        [np.diff(kernel[..., [0, -1], :]).ravel(), np.diff(kernel[..., [0, -1]], axis=-2).ravel()]
+    )
+    rough = np.minimum(abs(sides), 4 * spread).mean() >= 0.6 * spread
+    flat = abs(np.median(inner) - level) <= 1.5 * spread
+    stands_out = kernel.max() - level > max(10 * spread, 0.02 * abs(level))
+    weight = np.maximum(kernel - level - 3 * spread, 0).sum()
+    matters = abs(level) * kernel.size > 0.02 * weight or spread * kernel.size**0.5 > 0.002 * weight
+    return (level, spread) if rough and flat and stands_out and matters else None
+
+
+def _around(x: np.ndarray) -> np.ndarray:
+    """The sum over each square, or cube, of side 3."""
+    total = np.pad(x.astype(np.float64), 1)
+    for _ in range(x.ndim):
+        total = np.moveaxis(total[:-2] + total[1:-1] + total[2:], 0, -1)
+    return total
+
+
+def _bead(kernel: np.ndarray, level: float, spread: float) -> np.ndarray:
+    """What rises above the background, and the fainter parts that are joined to that."""
+    signal = kernel - level
+    faint = (signal > 3 * spread) | (_around(signal) > _FAINT[kernel.ndim] * spread)
+    support = signal > 8 * spread
+    while ((grown := support | (faint & (_around(support) > 0))) != support).any():
+        support = grown
+    return np.where(support, np.maximum(signal, 0), 0)
+
+
+def _cropped(planes: np.ndarray, done: list[str]) -> np.ndarray:
+    """Cut the empty margin, evenly around the origin. A bead that lies beside that becomes it."""
+    mass = abs(planes).sum(0)
+    mass = np.where(mass > 1e-7 * mass.max(), mass, 0)
+    filled = [np.flatnonzero(_profile(mass, axis)) for axis in range(mass.ndim)]
+    origin = [side // 2 for side in mass.shape]
+    if any(not at[0] <= middle <= at[-1] for at, middle in zip(filled, origin, strict=True)):
+        moments = (float((mass * index).sum() / mass.sum()) for index in np.indices(mass.shape))
+        origin = [round(moment) for moment in moments]
+        place = (
+            f"slice {origin[0]}, " * (mass.ndim == 3) + f"row {origin[-2]} and column {origin[-1]}"
+        )
+        done.append(f"its origin is its centre of weight, {place}")
+    reach = [int(abs(at - middle).max()) for at, middle in zip(filled, origin, strict=True)]
+    padded = np.pad(planes, [(0, 0), *((r, r) for r in reach)])
+    return padded[:, *(slice(o, o + 2 * r + 1) for o, r in zip(origin, reach, strict=True))]

@@ -1,0 +1,155 @@
+"""Restore a large image tile by tile, in bounded memory."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..backends.buffers import reuse_buffers
+from ..common.checks import check_count
+from ..estimation.noise_statistics import NoiseStatistics
+from ..layer import VTVSplitBregman
+from ..model.tiling import Tiling
+from ..solver.batch import Batch
+
+TILE = 1008  # with the open boundary's margin, a fast size for the FFT
+_CELL = 16  # the side of the squares in which holes are measured
+_FOR_BLUR = 32  # pixels of halo, besides twice the kernel's side
+
+Window = tuple[Any, ...]  # a slice for each axis
+
+
+class Tile(NamedTuple):
+    source: Window  # the part of the image to restore
+    keep: Window  # the part of that result to keep
+    target: Window  # where that goes
+
+
+def _hole_radius(observed: Tensor) -> int:
+    """About how far a missing pixel of ``([D,] H, W)`` can be from an observed one."""
+    cell, grow = (_CELL, F.max_pool2d) if observed.ndim == 2 else (_CELL // 4, F.max_pool3d)
+    rows = torch.stack([band.any(0) for band in observed.split(cell)])
+    near, radius = grow(rows[None].float(), (1, *[cell] * (rows.ndim - 1)), ceil_mode=True), 0
+    while near.any() and not near.all():
+        near, radius = grow(near, 3, 1, 1), radius + cell
+    return radius
+
+
+def widened(tiling: Tiling, kernel: Tensor | None, observed: Tensor | None) -> Tiling:
+    """With the further halo that a blur and the largest hole need."""
+    holes = 0 if observed is None else 3 * _hole_radius(observed)
+    if tiling.block_side:
+        more = (holes + (0 if kernel is None else max(kernel.shape[-3:]))) // 2
+    else:
+        more = holes + (0 if kernel is None else _FOR_BLUR + 2 * max(kernel.shape[-2:]))
+    return tiling._replace(halo=tiling.halo + more)
+
+
+def _spans(size: int, tile: int, halo: int, step: int) -> list[tuple[slice, slice, slice]]:
+    halo = -(-halo // step) * step
+    tile = max(tile, 4 * halo, 4 * step - 3)
+    count = 1 if size <= tile else -((2 * halo - size) // (tile - step + 1 - 2 * halo))
+    inner = size - 2 * halo
+    cuts = [0, *((halo + inner * i // count) // step * step for i in range(1, count)), size]
+    spans = []
+    for start, stop in itertools.pairwise(cuts):
+        first, last = max(start - halo, 0), min(stop + halo, size)
+        spans.append((slice(first, last), slice(start - first, stop - first), slice(start, stop)))
+    return spans
+
+
+def _longest_side(size: Sequence[int], side: int) -> int:
+    """For blocks of ``side³`` voxels: a thin volume's may be wider."""
+    least, middle, _ = sorted(size)
+    wide = int((side**3 / least) ** 0.5)
+    return side if least >= side else wide if middle >= wide else side**3 // (least * middle)
+
+
+def plan_tiles(size: Sequence[int], tile: int, tiling: Tiling) -> list[Tile]:
+    """Even tiles or blocks of at most ``tile`` pixels a side, or four halos if that is more."""
+    check_count(tile, "tile")
+    check_count(tiling.halo, "overlap", least=0)
+    tile = min(tile, _longest_side(size, tiling.block_side)) if tiling.block_side else tile
+    tile = max(size) if tiling.periodic else tile
+    spans = itertools.product(*(_spans(n, tile, tiling.halo, tiling.alignment) for n in size))
+    return [Tile(*zip(*each, strict=True)) for each in spans]
+
+
+def tiles(height: int, width: int, tile: int, overlap: int) -> list[Tile]:
+    return plan_tiles((height, width), tile, Tiling(overlap))
+
+
+def each_tile(
+    model: Callable[..., Tensor], parts: Iterable[Tile], read: Callable[[Window], Sequence[Any]]
+) -> Iterator[tuple[Window, Tensor, Tensor]]:
+    """The one loop over tiles. ``read`` gives the model's arguments, of which the image is first.
+
+    It yields where each tile belongs, and what stands there before and after.
+    """
+    for source, keep, target in parts:
+        image, *others = read(source)
+        with torch.no_grad():
+            restored = model(image, *others)
+        yield target, image[..., *keep], restored[..., *keep]
+
+
+def restore_tiled(
+    layer: Callable[..., Tensor],
+    image: Tensor,
+    sigma: Any = None,
+    kernel: Tensor | None = None,
+    mask: Tensor | None = None,
+    *,
+    tile: int = TILE,
+    overlap: int | None = None,
+    spacing: Sequence[float] | None = None,
+) -> Tensor:
+    """``layer(image, sigma, kernel, mask)``, computed in overlapping tiles and without gradients.
+
+    Args:
+        layer: A `VTVSplitBregman` with an open boundary.
+        image: As for the layer.
+        sigma: As for the layer. The noise is measured once, on the whole image.
+        kernel: As for the layer.
+        mask: As for the layer.
+        tile: The largest side of a tile, overlap included. A volume's are smaller still.
+        overlap: The context on each side of a tile. The default grows with how far the layer
+            sees, with the kernel and with the largest hole.
+        spacing: As for the layer.
+
+    Example:
+        >>> from vtv_torch import VTVSplitBregman
+        >>> restore_tiled(VTVSplitBregman(), torch.rand(300, 200), sigma=0.1, tile=128).shape
+        torch.Size([300, 200])
+    """
+    model: Any = layer if hasattr(layer, "tiling") else VTVSplitBregman()  # for any other function
+    if model.tiling.periodic:
+        raise ValueError("layer must have boundary='open': a tile is not periodic")
+    batch = Batch(image, True, model.dims)
+    with torch.no_grad():
+        noise = (
+            None if sigma is None and model is not layer else model.noise_level(image, sigma, mask)
+        )
+    kernel, mask, size = batch.kernel(kernel), batch.mask(mask), batch.size
+    tiling = widened(model.tiling, kernel, None if mask is None else mask.all(1).all(0))
+    parts = plan_tiles(size, tile, tiling if overlap is None else tiling._replace(halo=overlap))
+
+    def cut(x: Any, window: Window) -> Any:
+        if isinstance(x, NoiseStatistics):
+            return x._replace(gain=cut(x.gain, window))
+        flat = x is None or x.shape[2:] == (1,) * len(size) != size
+        return x if flat else x.expand(-1, -1, *size)[..., *window]
+
+    def read(window: Window) -> tuple[Any, ...]:
+        return batch.image[..., *window], cut(noise, window), kernel, cut(mask, window)
+
+    result = torch.empty_like(batch.image)
+    layer = layer if spacing is None else functools.partial(layer, spacing=spacing)
+    with reuse_buffers():
+        for window, _, part in each_tile(layer, parts, read):
+            result[..., *window] = part
+    return batch.to_caller(result)

@@ -1,0 +1,1 @@
+"""Stacks: which axis is the third, and how neighbouring slices help each other."""

@@ -1,0 +1,105 @@
+"""Which axis of a stack is its third dimension, and the way that each task uses it."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...layer import VTVSplitBregman
+from ..job import Job, Note, Observer, Share, fixed_for_volumes
+from ..plane import Planes, process_plane
+from ..ranges import Scale
+from . import view_fusion
+
+_PILOT = 1 / 7  # the share of the work that the slices alone take
+_UNLIKE = 3.0  # slices that differ by this many times more than neighbouring pixels are unrelated
+
+
+def depth_axis(axes: str, shape: Sequence[int], unnamed: bool = False) -> int | None:
+    """``Z``, or else ``T``, if it has several planes. With ``unnamed``, any other stack's too."""
+    for letter in "ZT" + "IQ" * unnamed:
+        found = [i for i, axis in enumerate(axes) if axis == letter and shape[i] > 1]
+        if found:
+            return found[-1]
+    return None
+
+
+def is_gray_stack(axes: str, shape: Sequence[int]) -> bool:
+    color = "S" in axes and shape[axes.index("S")] in (3, 4)
+    return not color and depth_axis(axes, shape, unnamed=True) is not None
+
+
+def depth_for(axes: str, shape: Sequence[int], job: Job) -> int | None:
+    """The axis that a job uses, or ``None`` if it goes plane by plane."""
+    if job.dims == 3:
+        if (axis := depth_axis(axes, shape, unnamed=True)) is None:
+            kind = "the model" if job.kernel is None else "the kernel"
+            raise ValueError(f"{kind} is 3-D, and this is a single plane, with no Z or T axis")
+        return axis
+    return None if job.model is not None or job.kernel is not None else depth_axis(axes, shape)
+
+
+def process_volume(
+    planes: Planes, scale: Scale, layer: VTVSplitBregman, job: Job, observer: Observer
+) -> None:
+    """Restore ``(D, H, W, colours)``."""
+    if job.dims == 3:
+        process_plane(planes, scale, layer, job, observer)
+        return
+    planes = _with_empty_slices(planes)
+    fills = _fills_in_depth(planes)
+    if job.operation == "inpaint" and not fills:
+        _by_slices(planes, scale, layer, job, observer)
+        return
+    text = "neighbouring planes are restored together"
+    model = "color" if planes.source.shape[-1] == 3 else "gray"
+    observer.note(Note(text, f"model='{model}'", f"--model {model}", doubtful=False))
+    if fills:
+        exact = dataclasses.replace(job, sigma=0, model=fixed_for_volumes())
+        process_plane(
+            planes, scale, exact.layer(False), exact, observer if job.sigma == 0 else Observer()
+        )
+        if job.sigma == 0:
+            return
+        planes = planes._replace(source=planes.target[..., : planes.source.shape[-1]].copy())
+    levels = _by_slices(_sparing_empty(planes), scale, layer, job, Share(observer, _PILOT))
+    view_fusion.fuse_views(planes, scale, job, levels, Share(observer, 1 - _PILOT))
+
+
+def _by_slices(
+    planes: Planes, scale: Scale, layer: VTVSplitBregman, job: Job, observer: Observer
+) -> list[float]:
+    slices = range(len(planes.source))
+    return [process_plane(planes.cut(z), scale, layer, job, observer) for z in slices]
+
+
+def _with_empty_slices(planes: Planes) -> Planes:
+    """A slice with no finite value is a hole, which only its neighbours can fill."""
+    if planes.source.dtype.kind in "biu":
+        return planes
+    empty = np.array([not np.isfinite(plane).any() for plane in planes.source])
+    if not empty.any():
+        return planes
+    holes = np.broadcast_to(empty[:, None, None, None], planes.source.shape)
+    return planes._replace(holes=holes if planes.holes is None else holes | planes.holes)
+
+
+def _sparing_empty(planes: Planes) -> Planes:
+    """Holes are filled already, but are best left out of a slice's noise, unless they are all."""
+    empty = planes.holes is not None and planes.holes.all((1, 2)).any()
+    return planes._replace(holes=None) if empty else planes
+
+
+def _fills_in_depth(planes: Planes) -> bool:
+    """Whether other slices show what the holes hide."""
+    holes = planes.holes
+    if holes is None or all(np.array_equal(plane, holes[0]) for plane in holes):
+        return False
+    if holes.all((1, 2)).any():
+        return True
+    rows = planes.cut(np.s_[:, :: max(1, holes.size // 1_000_000)])
+    hidden: Any = rows.missing()
+    values = np.ma.masked_invalid(np.ma.array(rows.source, np.float64, mask=hidden))
+    through, across = (abs(np.ma.diff(values, axis=axis)).mean() for axis in (0, 2))
+    return not through > _UNLIKE * across

@@ -1,0 +1,1 @@
+"""The FFT solve of a denoising iteration, fused into one kernel."""

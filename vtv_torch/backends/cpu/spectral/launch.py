@@ -1,0 +1,71 @@
+"""Lay tensors out for `planes.convolve`."""
+
+import functools
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+
+from ...buffers import empty
+from ...parameters import BLOCK
+from ..runtime.arrays import array, constant
+from ..runtime.simd import LANES
+from ..runtime.threads import share, threads_for
+from .fft import plan
+from .planes import WHOLE
+from .planes import convolve as fused_convolve
+
+
+@functools.lru_cache(64)
+def takes(size: tuple[int, ...]) -> bool:
+    """Whether both sides are whole vectors and have only small factors."""
+    return all(n > BLOCK and n % BLOCK == 0 and plan(n, np.dtype("f")) for n in size)
+
+
+def filter_planes(
+    image: Array,
+    multiplier: tuple[Array, ...],
+    keep: bool = False,
+    others: Array | None = None,
+    plus: Array | None = None,
+    alone: bool = False,
+) -> tuple[Array, Array | None]:
+    """Convolve ``(samples, channels, H, W)``; or its sum with ``plus``, which overwrites it.
+
+    The multiplier is its values, or the three arrays that the kernel makes them from. The second
+    result is the spectra if ``keep``. If the image is a gradient and ``others`` are the kept
+    spectra of the forward pass, it is each plane's gradient of the multiplier. If ``alone``, it
+    runs on the calling thread only.
+    """
+    (samples, channels, height, width), dtype = image.shape, image.dtype
+    if len(multiplier) == 1:
+        multiplier += constant(0, (1, 1, 0, 0), dtype), constant(0, (0, 0), dtype)
+    planes, threads = samples * channels, 1 if alone else threads_for(image.size // 8)
+    shape = (planes, width // 2 // LANES + 1, height, 2 * LANES)
+    result = image if plus is not None else empty(image.shape, dtype)
+    crossed = none = constant(0, (0, 1, 1, 1), dtype)
+    spectra = empty(shape, dtype) if keep else none
+    if others is not None:
+        crossed = np.empty((samples, channels, height, width // 2 + 1), dtype)
+    args = (
+        (image, none if plus is None else plus, multiplier, none if others is None else others),
+        (plan(height, dtype), plan(width, dtype)),
+        (result, spectra, empty(shape, dtype), crossed),
+    )
+    if planes % threads == 0 or planes > 8 * threads:
+        share(fused_convolve(dtype), planes, threads, WHOLE, *args)
+    else:
+        pairs = -(-height // (2 * LANES))
+        for phase, each in enumerate((pairs, shape[1], pairs)):
+            share(fused_convolve(dtype), planes * each, threads, phase, *args)
+    return result, spectra if keep else None if others is None else crossed
+
+
+def convolve(
+    x: Tensor, multiplier: Tensor, keep: bool = False, others: Tensor | None = None
+) -> tuple[Tensor, Tensor | None]:
+    """`filter_planes` on tensors."""
+    earlier = None if others is None else array(others)
+    result, second = filter_planes(array(x), (array(multiplier),), keep, earlier)
+    return torch.from_numpy(result), None if second is None else torch.from_numpy(second)

@@ -1,0 +1,1 @@
+"""The shrinkage step and its gradient, fused into one pass down a strip of rows."""

@@ -1,0 +1,1 @@
+"""What is measured from an image alone: noise, JPEG compression, mosaics and outliers."""

@@ -1,0 +1,40 @@
+"""Warnings for calls that are allowed, but most likely give a wrong picture."""
+
+import warnings
+import weakref
+from numbers import Real
+from typing import Any
+
+from ..common.tracing import is_traced
+from ..solver.batch import Batch
+
+_MUCH_LONGER = 16
+_warned_of_range: "weakref.WeakSet[Any]" = weakref.WeakSet()
+
+
+def check_layout(batch: Batch, channels: int | None) -> None:
+    """Refuse the wrong number of channels, and warn of ``(..., H, W, 3)``."""
+    shape, first = batch.shape, -1 - batch.dims
+    last = not is_traced() and len(shape) > batch.dims and shape[-1] in (3, 4)
+    advice = f" It looks channels-last: pass image.movedim(-1, {first}), or use vtv_torch.denoise."
+    advice = advice if last and min(shape[-3:-1]) >= _MUCH_LONGER else ""
+    if channels is not None and channels != batch.channels:
+        raise ValueError(
+            f"image must have shape (..., {channels}, {batch.letters}) for this layer;"
+            f" got {tuple(shape)}.{advice}"
+        )
+    if advice:
+        text = f"image {tuple(shape)} is read as (..., {batch.letters}).{advice}"
+        warnings.warn(text, stacklevel=3)
+
+
+def check_range(sigma: Any, layer: Any) -> None:
+    """Warn, once for each layer, of a noise level that no picture on [0, 1] has."""
+    if not is_traced() and isinstance(sigma, Real) and float(sigma) > 1:
+        if layer not in _warned_of_range:
+            warnings.warn(
+                f"sigma={sigma} suggests an image that is not on [0, 1], which the layer assumes."
+                " Pass the value of white as data_range, such as data_range=255.",
+                stacklevel=3,
+            )
+        _warned_of_range.add(layer)
