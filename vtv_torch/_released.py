@@ -44,5 +44,5 @@ def migrate_layer(state: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(
             f"this layer was pickled by vtv-torch {release}, and cannot be migrated: {error}"
         ) from error
-    absent = {name: None for name in ("meter", "trust") if name not in state["_modules"]}
+    absent = {name: None for name in ("meter", "trust", "prox") if name not in state["_modules"]}
     return state | absent | {"settings": settings}

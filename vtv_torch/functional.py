@@ -1,22 +1,26 @@
 """The solver and the regulariser as functions of tensors, with no parameters of their own."""
 
+from collections.abc import Callable
 from typing import Any
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from .backends import reference
 from .backends.convolution import wrap
+from .call import Arguments, Bounds, Call, Callback, pose, warn_unless_converged
 from .common.checks import as_real, check_choice, check_count, check_sign
 from .common.devices import full_precision
-from .model import presets
+from .model import call_checks, presets
 from .model.filters import bank_like
-from .model.schedule import make_schedule, scaling_for
-from .solver import Options, Problem, solve
-from .solver.batch import Batch
+from .model.schedule import balanced, make_schedule, scaling_for
+from .solver import Options, Parameters, Problem, solve
+from .solver import energy as solver_energy
+from .solver.batch import Batch, working_precision
 from .solver.boundary import BOUNDARIES, Frame
 
-__all__ = ["feature_images", "split_bregman", "vtv_loss"]
+__all__ = ["energy", "feature_images", "split_bregman", "vtv_loss"]
 
 REDUCTIONS = ("mean", "sum", "none")
 
@@ -36,10 +40,24 @@ def _per_band(value: Any, name: str, batch: Batch, count: int, *, maps: bool) ->
     return batch.align(x, 3, name, accepted).expand(-1, -1, count, -1, -1)
 
 
+def _pose(call: Call, lam: Any, gamma: Any, filters: Any) -> tuple[Problem, Parameters, Tensor]:
+    """The problem, its schedule, and λ as it was given."""
+    batch, problem = call.batch, pose(call)[0]
+    bank = bank_like(filters, batch.image)
+    lam = given = _per_band(lam, "lam", batch, len(bank), maps=True)[None]
+    penalties = _per_band(
+        presets.GAMMA if gamma is None else gamma, "gamma", batch, len(bank), maps=False
+    )[None, ..., 0, 0]
+    if problem.balance is not None:
+        mean = lam[0].flatten(1).mean(1, keepdim=True) if gamma is None else None
+        lam, penalties = balanced(lam, penalties, problem.balance, mean)
+    return problem, make_schedule(bank[None, None], lam, penalties, scaling_for(problem)), given
+
+
 def split_bregman(
     image: Tensor,
     lam: float | Tensor,
-    gamma: float | Tensor = presets.GAMMA,
+    gamma: float | Tensor | None = None,
     iterations: int | None = None,
     *,
     kernel: Tensor | None = None,
@@ -49,8 +67,14 @@ def split_bregman(
     boundary: str = "open",
     filters: str | Tensor = "linear",
     backend: str = "auto",
+    operator: Any = None,
+    data_term: Any = None,
+    bounds: Bounds | None = None,
+    initial: Tensor | None = None,
+    callback: Callback | None = None,
+    prox: Callable[[Tensor, Tensor], Tensor] | None = None,
 ) -> Tensor:
-    """Minimise ``Σ λᵢ ‖∇Fᵢu‖₁ + ½ ‖Au - f‖²`` with λ and γ that another network may predict.
+    """Minimise ``Σ λᵢ ‖∇Fᵢu‖₁ + D(Au, f)`` with λ and γ that another network may predict.
 
     The other arguments are those of `VTVSplitBregman`.
 
@@ -59,7 +83,7 @@ def split_bregman(
         lam: A number; one per filter ``(m,)``; per sample ``(B, m)`` or ``(B, C, m)``; or per pixel
             ``(B, C, H, W)`` or ``(B, C, m, H, W)``. Any axis may be 1.
         gamma: As ``lam``, but not per pixel: the FFT solve needs γ constant over the image, and γ
-            does not change the minimiser.
+            does not change the minimiser. The default is that of the layer with ``iterations``.
         iterations: How many to run.
 
     Example:
@@ -69,18 +93,54 @@ def split_bregman(
         >>> lam.grad.shape
         torch.Size([2, 1, 16, 16])
     """
-    batch, options = Batch(image, split_complex=True), Options(tol, update, boundary, backend)
-    problem = Problem(batch.image, batch.kernel(kernel), batch.mask(mask))
-    scaling, bank = scaling_for(problem), bank_like(filters, batch.image)
-    if iterations is None:
-        iterations = presets.MOST_ITERATIONS if tol else max(scaling.iterations, presets.ITERATIONS)
-    check_count(iterations, "iterations")
-    lam = _per_band(lam, "lam", batch, len(bank), maps=True)[None]
-    gamma = _per_band(gamma, "gamma", batch, len(bank), maps=False)[None, ..., 0, 0]
-    with full_precision(image.device):
-        schedule = make_schedule(bank[None, None], lam, gamma, scaling)
-        schedule = schedule.replace(iterations=iterations)
-        return batch.to_caller(solve(problem, schedule, options).image)
+    options = Options(tol, update, boundary, backend)
+    call_checks.name_of_prox(prox)
+    given = Arguments(kernel, mask, None, None, operator, data_term, bounds, initial, callback)
+    with full_precision(working_precision(image).device):
+        call = Call(image, 2, given)
+        problem, schedule, _ = _pose(call, lam, gamma, filters)
+        if iterations is None:
+            usual = max(schedule.iterations, presets.ITERATIONS)
+            iterations = presets.MOST_ITERATIONS if tol else usual
+        check_count(iterations, "iterations")
+        solution = solve(problem, schedule.replace(iterations=iterations, prox=prox), options)
+    warn_unless_converged(solution)
+    return call.to_caller(solution.image)
+
+
+def energy(
+    u: Tensor,
+    f: Tensor,
+    lam: float | Tensor,
+    *,
+    kernel: Tensor | None = None,
+    mask: Tensor | None = None,
+    boundary: str = "open",
+    filters: str | Tensor = "linear",
+    operator: Any = None,
+    data_term: Any = None,
+    bounds: Bounds | None = None,
+) -> Tensor:
+    """The energy at ``u`` that `split_bregman` minimises for the data ``f`` and the same arguments.
+
+    It is summed over all samples, and infinite outside the bounds. With an open boundary it has to
+    solve for the margin around ``u``, which takes 300 iterations.
+
+    Example:
+        >>> import torch
+        >>> f = torch.rand(16, 16)
+        >>> bool(energy(split_bregman(f, 0.02), f, 0.02) < energy(f, f, 0.02))
+        True
+    """
+    options = Options(boundary=boundary)
+    with full_precision(working_precision(f).device):
+        call = Call(f, 2, Arguments(kernel, mask, None, None, operator, data_term, bounds))
+        if u.shape != call.batch.shape:
+            raise call.batch.mismatch(u, "u", "shaped as the result")
+        planes = call.batch.flatten(u.to(torch.promote_types(call.batch.dtype, torch.float32)))
+        total = solver_energy.energy(planes, *_pose(call, lam, None, filters), options)
+    inside = call.bounds is None or (planes == torch.clamp(planes, *call.bounds)).all()
+    return total if inside is True else total.where(inside, torch.inf)
 
 
 def _features(batch: Batch, bank: Tensor, boundary: str) -> Tensor:

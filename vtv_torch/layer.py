@@ -9,10 +9,11 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from . import data_terms
 from ._released import migrate_layer
-from .common.checks import check_choice, check_number
+from .call import Arguments, Bounds, Call, Callback, pose, warn_unless_converged
+from .common.checks import check_choice
 from .common.devices import full_precision
-from .common.tracing import is_readable
 from .estimation.noise_statistics import NoiseStatistics, noise_statistics
 from .estimation.white_noise import white_level
 from .model import call_checks, multiscale, presets, weights
@@ -20,15 +21,24 @@ from .model.coefficients import Filters, Positive, Shares, conditions, table
 from .model.filters import chroma_bank, filter_bank
 from .model.gate import Gate
 from .model.meter import EMBEDDING_SIZE, Meter
-from .model.schedule import RelativeNoise, make_schedule, scaling_for, without_blur_or_holes
+from .model.schedule import (
+    INVERT,
+    RelativeNoise,
+    balanced,
+    make_schedule,
+    scaling_for,
+    without_blur_or_holes,
+)
 from .model.settings import Settings, brief
 from .model.tiling import Tiling
 from .solver import Options, Parameters, Problem, Result, Solution, solve
-from .solver.batch import Batch
+from .solver.batch import Batch, working_precision
 
 Values = float | Sequence[Any] | Tensor
 Sigma = float | Sequence[float] | Tensor | NoiseStatistics | Literal["auto"] | None
 _SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
+_LIGHT_BOUNDS = 0.002  # a trained layer has too few iterations for a heavier split to settle
+_PARTS = ("gate", "meter", "prox")
 
 
 class _Derived(NamedTuple):
@@ -44,7 +54,7 @@ class VTVSplitBregman(nn.Module):
     """Restore an image by vector total variation, with split Bregman (ADMM) iterations.
 
     The layer minimises ``Σ λᵢ ‖∇Fᵢu‖₁ + ½ ‖Au - f‖²``, where ``Fᵢ`` are the filters, ``f`` is the
-    input and ``A`` is the identity, a blur or a mask. It is differentiable throughout.
+    input and ``A`` is the identity, a blur, a mask or any operator. It is differentiable.
 
     The arguments can be read and assigned as attributes. An assignment takes effect and is saved,
     or raises `AttributeError` if the layer's tensors depend on that argument.
@@ -93,6 +103,9 @@ class VTVSplitBregman(nn.Module):
             filters for brightness come first, and those of the two differences follow.
         built_iterations: Set by assigning ``iterations``: the value that the tables were built
             for, or 0 if it was left out. Further iterations repeat a table's last row.
+        prox: ``prox(v, threshold)`` takes the place of soft-thresholding, on the torch path. ``v``
+            is ``(N, C, m, 2, H, W)``, with the two differences of each band, and ``threshold``
+            broadcasts over it. A module's parameters train with the layer.
 
     Example:
         >>> noisy = torch.rand(2, 1, 32, 48)
@@ -138,8 +151,9 @@ class VTVSplitBregman(nn.Module):
         dims: int = 2,
         chroma_filters: int | None = None,
         built_iterations: int | None = None,
+        prox: Callable[[Tensor, Tensor], Tensor] | None = None,
     ) -> None:
-        arguments = locals()
+        arguments: dict[str, Any] = locals() | {"prox": call_checks.name_of_prox(prox)}
         super().__init__()
         self.settings = settings = Settings(**{name: arguments[name] for name in _SETTINGS})
         settings.warn_of_unused()
@@ -165,6 +179,7 @@ class VTVSplitBregman(nn.Module):
         self.bank = Filters(bank, (rows, group, *bank.shape) if learn_filters else None)
         self.gate = Gate(rows, group * len(bank), gate, gate_window, embedding) if gate else None
         self.meter = Meter(group, scales, meter) if meter else None
+        self.prox = prox
         self.split = self.trust = None  # factors on μ, and the weights of the coarse correction
         if scales > 1 and not meter:
             self.trust = Shares(rows - counts[-1], 3 if color else 1)
@@ -172,12 +187,16 @@ class VTVSplitBregman(nn.Module):
             self.split = Positive(bank.new_ones(1, 1, 1), (rows, 1, 1, 2))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Each argument is kept in ``settings`` alone. ``gate`` and ``meter`` are modules too."""
-        is_part = name in ("gate", "meter")
+        """Each argument is kept in ``settings`` alone. Three of them name modules too."""
+        is_part = name in _PARTS
         if name == "options":
             self.settings = self.settings.revised(**vars(value))
-        elif is_part and hasattr(self, name) and not isinstance(value, nn.Module):
-            self.settings = self.settings.revised(**{name: value or 0})
+        elif (
+            is_part
+            and hasattr(self, name)
+            and not all(isinstance(x, nn.Module) for x in (value, getattr(self, name)))
+        ):
+            self.settings = self.settings.revised(**{name: value or getattr(Settings, name)})
         elif name in _SETTINGS and not is_part:
             self.settings = self.settings.revised(**{name: value})
         else:
@@ -217,25 +236,18 @@ class VTVSplitBregman(nn.Module):
         *,
         backend: str | None = None,
         low_memory: bool | None = None,
+        prox: Callable[[Tensor, Tensor], Tensor] | None = None,
     ) -> "VTVSplitBregman":
         """Load a shipped model by its name, or a file that `save_pretrained` wrote.
 
-        ``backend`` and ``low_memory`` take the place of the saved ones.
+        ``backend`` and ``low_memory`` take the place of the saved ones. A file holds no code, so a
+        layer that has a ``prox`` needs one of the same kind again, which then gets its weights.
         """
         given: Any = {
             k: x for k, x in (("backend", backend), ("low_memory", low_memory)) if x is not None
         }
         Settings(**given)
-        path = weights.locate(name)
-        config, state = weights.load(path)
-        try:
-            with torch.random.fork_rng(devices=[]):  # loading must not move the caller's stream
-                layer = cls(**config | given)
-            layer.load_state_dict(state, assign=True)
-        except (TypeError, ValueError, RuntimeError) as error:
-            cause = " ".join(str(error).split())
-            raise ValueError(f"{path}: the weights do not fit their own layer: {cause}") from None
-        return layer
+        return weights.build(cls, weights.locate(name), given | ({"prox": prox} if prox else {}))
 
     def save_pretrained(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the layer to a safetensors file. An existing one is kept unless ``overwrite``."""
@@ -285,7 +297,8 @@ class VTVSplitBregman(nn.Module):
     def reset_parameters(self) -> None:
         """Forget all training."""
         for child in self.children():
-            child.reset_parameters()  # type: ignore[operator]
+            for part in child.modules() if child is self._modules.get("prox") else [child]:
+                getattr(part, "reset_parameters", lambda: None)()
 
     def extra_repr(self) -> str:
         shown = {"iterations": None, "filters": self.settings.filters} | self.settings.changed()
@@ -301,6 +314,10 @@ class VTVSplitBregman(nn.Module):
         *,
         data_range: float | None = None,
         spacing: Sequence[float] | None = None,
+        operator: Any = None,
+        data_term: Any = None,
+        bounds: Bounds | None = None,
+        initial: Tensor | None = None,
     ) -> Tensor:
         """Restore ``image``.
 
@@ -317,13 +334,19 @@ class VTVSplitBregman(nn.Module):
             data_range: The value of white, if it is not 1. ``lam`` refers to the image over this.
             spacing: With ``dims=3``, the voxel's sides ``(dz, dy, dx)``. Only their ratios count:
                 each difference is divided by its side, in units of the shortest.
+            operator: A linear ``A`` from `operators` or deepinv, in place of ``kernel`` and
+                ``mask``. ``image`` is then the data, and ``sigma`` is in their units.
+            data_term: One of `data_terms`, in place of the plain square.
+            bounds: ``(low, high)`` on the result. Either may be ``None`` or a tensor.
+            initial: The first guess.
 
         Returns:
-            The restored image, with the input's shape, type and device.
+            The restored image, with the input's shape, type and device; or the operator's image.
         """
-        batch = Batch(image, True, self.settings.dims)
-        given = sigma, kernel, mask, spacing
-        return batch.to_caller(self._run(batch, given, data_range, record=False).image)
+        given = Arguments(kernel, mask, data_range, spacing, operator, data_term, bounds, initial)
+        call, solution = self._run(image, sigma, given, record=False)
+        warn_unless_converged(solution)
+        return call.to_caller(solution.image)
 
     def solve(
         self,
@@ -332,15 +355,19 @@ class VTVSplitBregman(nn.Module):
         kernel: Tensor | None = None,
         mask: Tensor | None = None,
         *,
-        data_range: float | None = None,
-        spacing: Sequence[float] | None = None,
+        callback: Callback | None = None,
+        **others: Any,
     ) -> Result:
-        """As `forward`, and also report each sample's iterations and residuals."""
-        batch = Batch(image, True, self.settings.dims)
-        u, monitor = self._run(batch, (sigma, kernel, mask, spacing), data_range, record=True)
-        assert monitor is not None
-        iterations, residuals = batch.report(monitor.iterations), batch.report(monitor.history())
-        return Result(batch.to_caller(u), iterations, residuals)
+        """As `forward`, and also report each sample's iterations, residuals and convergence.
+
+        Args:
+            callback: ``callback(k, u)`` follows each iteration, from ``k = 0``, with ``u`` shaped
+                as the result. With several scales, those of the finest count.
+            **others: The other arguments of `forward`.
+        """
+        given = Arguments(kernel, mask, callback=callback, **others)
+        call, solution = self._run(image, sigma, given, record=True)
+        return call.result(solution)
 
     def noise_level(
         self, image: Tensor, sigma: Sigma = "auto", mask: Tensor | None = None
@@ -369,30 +396,30 @@ class VTVSplitBregman(nn.Module):
                 return noise_statistics(f, mask, settings.color)
             return white_level(f, mask)[:, *[None] * (f.ndim - 1)]
 
-    def _run(self, batch: Batch, given: Any, data_range: float | None, record: bool) -> Solution:
-        """Check the arguments, and bring the picture to [0, 1] and the kernel to a sum of 1."""
-        sigma, kernel, mask, spacing = given
-        call_checks.check_layout(batch, self.channels)
-        if data_range is None:
+    def _run(
+        self, image: Tensor, sigma: Any, given: Arguments, record: bool
+    ) -> tuple[Call, Solution]:
+        settings = self.settings
+        call_checks.check_is_solver(
+            settings.task, given.operator, data_terms.resolve(given.data_term)
+        )
+        if given.operator is not None and isinstance(sigma, str):
+            raise ValueError("with an operator, sigma must be a number or one for each sample")
+        if given.data_range is None and given.operator is given.data_term is None:
             call_checks.check_range(sigma, self)
-        else:
-            check_number(data_range, "data_range")
-        white, f = float(data_range or 1), batch.image
-        kernel, mask = batch.kernel(kernel), batch.mask(mask)
-        noise, total = self._noise(batch, sigma, mask, white), None
-        if kernel is not None and self.settings.lam is None:
-            total = kernel.sum(tuple(range(2, f.ndim)), keepdim=True)
-            kernel = kernel / total
-        scaled = f if white == 1 else f / white
-        problem = Problem(scaled, kernel, mask, batch.inverse_spacing(spacing))
-        with full_precision(f.device):
-            u, monitor = self._derived.method(self, problem, noise, record)
-        u = u if white == 1 else u * white
-        if kernel is None:  # what was observed without noise is known
-            known = (noise.level * noise.gain if isinstance(noise, NoiseStatistics) else noise) == 0
-            if not is_readable(known) or known.any():
-                u = torch.where(known if mask is None else mask & known, f, u)
-        return Solution(u if total is None else u / total, monitor)
+        with full_precision(working_precision(image).device):
+            call = Call(image, settings.dims, given, unit_kernel=settings.lam is None)
+            call_checks.check_layout(call.batch, self.channels)
+            noise = self._noise(call.batch, sigma, call.data.mask, call.white)
+            is_statistics = isinstance(noise, NoiseStatistics)
+            call.exact = (noise.level * noise.gain if is_statistics else noise) == 0
+            if settings.task == "denoise":  # the fixed solver takes what else there is
+                problem, level = call.problem(), None
+            else:
+                problem, level = pose(call, None if sigma is None else noise, settings.lam is None)
+            return call, self._derived.method(
+                self, problem, noise if level is None else level, record
+            )
 
     def _schedule(
         self, problem: Problem, sigma: Tensor, embedding: Tensor | None = None
@@ -408,7 +435,13 @@ class VTVSplitBregman(nn.Module):
         if size := settings.chroma_filters:  # groups of so many filters stand for the channels
             bank = bank[:, 0].unflatten(1, (-1, size))
             lam, gamma = (x[:, :, 0].unflatten(2, (-1, size)) for x in (lam, gamma))
-        schedule = make_schedule(bank, lam[..., None, None], gamma, scaling, noise)
+        lam = lam[..., None, None]
+        if problem.balance is not None:
+            mean = 0.0 if settings.lam is None else self.weight.given.to(lam).sum(0).mean()
+            lam, gamma = balanced(
+                lam, gamma, problem.balance, mean if settings.gamma is None else None
+            )
+        schedule = make_schedule(bank, lam, gamma, scaling, noise)
         hidden, output = (None, None) if self.gate is None else self.gate(at)
         return schedule.replace(
             iterations=max(self.iterations, scaling.iterations * self._derived.follows_problem),
@@ -417,17 +450,23 @@ class VTVSplitBregman(nn.Module):
             gate_radius=0 if self.gate is None else self.gate.radius,
             mu=schedule.mu if self.split is None else schedule.mu * self.split(at)[..., 0],
             correction_weight=None if self.trust is None else self.trust(at),
+            bounds_penalty=_LIGHT_BOUNDS if settings.task == "deblur" else 1.0,
+            prox=self.prox,
         )
 
 
-for _name in {*_SETTINGS} - {*vars(VTVSplitBregman), "gate", "meter"}:
+for _name in {*_SETTINGS} - {*vars(VTVSplitBregman), *_PARTS}:
     setattr(VTVSplitBregman, _name, property(lambda x, name=_name: getattr(x.settings, name)))  # type: ignore[misc]
 
 
 def _one_scale(layer: VTVSplitBregman, problem: Problem, sigma: Tensor, record: bool) -> Solution:
     if layer.settings.task == "denoise":
         problem = without_blur_or_holes(problem, sigma, layer.options)
-    elif layer.settings.task == "deblur" and problem.kernel is None:
+    elif (
+        layer.settings.task == "deblur"
+        and problem.kernel is None
+        and scaling_for(problem) is not INVERT
+    ):
         problem = problem._replace(kernel=problem.image.new_ones(1, 1, 1, 1))
     return solve(problem, layer._schedule(problem, sigma), layer.options, record)
 
@@ -439,7 +478,7 @@ def _several_scales(
         return _one_scale(layer, problem, sigma, record)
     problem = without_blur_or_holes(problem, sigma, layer.options)
     schedule, counts = layer._schedule(problem, sigma), layer.settings.counts(layer.iterations)
-    return multiscale.with_corrections(problem.image, schedule, counts, layer.options, record)
+    return multiscale.with_corrections(problem, schedule, counts, layer.options, record)
 
 
 def _with_meter(layer: VTVSplitBregman, problem: Problem, noise: Any, record: bool) -> Solution:
@@ -456,4 +495,4 @@ def _with_meter(layer: VTVSplitBregman, problem: Problem, noise: Any, record: bo
     if problem.image.numel() == 0:
         return solve(problem, schedule, options, record)
     estimate = estimate._replace(sigma=sigma.mean((-2, -1), keepdim=True))
-    return multiscale.with_subtraction(problem.image, schedule, estimate, options, record)
+    return multiscale.with_subtraction(problem, schedule, estimate, options, record)

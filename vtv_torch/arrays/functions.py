@@ -38,8 +38,8 @@ def denoise(
         sigma: ``None`` finds the noise, whatever its kind. A number is the standard deviation of
             white noise, in the image's units, and ``"auto"`` estimates that.
         strength: A factor on the noise level, whether found or given. 0 returns a copy.
-        model: A shipped model's name, ``"fixed"``, a weights file or a layer. The default is
-            ``gray-real`` or ``color-real``, and with ``sigma``, ``gray`` or ``color``.
+        model: A shipped model's name, ``"fixed"``, a weights file, a layer or a `PlugAndPlay`.
+            The default is ``gray-real`` or ``color-real``; with ``sigma``, ``gray`` or ``color``.
         axes: A letter for each axis: ``Y``, ``X``, ``S`` (RGB or RGBA), ``C`` (independent
             channels), ``Z``, ``T`` or ``N`` (separate pictures). By default an array is ``YX`` or
             ``YXS``, and a tensor ``(..., C, H, W)``. Without a ``model``, neighbours along ``Z``,

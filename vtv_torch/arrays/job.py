@@ -14,9 +14,11 @@ from torch import Tensor
 from ..common.checks import check_choice, check_count, check_spacing
 from ..layer import VTVSplitBregman
 from ..model import weights
+from ..plug_and_play import PlugAndPlay
 from .tiles import TILE
 
-Model = str | os.PathLike[str] | VTVSplitBregman | None
+Solver = VTVSplitBregman | PlugAndPlay
+Model = str | os.PathLike[str] | Solver | None
 Sigma = float | Literal["auto"] | None
 
 
@@ -65,7 +67,7 @@ class Job:
     operation: Literal["denoise", "deblur", "inpaint"]
     sigma: Sigma = None  # in the picture's units
     strength: float = 1.0
-    model: VTVSplitBregman | None = None
+    model: Solver | None = None
     # (h, w); (3, h, w) for red, green and blue; or (1, d, h, w) for a volume. It sums to 1.
     kernel: Tensor | None = None
     outliers: bool = False
@@ -94,7 +96,7 @@ class Job:
         deep = self.kernel is not None and self.kernel.ndim == 4
         return 3 if deep else 2 if self.model is None else self.model.dims
 
-    def layer(self, color: bool) -> VTVSplitBregman:
+    def layer(self, color: bool) -> Solver:
         if self.dims == 3 and (self.model is None or self.model.dims == 2):
             return fixed_for_volumes()
         if self.model is not None:
@@ -112,12 +114,14 @@ def _amount(value: object, name: str, others: str = "") -> float:
     return float(number)
 
 
-def load_model(model: Model) -> VTVSplitBregman | None:
+def load_model(model: Model) -> Solver | None:
     """Layers are loaded once and kept. A file is read again when it has changed."""
-    if model is None or isinstance(model, VTVSplitBregman):
+    if model is None or isinstance(model, Solver):
         return model
     if not isinstance(model, str | os.PathLike):
-        raise TypeError(f"model must be a name, a path or a VTVSplitBregman; got {model!r:.60}")
+        raise TypeError(
+            f"model must be a name, a path, a layer or a PlugAndPlay; got {model!r:.60}"
+        )
     if isinstance(model, str) and (model == "fixed" or model in weights.pretrained_names()):
         return _shipped(model)
     path = weights.locate(model)
@@ -137,5 +141,6 @@ def fixed_for_volumes() -> VTVSplitBregman:
 
 
 @functools.lru_cache(maxsize=16)
-def _stored(path: Path, version: tuple[int, ...]) -> VTVSplitBregman:
-    return VTVSplitBregman.from_pretrained(path).requires_grad_(False)
+def _stored(path: Path, version: tuple[int, ...]) -> Solver:
+    kind = PlugAndPlay if "denoiser" in weights.load(path)[0] else VTVSplitBregman
+    return kind.from_pretrained(path).requires_grad_(False)

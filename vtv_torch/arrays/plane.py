@@ -11,8 +11,7 @@ from torch import Tensor
 from ..estimation.jpeg import compression_level
 from ..estimation.noise_statistics import BLOCK, NoiseStatistics
 from ..estimation.outliers import find_outliers
-from ..layer import VTVSplitBregman
-from .job import Job, Note, Observer
+from .job import Job, Note, Observer, Solver
 from .ranges import Scale
 from .tiles import Window, each_tile, plan_tiles, widened
 
@@ -38,7 +37,7 @@ class Planes(NamedTuple):
 
 
 def process_plane(
-    plane: Planes, scale: Scale, layer: VTVSplitBregman, job: Job, observer: Observer
+    plane: Planes, scale: Scale, layer: Solver, job: Job, observer: Observer
 ) -> float:
     """Restore ``plane.source``, ``([D,] H, W, colours)``, into ``plane.target``.
 
@@ -61,7 +60,7 @@ def process_plane(
     intact = None if wanted is None else torch.from_numpy(~wanted.any(-1))
     parts = plan_tiles(source.shape[:-1], job.tile, widened(layer.tiling, job.kernel, intact))
     parts = [part for part in parts if nodata is None or not nodata[part.target].all()]
-    model = functools.partial(layer, spacing=job.spacing if job.dims == 3 else None)
+    model = functools.partial(layer, data_range=1, spacing=job.spacing if job.dims == 3 else None)
     # A meter has no one level, and a layer trained on pairs only a nominal one.
     level = noise.item() if isinstance(noise, Tensor) and not layer.trained_sigma else None
     removed = count = 0.0
@@ -109,7 +108,7 @@ def _find_noise(
     source: np.ndarray,
     observed: Tensor | None,
     scale: Scale,
-    layer: VTVSplitBregman,
+    layer: Solver,
     job: Job,
     observer: Observer,
 ) -> Tensor | NoiseStatistics:

@@ -7,8 +7,7 @@ import numpy as np
 from ..backends.buffers import reuse_buffers
 from ..estimation.mosaic import SITES, is_mosaic
 from ..estimation.outliers import despeckled
-from ..layer import VTVSplitBregman
-from .job import Job, Note, Observer
+from .job import Job, Note, Observer, Solver
 from .plane import Planes, process_plane
 from .ranges import Range, Scale, bulk, value_range
 from .volumes.third_axis import depth_for, process_volume
@@ -73,13 +72,13 @@ def _process_picture(
                 process(plane, conversion, layer, job, observer)
 
 
-def _own_range(planes: Planes, layer: VTVSplitBregman) -> Range:
+def _own_range(planes: Planes, layer: Solver) -> Range:
     if layer.meter is None or layer.color:
         return value_range(planes.source, planes.missing())
     return value_range(planes.source, planes.missing(), most_offset=_MOST_OFFSET)
 
 
-def _range(planes: Planes, layer: VTVSplitBregman, observer: Observer) -> Range:
+def _range(planes: Planes, layer: Solver, observer: Observer) -> Range:
     """The range that the layer was trained in, if the values lie in it, or else their own."""
     if layer.trained_range is None:
         return _own_range(planes, layer)
@@ -108,7 +107,7 @@ def _has_mosaic(planes: Planes, job: Job, observer: Observer) -> bool:
     return found
 
 
-def _check(shape: tuple[int, ...], layer: VTVSplitBregman, job: Job) -> None:
+def _check(shape: tuple[int, ...], layer: Solver, job: Job) -> None:
     *_, height, width, channels = shape
     if layer.channels not in (None, channels):
         raise ValueError(f"the model takes {layer.channels} channels, and this has {channels}")

@@ -38,11 +38,13 @@ FUSED = Backend(fused.step, lambda bank, _: bank, filtering.fused)
 _is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
 
 
-def _obstacle(device: torch.device, isotropic: bool) -> str | None:
+def _obstacle(device: torch.device, isotropic: bool, prox: Any) -> str | None:
     if device.type != "cpu":
         return f"it runs on the CPU only, and the image is on {device}"
     if isotropic:
         return "it has no isotropic shrinkage"
+    if prox is not None:
+        return "it has no prox but soft-thresholding"
     if is_transformed():
         return "it does not run under torch.func transforms or forward-mode differentiation"
     return None
@@ -52,9 +54,9 @@ def _works() -> bool:
     return loading.can_compile() if torch.compiler.is_compiling() else not loading.has_failed()
 
 
-def select(backend: str, device: torch.device, isotropic: bool) -> Backend:
+def select(backend: str, device: torch.device, isotropic: bool, prox: Any = None) -> Backend:
     """The back end that ``backend`` names. ``"auto"`` is the fused one wherever that can run."""
-    obstacle = _obstacle(device, isotropic)
+    obstacle = _obstacle(device, isotropic, prox)
     if backend == "fused" and obstacle is not None:
         raise RuntimeError(f"backend='fused' cannot run: {obstacle}. Use 'auto' or 'torch'.")
     # An exported program must run where this package is not installed.

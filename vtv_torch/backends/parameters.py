@@ -34,6 +34,8 @@ class Parameters:
     mu: Tensor | None = None  # the ADMM penalty of the data term's split: (N, C)
     correction_weight: Tensor | None = None  # of a coarser scale's correction: (N, C)
     iterations: int = 1
+    bounds_penalty: float = 1.0  # of their split, in units of μ
+    prox: Any = None  # ``prox(v, threshold)``, in place of soft-thresholding
 
     def replace(self, **changes: Any) -> "Parameters":
         return Parameters(**{**vars(self), **changes})

@@ -76,7 +76,12 @@ def folded_step(
             v, limit, params.gate_hidden, params.gate_output, params.gate_radius
         )
     limit = limit.unsqueeze(-3)
-    if isotropic:
+    if params.prox is not None:
+        d = params.prox(v, limit)
+        if not isinstance(d, Tensor) or d.shape != v.shape:
+            raise ValueError(f"prox must return a tensor of the shape of v, {tuple(v.shape)}")
+        b = v - d
+    elif isotropic:
         length = v.square().sum(-3, keepdim=True).clamp_min(torch.finfo(v.dtype).tiny).sqrt()
         b = v * torch.minimum(limit, length) / length
     else:

@@ -56,7 +56,7 @@ def _simulate(path: Path, job: Job, blind: bool, noise: torch.Generator) -> _Tri
     """Blur a clean picture, add white noise, and restore that with the layer itself."""
     model, kernel = job.model, job.kernel
     assert model is not None and isinstance(job.sigma, float)
-    sigma, periodic = job.sigma / 255, model.options.boundary == "periodic"
+    sigma, periodic = job.sigma / 255, getattr(model, "boundary", "open") == "periodic"
     degraded = clean = read_image(path).expand(model.channels or -1, -1, -1)
     if kernel is not None:
         degraded = blur(clean, kernel, periodic)

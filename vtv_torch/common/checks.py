@@ -5,6 +5,7 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,6 +58,23 @@ def as_real(value: Any, name: str, like: Tensor | None = None) -> Tensor:
         return constant(value.tolist() if hasattr(value, "tolist") else value, like)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be a number or a tensor; got {value!r:.60}") from None
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A tensor as it is, or a copy of numbers in their own type."""
+    try:
+        return value if isinstance(value, Tensor) else torch.from_numpy(_native(np.array(value)))
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a tensor or an array; got {value!r:.60}") from None
+
+
+def _native(array: np.ndarray) -> np.ndarray:
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def along_first_axis(values: Tensor, like: Tensor) -> Tensor:
+    """One value, or one for each index of the first axis, shaped to broadcast over ``like``."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def check_spacing(spacing: Any) -> tuple[float, ...]:

@@ -38,3 +38,19 @@ def check_range(sigma: Any, layer: Any) -> None:
                 stacklevel=3,
             )
         _warned_of_range.add(layer)
+
+
+def name_of_prox(prox: Any) -> str | None:
+    """What a layer's settings keep of it."""
+    if prox is not None and (isinstance(prox, type) or not callable(prox)):
+        raise TypeError(f"prox must be a module or a function of (v, threshold); got {prox!r:.60}")
+    return None if prox is None else getattr(prox, "__name__", type(prox).__name__)
+
+
+def check_is_solver(task: str, operator: Any, term: Any) -> None:
+    if task == "denoise" and (operator is not None or term is not None):
+        name = "data_term" if operator is None else "operator"
+        raise ValueError(
+            f"this layer was trained only to denoise, so it takes no {name}."
+            f" Use it as the prior of PlugAndPlay(layer), which does."
+        )

@@ -1,6 +1,7 @@
 """Denoise from coarse to fine: what is removed at half size is passed on to the full size."""
 
 import dataclasses
+from typing import Any
 
 import torch.nn.functional as F
 from torch import Tensor
@@ -35,31 +36,43 @@ def _pyramid(
     return pyramid, frame, dataclasses.replace(options, boundary="periodic")
 
 
+def _of_scale(f: Tensor, scale: int, given: Problem, frame: Frame, finish: Any) -> Problem:
+    """A first guess and a callback belong to the finest scale."""
+    if scale:
+        return Problem(f)
+    initial, callback = (
+        None if given.initial is None else frame.mirror(given.initial),
+        given.callback,
+    )
+    return Problem(f, initial=initial, callback=callback and (lambda k, u: callback(k, finish(u))))
+
+
 def with_corrections(
-    image: Tensor, schedule: Parameters, counts: list[int], options: Options, record: bool
+    given: Problem, schedule: Parameters, counts: list[int], options: Options, record: bool
 ) -> Solution:
     """For white noise, with ``counts`` iterations at each scale, the finest first.
 
     Every scale keeps its own data. What the next coarser one removed is a correction, which each
     iteration adds to them with a learned weight.
     """
-    pyramid, frame, options = _pyramid(image, schedule.threshold_map, len(counts), options)
+    pyramid, frame, options = _pyramid(given.image, schedule.threshold_map, len(counts), options)
     change = None
     for scale, f, gain in pyramid:
         f = f * 2**scale  # a mean of four has half the noise
         part = schedule.section(sum(counts[:scale]), counts[scale]).replace(threshold_map=gain)
-        problem = Problem(f, correction=None if change is None else _double(change, f))
+        problem = _of_scale(f, scale, given, frame, frame.crop)
+        problem = problem._replace(correction=None if change is None else _double(change, f))
         u, monitor = solve(problem, part, options, record and scale == 0)
         change = (u - f) / 2 if scale else None
     return Solution(frame.crop(u), monitor)
 
 
 def with_subtraction(
-    image: Tensor, schedule: Parameters, noise: NoiseEstimate, options: Options, record: bool
+    given: Problem, schedule: Parameters, noise: NoiseEstimate, options: Options, record: bool
 ) -> Solution:
     """For measured noise. What a scale removed is subtracted from the next finer one's data."""
     scales = noise.curves.shape[2]
-    pyramid, frame, options = _pyramid(image, schedule.threshold_map, scales, options)
+    pyramid, frame, options = _pyramid(given.image, schedule.threshold_map, scales, options)
     # Each scale takes the brightness, and so the noise, from the restored one below it.
     u, removed = _halve(pyramid[0][1]), None
     for scale, f, gain in pyramid:
@@ -67,6 +80,7 @@ def with_subtraction(
         part = schedule.section(scale * schedule.iterations, schedule.iterations)
         part = part.replace(threshold_map=level if gain is None else level * gain)
         start = f if removed is None else f - _double(removed, f)
-        u, monitor = solve(Problem(start), part, options, record and scale == 0)
+        problem = _of_scale(start, scale, given, frame, lambda u: noise.unbias(frame.crop(u)))
+        u, monitor = solve(problem, part, options, record and scale == 0)
         removed = f - u if scale else None
     return Solution(noise.unbias(frame.crop(u)), monitor)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..common.devices import constant
 from ..solver import Options, Parameters, Problem, solve
+from ..solver.problem import Balance
 from . import presets
 from .filters import bank_like
 
@@ -27,11 +28,16 @@ class Scaling(NamedTuple):
 DENOISE = Scaling(1.0, 0.0, 1.0, 1e-6, 1.0, 1)
 INPAINT = {2: Scaling(1.25, 1.25, 0.8, 1e-3, 1.0, 40), 3: Scaling(1.25, 1.25, 0.8, 1e-3, 1.0, 20)}
 DEBLUR = {2: Scaling(1.6, 1.6, 0.42, 4e-3, 4.0, 60), 3: Scaling(1.6, 1.6, 0.2, 4e-3, 4.0, 30)}
+DENOISE_WITH_SPLITS = DENOISE._replace(iterations=40)
+INVERT = Scaling(1.6, 1.6, 0.42, 4e-3, 1.0, 60)
+_THRESHOLD = 0.035  # λ/γ as a share of the image's span, as it is for the default λ and γ
 
 
 def scaling_for(problem: Problem) -> Scaling:
+    if problem.fit is not None and problem.fit.measurement is not None:
+        return INVERT
     if problem.kernel is None and problem.mask is None:
-        return DENOISE
+        return DENOISE if problem.fit is None and problem.bounds is None else DENOISE_WITH_SPLITS
     return (INPAINT if problem.kernel is None else DEBLUR)[problem.image.ndim - 2]
 
 
@@ -49,6 +55,23 @@ class RelativeNoise(NamedTuple):
             return cls(level.flatten(1))
         mean = level.mean(tuple(range(2, level.ndim)), keepdim=True)
         return cls(mean.flatten(1), (level / mean) ** scaling.lam_power)
+
+
+def balanced(
+    lam: Tensor, gamma: Tensor, balance: Balance, follows: Tensor | float | None
+) -> tuple[Tensor, Tensor]:
+    """λ and γ for any data term, operator and bounds.
+
+    A default γ ``follows`` a given λ, whose mean this is, ``(samples or 1, 1)``; or 0 for the
+    default λ. Otherwise the solve would take thousands of iterations where λ or the image is small.
+    """
+    lam = lam * balance.factor[..., None, None, None]
+    if follows is None:
+        return lam, gamma
+    share = balance.factor / balance.scale
+    if isinstance(follows, Tensor):
+        share = (share * follows / (_THRESHOLD * presets.GAMMA)).clamp_min(1e-7)
+    return lam, gamma * share[..., None]
 
 
 def make_schedule(
@@ -75,15 +98,16 @@ def make_schedule(
 
 def without_blur_or_holes(problem: Problem, sigma: Tensor, options: Options) -> Problem:
     """Let the paper's bank and λ undo them, on the boundary and back end of ``options``."""
+    rest = Problem(problem.image, initial=problem.initial, callback=problem.callback)
     if problem.kernel is None and problem.mask is None:
-        return problem
+        return rest
     scaling, bank = scaling_for(problem), bank_like("linear", sigma)[None, None]
     lam = constant([[[presets.default_lam(bank.shape[2])]]], sigma) * scaling.strength
     noise = RelativeNoise.of(sigma / presets.NOMINAL_SIGMA, scaling)
     gamma = torch.full_like(lam, presets.GAMMA)
     schedule = make_schedule(bank, lam[..., None, None], gamma, scaling, noise)
     kept = {name: getattr(options, name) for name in ("boundary", "backend", "low_memory")}
-    u = solve(problem, schedule, Options(**kept)).image
+    u = solve(problem._replace(callback=None), schedule, Options(**kept)).image
     if problem.kernel is None and problem.mask is not None:
         u = torch.where(problem.mask, problem.image, u)
-    return Problem(u)
+    return rest._replace(image=u, initial=None)

@@ -15,7 +15,7 @@ from . import presets
 # These are stored only where they differ from their defaults.
 ADDED_IN_FORMAT = {
     2: "meter scales trained_sigma trained_range low_memory dims chroma_filters",
-    3: "built_iterations",
+    3: "built_iterations prox denoiser",
 }
 # These shape no tensor of a layer by themselves, and nor do the solver's options but for colour.
 _ASSIGNABLE = {"iterations", "built_iterations", "nominal_sigma", "task", "trained_sigma"}
@@ -56,6 +56,7 @@ class Settings:
     dims: int = 2
     chroma_filters: int | None = None
     built_iterations: int | None = None
+    prox: str | None = None  # its name
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -73,6 +74,8 @@ class Settings:
         check_choice(self.scales, range(1, MOST_SCALES + 1), "scales")
         check_number(self.nominal_sigma, "nominal_sigma")
         check_choice(self.task, ("any", "denoise", "deblur"), "task")
+        if self.prox and self.isotropic:
+            raise ValueError("prox takes the place of the shrinkage, so it rules out isotropic")
         if self.gate_window % 2 == 0:
             raise ValueError(f"gate_window must be odd; got {self.gate_window}")
         if self.color and self.channels not in (None, 3):

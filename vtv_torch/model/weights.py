@@ -2,15 +2,18 @@
 
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from ..common.atomic import write_bytes
 from .settings import ADDED_IN_FORMAT
 
 FORMAT, VERSION = "vtv-torch", 3
+_Module = TypeVar("_Module", bound=nn.Module)
 _SHIPPED = Path(__file__).parent.parent / "pretrained"
 
 
@@ -38,6 +41,25 @@ def save(path: Path, config: dict[str, Any], state: dict[str, Tensor], overwrite
     metadata = {"format": FORMAT, "format_version": str(version), "config": json.dumps(config)}
     tensors = {key: tensor.detach().cpu().contiguous() for key, tensor in state.items()}
     write_bytes(path, safetensors.torch.save(tensors, metadata), overwrite)
+
+
+def build(kind: Callable[..., _Module], path: Path, arguments: dict[str, Any]) -> _Module:
+    """A module with the file's weights. ``arguments`` take the place of the stored ones."""
+    config, state = load(path)
+    if bool(prox := config.get("denoiser", config).get("prox")) != ("prox" in arguments):
+        needs = f"needs a prox of the kind {prox}" if prox else "takes no prox"
+        raise ValueError(f"{path}: this layer {needs}")
+    if ("denoiser" in config) != hasattr(kind, "of_config"):
+        holds = "PlugAndPlay" if "denoiser" in config else "VTVSplitBregman"
+        raise ValueError(f"{path}: holds a {holds}; load it with {holds}.from_pretrained")
+    try:
+        with torch.random.fork_rng(devices=[]):  # loading must not move the caller's stream
+            module = getattr(kind, "of_config", kind)(**config | arguments)
+        module.load_state_dict(state, assign=True)
+    except (TypeError, ValueError, RuntimeError) as error:
+        cause = " ".join(str(error).split())
+        raise ValueError(f"{path}: the weights do not fit their own layer: {cause}") from None
+    return module
 
 
 def load(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:

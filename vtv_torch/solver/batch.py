@@ -6,53 +6,84 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.checks import as_real, check_sign, check_spacing, require
+from ..common.checks import as_real, as_tensor, check_sign, check_spacing, require
 from ..common.tracing import is_transformed
 
 _SEE_ARRAYS = "vtv_torch.denoise takes arrays and tensors of any type, range and order of axes"
+
+
+def working_precision(image: Tensor, complex_too: bool = True) -> Tensor:
+    """Check that it is a tensor of floats, and bring it to at least 32 bits."""
+    if not isinstance(image, Tensor):
+        got = f"{type(image).__name__}."
+    elif not (image.is_floating_point() or (complex_too and image.is_complex())):
+        got = f"{image.dtype}. For 8-bit data, pass image / 255."
+    else:
+        return image.to(torch.promote_types(image.dtype, torch.float32))
+    raise TypeError(f"image must be a floating-point tensor; got {got} {_SEE_ARRAYS}.")
 
 
 class Batch:
     """An image ``(..., H, W)`` seen as ``(samples, channels, H, W)``, in float32 or float64.
 
     With ``split_complex``, the real and imaginary parts of a sample become two neighbouring ones.
-    With ``dims=3``, ``D, H, W`` stand wherever ``H, W`` do.
+    With ``dims=3``, ``D, H, W`` stand wherever ``H, W`` do. With ``planes_apart``, the first axis
+    of ``(B, H, W)`` is of samples, and not of channels.
     """
 
-    def __init__(self, image: Tensor, split_complex: bool = False, dims: int = 2) -> None:
-        if not isinstance(image, Tensor):
-            raise TypeError(
-                f"image must be a floating-point tensor; got {type(image).__name__}. {_SEE_ARRAYS}."
-            )
-        self.parts = 2 if split_complex and image.is_complex() else 1
-        if not image.is_floating_point() and self.parts == 1:
-            raise TypeError(
-                f"image must be a floating-point tensor; got {image.dtype}."
-                f" For 8-bit data, pass image / 255. {_SEE_ARRAYS}."
-            )
+    def __init__(
+        self, image: Tensor, split_complex: bool = False, dims: int = 2, planes_apart: bool = False
+    ) -> None:
+        values = working_precision(image, split_complex)
+        self.parts = 2 if image.is_complex() else 1
         self.dims, self.letters = dims, ", ".join("DHW"[-dims:])
         if image.ndim < dims:
             raise ValueError(
                 f"image must have shape (..., {self.letters}); got {tuple(image.shape)}"
             )
         self.shape, self.dtype = image.shape, image.dtype
-        self.lead, self.size = image.shape[: -dims - 1], image.shape[-dims:]
+        has_channels = image.ndim > dims + planes_apart
+        self.lead, self.size = image.shape[: -dims - has_channels], image.shape[-dims:]
+        self.samples, self.channels = (
+            math.prod(self.lead),
+            image.shape[-dims - 1] if has_channels else 1,
+        )
+        self.groups = image.shape[0] if self.lead else 1  # those of the first axis
         last = image.ndim == 4 and image.shape[1] > 1 and image.stride(1) == 1 < image.stride(3)
         self.layout = (
             torch.channels_last if last and not is_transformed() else torch.contiguous_format
         )
-        self.samples = math.prod(self.lead)
-        self.channels = image.shape[-dims - 1] if image.ndim > dims else 1
-        image = image.reshape(self.samples, self.channels, *self.size)
-        if self.parts == 2:
-            image = torch.stack([image.real, image.imag], dim=1).flatten(0, 1)
-        self.image = image.to(torch.float64 if image.dtype == torch.float64 else torch.float32)
+        self.image = self.flatten(values)
+
+    def flatten(self, x: Tensor) -> Tensor:
+        """From the caller's shape. A mask serves both parts of a complex image."""
+        x = x.reshape(self.samples, self.channels, *self.size)
+        if self.parts == 1:
+            return x
+        return torch.stack([x.real, x.imag] if x.is_complex() else [x, x], dim=1).flatten(0, 1)
+
+    def unflatten(self, x: Tensor) -> Tensor:
+        return (x if self.parts == 1 else torch.complex(x[0::2], x[1::2])).reshape(self.shape)
+
+    def spread(self, x: Tensor) -> Tensor:
+        """What broadcasts over `image` and is the same in both parts, in the caller's shape."""
+        return x.expand_as(self.image)[:: self.parts].reshape(self.shape)
 
     def to_caller(self, image: Tensor) -> Tensor:
         """Back to the caller's shape, type and layout."""
-        if self.parts == 2:
-            image = torch.complex(image[0::2], image[1::2])
-        return image.to(self.dtype).reshape(self.shape).contiguous(memory_format=self.layout)
+        return self.unflatten(image).to(self.dtype).contiguous(memory_format=self.layout)
+
+    def by_sample(self, values: Tensor) -> Tensor:
+        """From one value for each group to ``(samples, 1)``."""
+        return values.repeat_interleave(self.image.shape[0] // values.shape[0])[:, None]
+
+    def at_each_pixel(self, values: Tensor) -> Tensor:
+        """The same, with all the axes of `image`."""
+        return self.by_sample(values)[..., *[None] * self.dims]
+
+    def of_groups(self, x: Tensor, groups: int) -> Tensor:
+        """The means of ``(samples or 1, ...)``."""
+        return x.expand(self.image.shape[0], *x.shape[1:]).reshape(groups, -1).mean(1)
 
     def report(self, figures: Tensor) -> Tensor:
         """``(..., samples)`` with the caller's axes of samples; the larger of two parts counts."""
@@ -67,7 +98,7 @@ class Batch:
         fits = 0 <= split <= len(wanted)
         if not fits or any(n != 1 and n != m for n, m in zip(lead, wanted, strict=False)):
             raise self.mismatch(x, name, accepted)
-        *samples, channels = (*lead, *[1] * (max(len(wanted), 1) - split))
+        *samples, channels = (*lead, *[1] * (len(self.lead) + 1 - split))
         if all(n == 1 for n in samples):
             return x.reshape(1, channels, *tail)
         x = x.reshape(*samples, channels, *tail).expand(*self.lead, channels, *tail)
@@ -125,6 +156,45 @@ class Batch:
         if mask.dtype != torch.bool:
             require((mask == 0) | (mask == 1), "mask must be boolean, or hold only 0 and 1")
         return self.align(mask.bool(), self.dims, "mask", accepted)
+
+    def bounds(self, value: Any) -> tuple[Tensor | None, Tensor | None] | None:
+        """Each is ``None`` or broadcasts over `image`. Without either, there are no bounds."""
+        accepted = "(low, high), each None, a number or a tensor that broadcasts over the image"
+        if value is not None and not (isinstance(value, tuple | list) and len(value) == 2):
+            raise TypeError(f"bounds must be {accepted}; got {value!r:.60}")
+        if value is None or value[0] is value[1] is None:
+            return None
+        if self.parts == 2:
+            raise ValueError("bounds need a real image, and this one is complex")
+
+        def bound(given: Any, beyond: float) -> Tensor | None:
+            if given is None:
+                return None
+            x = as_real(given, "bounds", self.image)
+            require(~x.isnan() & (x != beyond), f"bounds must not be NaN, or lie at {beyond}")
+            if x.ndim > len(self.shape) or any(
+                n not in (1, m) for n, m in zip(x.shape[::-1], self.shape[::-1], strict=False)
+            ):
+                raise self.mismatch(x, "bounds", accepted)
+            return (
+                x.reshape([1] * self.image.ndim)
+                if x.numel() == 1
+                else self.flatten(x.expand(self.shape))
+            )
+
+        low, high = bound(value[0], math.inf), bound(value[1], -math.inf)
+        if low is not None and high is not None:
+            require(low <= high, "bounds are crossed: low must be at most high")
+        return low, high
+
+    def initial(self, value: Any) -> Tensor | None:
+        if value is None:
+            return None
+        guess = as_tensor(value, "initial").to(self.image.device)
+        if guess.shape != self.shape or (guess.is_complex() and self.parts == 1):
+            raise self.mismatch(guess, "initial", "an image of the result's shape and kind")
+        require(guess.isfinite(), "initial must be finite")
+        return self.flatten(guess.to(torch.promote_types(self.dtype, self.image.dtype)))
 
     def inverse_spacing(self, spacing: Any) -> tuple[float, ...]:
         """The factors on the differences along the axes. The largest is 1."""

@@ -31,6 +31,14 @@ class Domain(NamedTuple):
         """The image's planes, mirrored out to the frame."""
         return self.frame.mirror(self.fold(to_opponent(image) if self.color else image))
 
+    def embed(self, image: Tensor) -> Tensor:
+        """The adjoint of `image`."""
+        return self.frame.pad(self.fold(to_opponent(image) if self.color else image))
+
+    def extend_map(self, x: Tensor) -> Tensor:
+        """What broadcasts over the image, so that it does over the frame. It stays in RGB."""
+        return self.fold(x if x.shape[2:].numel() == 1 else self.frame.mirror(x))
+
     def image(self, u: Tensor) -> Tensor:
         """The inverse of `extend`."""
         u = self.frame.crop(u).reshape(self.shape)

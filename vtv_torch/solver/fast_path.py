@@ -22,8 +22,8 @@ _INPUTS = ("f", "guess", "inverses", *TENSORS)
 
 
 def applies(data: Problem, backend: Backend) -> bool:
-    """To planes with no blur, mask or correction, at a size that the FFT kernel takes."""
-    plain = data.kernel is None and data.mask is None and data.correction is None
+    """To planes with the plain data term and no bounds, at a size that the FFT kernel takes."""
+    plain = all(x is None for x in (data.kernel, data.mask, data.correction, data.fit, data.bounds))
     return backend is FUSED and plain and filtering.is_fusable(data.image)
 
 

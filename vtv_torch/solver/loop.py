@@ -34,9 +34,9 @@ def split_bregman(
         u, data = u_step(rhs, state.u, state.data, k)  # (13)
         return State(u, b, data)
 
-    for image in (_recomputed if low_memory else _stored)(iterate, State(u), iterations):
-        u = image
-        if monitor is not None and monitor.has_stopped(u):
+    for state in (_recomputed if low_memory else _stored)(iterate, State(u), iterations):
+        u = state.u
+        if monitor is not None and monitor.has_stopped(u, state.b):
             break
     return u if monitor is None else monitor.image
 
@@ -44,25 +44,23 @@ def split_bregman(
 _Iteration = Callable[[State, int], State]
 
 
-def _stored(iterate: _Iteration, state: State, count: int) -> Iterator[Tensor]:
+def _stored(iterate: _Iteration, state: State, count: int) -> Iterator[State]:
     for k in range(count):
         state = iterate(state, k)
-        yield state.u
+        yield state
 
 
-def _recomputed(iterate: _Iteration, state: State, count: int) -> Iterator[Tensor]:
+def _recomputed(iterate: _Iteration, state: State, count: int) -> Iterator[State]:
     """The same, with only every √count-th state kept for the backward pass."""
     from torch.utils.checkpoint import checkpoint
 
-    def segment(state: State, steps: range) -> tuple[State, list[Tensor]]:
-        images = []
-        for k in steps:
-            state = iterate(state, k)
-            images.append(state.u)
-        return state, images
+    def segment(state: State, steps: range) -> list[State]:
+        return [state := iterate(state, k) for k in steps]
 
     length = math.isqrt(count)
     for start in range(0, count, length):
-        steps = range(start, min(start + length, count))
-        state, images = checkpoint(segment, state, steps, use_reentrant=False)
-        yield from images
+        states = checkpoint(
+            segment, state, range(start, min(start + length, count)), use_reentrant=False
+        )
+        while states:
+            yield (state := states.pop(0))

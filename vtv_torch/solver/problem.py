@@ -1,14 +1,23 @@
 """What the solver takes and gives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from .. import backends
 from ..common.checks import check_choice, check_number
 from .boundary import BOUNDARIES
+from .fit import Fit
 from .stopping import Monitor
+
+
+class Balance(NamedTuple):
+    """How a call's λ and γ relate to those of white noise on [0, 1]. Each is ``(samples, 1)``."""
+
+    factor: Tensor  # on λ, since the solver's data term has a curvature of 1
+    scale: Tensor  # of the image, which the thresholds λ/γ should follow
 
 
 class Problem(NamedTuple):
@@ -19,6 +28,11 @@ class Problem(NamedTuple):
     mask: Tensor | None = None  # true where a pixel was observed
     inverse_spacing: tuple[float, ...] = (1.0, 1.0)  # the shortest side of a voxel over each
     correction: Tensor | None = None  # what a coarser scale removed
+    fit: Fit | None = None  # any other data term; `image` then only gives the first guess
+    balance: Balance | None = None
+    bounds: tuple[Tensor | None, Tensor | None] | None = None
+    initial: Tensor | None = None
+    callback: Callable[[int, Tensor], object] | None = None
 
 
 class Solution(NamedTuple):
@@ -26,19 +40,31 @@ class Solution(NamedTuple):
     monitor: Monitor | None
 
 
-class Result(NamedTuple):
-    """What `VTVSplitBregman.solve` returns.
+class _Triple(NamedTuple):
+    image: Tensor
+    iterations: Tensor
+    residuals: Tensor
+
+
+class Result(_Triple):
+    """What `VTVSplitBregman.solve` returns. It unpacks into the first three.
 
     Attributes:
         image: The restored image, with the input's shape, type and device.
         iterations: How many each sample ran: ``(B,)`` for an input ``(B, C, H, W)``.
         residuals: ``‖u_new - u‖ / ‖u‖`` after each iteration, ``(iterations, B)``. It is zero
             once a sample has stopped.
+        converged: Whether each sample met ``tol``, with a small residual of its split too.
     """
 
-    image: Tensor
-    iterations: Tensor
-    residuals: Tensor
+    converged: Tensor = None  # type: ignore[assignment]  # in one that an earlier release pickled
+
+    def __new__(
+        cls, image: Tensor, iterations: Tensor, residuals: Tensor, converged: Any = None
+    ) -> "Result":
+        result = tuple.__new__(cls, (image, iterations, residuals))
+        result.converged = converged
+        return result
 
 
 @dataclass(frozen=True)

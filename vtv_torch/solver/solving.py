@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,14 +11,17 @@ from .. import backends
 from ..backends import Parameters
 from ..backends.buffers import reuse_buffers
 from ..backends.loading import KernelError, give_up
+from ..common.devices import is_surely_false
 from ..common.tracing import is_traced, is_transformed
-from . import fast_path
+from . import fast_path, splits
 from .boundary import Frame
+from .color import to_opponent
 from .domain import Domain
 from .holes import fill_holes, fill_large_holes
 from .loop import split_bregman
 from .problem import Options, Problem, Solution
-from .stopping import Monitor
+from .splits import Split
+from .stopping import Monitor, split_residual
 from .u_step import FourierStep, Regulariser
 
 
@@ -26,49 +30,87 @@ def solve(
 ) -> Solution:
     """The result has a monitor if there is a stopping rule, or if ``record`` asks for one."""
     f = problem.image
-    backend = backends.select(options.backend, f.device, options.isotropic)
     if f.numel() == 0:
         return Solution(f + 0 * schedule.threshold.sum(), Monitor(f, f.shape[0], None))
     domain = Domain(f.shape, Frame.around(f, options.boundary, problem.kernel), options.color)
-    data, guess = _pose(problem, domain, schedule, options)
-    arranged = domain.arrange(schedule).replace(inverse_spacing=problem.inverse_spacing)
+    data, guess = pose(problem, domain, schedule, options)
+    u, monitor = iterate(guess, data, domain, schedule, options, record)
+    return Solution(domain.image(u), monitor)
+
+
+def iterate(
+    guess: Tensor,
+    data: Problem,
+    domain: Domain,
+    schedule: Parameters,
+    options: Options,
+    record: bool = False,
+) -> Solution:
+    """The one place that chooses between the loop and its fast path. All is in the ``domain``."""
+    backend = backends.select(options.backend, guess.device, options.isotropic, schedule.prox)
+    arranged = domain.arrange(schedule).replace(inverse_spacing=data.inverse_spacing)
     regulariser = Regulariser.of(arranged, guess, options.update == "exact")
-    monitor = Monitor(guess, f.shape[0], options.tol) if record or options.tol else None
     can_recompute = torch.is_grad_enabled() and not (is_traced() or is_transformed())
-    low_memory = options.low_memory and can_recompute
-    u = guess if options.start == "input" else torch.zeros_like(guess)
+    low_memory, monitor = options.low_memory and can_recompute, None
+    watched = record or options.tol is not None or data.callback is not None
+    u = guess if options.start == "input" or data.initial is not None else torch.zeros_like(guess)
     try:
         with contextlib.nullcontext() if torch.compiler.is_compiling() else reuse_buffers():
-            if monitor is None and not low_memory and fast_path.applies(data, backend):
-                u = fast_path.denoise(data.image, u, arranged, regulariser)
-            else:
-                shrink = backend.shrinkage(arranged)
-                u_step = FourierStep(data, arranged, regulariser, backend)
-                u = split_bregman(u, shrink, u_step, schedule.iterations, monitor, low_memory)
+            if not (watched or low_memory) and fast_path.applies(data, backend):
+                return Solution(fast_path.denoise(data.image, u, arranged, regulariser), None)
+            shrink = backend.shrinkage(arranged)
+            u_step = FourierStep(
+                data, arranged, regulariser, backend, *_splits(data, domain, arranged)
+            )
+            if watched:
+                judged, samples = record or not (is_traced() or u.is_meta), domain.shape[0]
+                residual = split_residual(shrink, regulariser.apply, samples) if judged else None
+                monitor = Monitor(guess, samples, options.tol, residual, data.callback)
+            u = split_bregman(u, shrink, u_step, schedule.iterations, monitor, low_memory)
+            return Solution(u, monitor)
     except KernelError as error:
         if options.backend != "auto":
             raise
         give_up(error)
-        return solve(problem, schedule, options, record)  # now on the torch path
-    return Solution(domain.image(u), monitor)
+    return iterate(guess, data, domain, schedule, options, record)  # now on the torch path
 
 
-def _pose(
+def _splits(
+    data: Problem, domain: Domain, schedule: Parameters
+) -> tuple[Split | None, Split | None]:
+    """That of the data term, and that of the bounds."""
+    mu, of_data = schedule.mu, None
+    assert mu is not None
+    if data.fit is not None:
+        of_data = splits.of_fit(data.fit, domain, mu)
+    elif data.mask is not None:
+        of_data = splits.of_mask(
+            data.image, data.mask, mu, domain.color and data.mask.shape[-3:-2] == (3,)
+        )
+    return of_data, None if data.bounds is None else splits.of_bounds(
+        *data.bounds, schedule.bounds_penalty * mu, domain.color
+    )
+
+
+def pose(
     problem: Problem, domain: Domain, schedule: Parameters, options: Options
 ) -> tuple[Problem, Tensor]:
     """The problem in the solver's domain, with a mask of zeros and ones; and a first guess."""
     f, kernel, mask = problem.image, problem.kernel, problem.mask
-    frame, observed = domain.frame, None
+    frame, observed, callback = domain.frame, None, problem.callback
     if mask is None:
         f = domain.extend(f)
     else:
-        known = mask = mask.all(1, keepdim=True) if options.color else mask
-        f = torch.where(mask, f, 0)
-        if options.start == "input":
+        if options.color and mask.shape[1] > 1 and is_surely_false(mask != mask[:, :1]):
+            mask = mask[:, :1]
+        f, known = torch.where(mask, f, 0), mask
+        if options.start == "input" and problem.initial is None:
             coarse = functools.partial(_fill_at_half_size, problem, schedule, options)
             f, known = fill_large_holes(f, mask, coarse)
-        observed, filled = (frame.mirror(domain.fold(x.to(f.dtype))) for x in (mask, known))
-        f = fill_holes(domain.extend(f), filled)
+        observed, filled = (domain.extend_map(x.to(f.dtype)) for x in (mask, known))
+        observed = observed[:, :1] if mask.shape[1] == 1 else observed
+        f = fill_holes(frame.mirror(domain.fold(f)), filled)
+        f = to_opponent(f) if options.color else f
     guess = f
     if kernel is not None:
         if options.color and kernel.shape[1] != 1:
@@ -78,8 +120,18 @@ def _pose(
         if options.boundary == "open":  # mirrored data would have a mirrored blur: leave it out
             inside = frame.pad(f.new_ones(frame.inner))
             observed = inside if observed is None else inside * observed
-    correction = None if problem.correction is None else domain.extend(problem.correction)
-    return Problem(f, kernel, observed, correction=correction), guess
+    bounds: Any = problem.bounds and [
+        x if x is None else domain.extend_map(x) for x in problem.bounds
+    ]
+    data = problem._replace(
+        image=f,
+        kernel=kernel,
+        mask=observed,
+        correction=None if problem.correction is None else domain.extend(problem.correction),
+        bounds=bounds,
+        callback=callback and (lambda k, u: callback(k, domain.image(u))),
+    )
+    return data, guess if problem.initial is None else domain.extend(problem.initial)
 
 
 def _fill_at_half_size(

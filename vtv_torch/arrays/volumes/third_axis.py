@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...layer import VTVSplitBregman
-from ..job import Job, Note, Observer, Share, fixed_for_volumes
+from ..job import Job, Note, Observer, Share, Solver, fixed_for_volumes
 from ..plane import Planes, process_plane
 from ..ranges import Scale
 from . import view_fusion
@@ -41,7 +40,7 @@ def depth_for(axes: str, shape: Sequence[int], job: Job) -> int | None:
 
 
 def process_volume(
-    planes: Planes, scale: Scale, layer: VTVSplitBregman, job: Job, observer: Observer
+    planes: Planes, scale: Scale, layer: Solver, job: Job, observer: Observer
 ) -> None:
     """Restore ``(D, H, W, colours)``."""
     if job.dims == 3:
@@ -68,7 +67,7 @@ def process_volume(
 
 
 def _by_slices(
-    planes: Planes, scale: Scale, layer: VTVSplitBregman, job: Job, observer: Observer
+    planes: Planes, scale: Scale, layer: Solver, job: Job, observer: Observer
 ) -> list[float]:
     slices = range(len(planes.source))
     return [process_plane(planes.cut(z), scale, layer, job, observer) for z in slices]

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from ... import noise
 from ...estimation.noise_statistics import BLOCK, NoiseStatistics
-from ...layer import VTVSplitBregman
 from ...model.tiling import Tiling
-from ..job import Job, Observer
+from ..job import Job, Observer, Solver
 from ..plane import Planes
 from ..ranges import Scale
 from ..tiles import Window, each_tile, plan_tiles
@@ -52,7 +51,7 @@ def _sample(volume: NoisyVolume, axis: int) -> tuple[Tensor, Tensor]:
 class _View:
     """The slabs along one axis, with the noise of each of their frequencies."""
 
-    def __init__(self, volume: NoisyVolume, axis: int, layer: VTVSplitBregman) -> None:
+    def __init__(self, volume: NoisyVolume, axis: int, layer: Solver) -> None:
         self.axis, self.layer, job = axis, layer, volume.job
         given, size = isinstance(job.sigma, float), min(slab_dct.THICKNESS, volume.size[axis])
         self.gain = 1.0 if given else job.strength

@@ -1,0 +1,152 @@
+"""`reconstruct` with its defaults on MRI, enlarging, demosaicing and CT."""
+
+import functools
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from vtv_torch import VTVSplitBregman, reconstruct
+from vtv_torch.io import read_image
+from vtv_torch.operators import Bayer, Downsample, Fourier
+
+from .common import Data, Table, photos, psnr
+
+_LUMA = torch.tensor([65.481, 128.553, 24.966])[:, None, None] / 255  # of YCbCr, less its offset
+_TV_WEIGHTS = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
+
+
+class _Trial(NamedTuple):
+    data: Tensor
+    operator: Any
+    baseline: Tensor
+    score: Callable[[Tensor], float]
+    sigma: float | None = None
+
+
+def _score(clean: Tensor, border: int, luma: bool, restored: Tensor) -> float:
+    pair = [x.clamp(0, 1) for x in (restored, clean)]
+    pair = [(x * _LUMA).sum(0, keepdim=True) for x in pair] if luma else pair
+    return psnr(*(F.pad(x, [-border] * 4) for x in pair))
+
+
+def _mri(data: Data, percent: int) -> Iterator[_Trial]:
+    for clean in data.images("Brain50/images"):
+        if data.root is None:
+            clean, radius = clean[:, :256, :256], torch.linspace(-1, 1, 256).square()
+            mask = torch.rand(256, 256) * (radius[:, None] + radius).sqrt() < percent / 200
+        else:
+            mask = read_image(data.root / "Brain50" / f"mask{percent}.png")[0] > 0.5
+        A = Fourier(mask, real=True)
+        yield _Trial(A(clean), A, A.adjoint(A(clean)), functools.partial(_score, clean, 0, False))
+
+
+def _enlarging(data: Data, factor: int) -> Iterator[_Trial]:
+    for clean in data.images("Set5", 3):
+        height, width = (side // factor * factor for side in clean.shape[1:])
+        clean, A = clean[:, :height, :width], Downsample(factor)
+        small = (A(clean).clamp(0, 1) * 255).round() / 255
+        bicubic = F.interpolate(small[None], (height, width), mode="bicubic", antialias=True)[0]
+        yield _Trial(small, A, bicubic, functools.partial(_score, clean, factor, True))
+
+
+def _demosaicing(data: Data) -> Iterator[_Trial]:
+    A, tent = Bayer(), torch.outer(*[torch.tensor([1.0, 2, 1])] * 2).expand(3, 1, 3, 3)
+    for clean in data.images("Kodak24", 3):
+        sums = (A.adjoint(A(x)) for x in (clean, torch.ones_like(clean)))
+        total, count = (F.conv2d(x, tent, padding=1, groups=3) for x in sums)
+        yield _Trial(A(clean), A, total / count, functools.partial(_score, clean, 10, False))
+
+
+def _ct(data: Data) -> Iterator[_Trial]:
+    import deepinv
+    import nibabel
+
+    slices = photos(1)[:2]
+    if data.root is not None:
+        scan: Any = nibabel.load(data.root / "volumes" / "CT_pitch.nii.gz")
+        volume = torch.from_numpy(scan.get_fdata()).float().permute(2, 1, 0)
+        slices = [volume[len(volume) * k // 3][None] / volume.max() for k in (1, 2)]
+    physics = deepinv.physics.Tomography(30, 128, normalize=True)
+    for image in slices[: data.limit]:
+        clean = F.interpolate(image[None], (128, 128), mode="bilinear", antialias=True)
+        sinogram = physics.A(clean)
+        sinogram = sinogram + 0.002 * torch.randn_like(sinogram)
+        score = functools.partial(_score, clean, 0, False)
+        yield _Trial(sinogram, physics, physics.fbp(sinogram), score, 0.002)
+
+
+def _run(method: Callable[[_Trial], Tensor], trials: list[_Trial]) -> tuple[float, float]:
+    """The mean dB and seconds."""
+    start = time.perf_counter()
+    results = [method(trial) for trial in trials]
+    seconds = (time.perf_counter() - start) / len(trials)
+    return statistics.mean(x.score(u) for x, u in zip(trials, results, strict=True)), seconds
+
+
+def reconstruction(data: Data) -> list[Table]:
+    torch.manual_seed(0)
+    tasks = {
+        "Brain50, 20%": (_mri(data, 20), "zero-filled", "ISTA-Net+ 38.70"),
+        "Brain50, 40%": (_mri(data, 40), "zero-filled", "ISTA-Net+ 42.65"),
+        "Set5, ×2": (_enlarging(data, 2), "bicubic", "TNRD 36.86"),
+        "Set5, ×3": (_enlarging(data, 3), "bicubic", "TNRD 33.18"),
+        "Set5, ×4": (_enlarging(data, 4), "bicubic", "TNRD 30.85"),
+        "Kodak24, Bayer": (_demosaicing(data), "bilinear", "IRCNN 40.29, DPIR 42.68"),
+        "CT_pitch, 30 views": (_ct(data), "FBP", ""),
+    }
+    rows = [
+        ["dB", "baseline", '`model="fixed"`', "`reconstruct`", "its seconds", "others' figures"]
+    ]
+    for name, (generated, kind, others) in tasks.items():
+        trials = list(generated)
+        plain = _run(lambda x: x.baseline, trials)[0]
+        fixed = _run(lambda x: reconstruct(x.data, x.operator, x.sigma, model="fixed"), trials)[0]
+        ours, seconds = _run(lambda x: reconstruct(x.data, x.operator, x.sigma), trials)
+        scores = f"{kind} {plain:.2f}", f"{fixed:.2f}", f"{ours:.2f}", f"{seconds:.1f}"
+        rows.append([name if data.is_whole else data.label(name), *scores, others * data.is_whole])
+    method = (
+        "MRI: exact data under radial masks, with `real=True`. Enlarging: the small pictures are"
+        " rounded to 8 bits, and the score is of luma, less a border of the factor. Demosaicing:"
+        " less a border of 10; `color` was trained on these pictures, and the published figures are"
+        " of the uncropped set. CT: the slices at a third and two thirds of the validation scan, at"
+        " 128², under deepinv's `Tomography(30, 128, normalize=True)` with σ = 0.002. ISTA-Net+ is"
+        " trained for each mask on brains of this kind. Others' figures were not run here."
+    )
+    return [Table("Inverse problems", method, rows)]
+
+
+def _deepinv_tv(weight: float, trial: _Trial) -> Tensor:
+    from deepinv import optim, physics
+
+    A = trial.operator
+    wrapped = physics.LinearPhysics(
+        lambda x, **_: torch.view_as_real(A(x)), lambda y, **_: A.adjoint(torch.view_as_complex(y))
+    )
+    terms = {"prior": optim.TVPrior(n_it_max=20), "data_fidelity": optim.L2()}
+    settings = {"stepsize": 1.0, "lambda": weight, "a": 3}
+    solver = optim.optim_builder("FISTA", max_iter=100, params_algo=settings, **terms)
+    return solver(torch.view_as_real(trial.data[None]), wrapped)[0]
+
+
+def beside_deepinv(data: Data) -> list[Table]:
+    trials, layer = list(_mri(data, 20))[::5], VTVSplitBregman()
+    weight = max(_TV_WEIGHTS, key=lambda x: _run(functools.partial(_deepinv_tv, x), trials[::4]))
+    _run(ours := lambda x: layer(x.data, 0, operator=x.operator), trials[:1])
+    results = {
+        "`VTVSplitBregman()` at σ = 0": _run(ours, trials),
+        f"deepinv's TV, weight {weight:g}": _run(functools.partial(_deepinv_tv, weight), trials),
+    }
+    most = max(seconds for _, seconds in results.values())
+    rows = [[k, f"{db:.2f}", f"{s:.2f}", f"{s / most:.3f}"] for k, (db, s) in results.items()]
+    method = (
+        f"Every fifth slice of {data.label('Brain50')}, at 20%. deepinv runs 100 iterations of"
+        " FISTA with 20 inner ones, at the best of five weights from 0.001 to 0.1 on three slices."
+    )
+    return [
+        Table("The fixed layer on MRI", method, [["", "dB", "seconds", "share of time"], *rows])
+    ]

@@ -1,0 +1,81 @@
+"""`reconstruct`: one call for any linear measurement."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backends.buffers import reuse_buffers
+from ..call import Arguments, Bounds, Call
+from ..common.checks import as_tensor, check_number
+from ..layer import VTVSplitBregman
+from ..plug_and_play import PlugAndPlay
+from ..solver.batch import working_precision
+from ..solver.measurement import image_like
+from .functions import Image
+from .job import Model, load_model
+
+
+def reconstruct(
+    data: Image,
+    operator: Any,
+    sigma: Any = None,
+    *,
+    strength: float = 1.0,
+    model: Model = None,
+    bounds: Bounds | None = None,
+) -> Image:
+    """Find the image that a linear operator measured: enlarge, demosaic, or invert MRI or CT.
+
+    Args:
+        data: A NumPy array or a tensor, real or complex, in the operator's own layout and at any
+            scale. It is never written to.
+        operator: One of `operators`, or a deepinv ``LinearPhysics``.
+        sigma: The noise in the data, in their units: a number, or one for each sample. ``None``
+            takes them for nearly exact.
+        strength: A factor on the prior's weight.
+        model: A `PlugAndPlay` or a file of one; or a denoiser for it, which by default is ``color``
+            for an RGB image and otherwise ``gray``. ``"fixed"``, or any other layer that was not
+            trained only to denoise, is called with the operator and minimises its energy.
+        bounds: ``(low, high)`` on the result. Either may be ``None``.
+
+    Returns:
+        The same kind of object, with no graph. Integers give floats, and nothing is clipped.
+
+    Example:
+        >>> from vtv_torch.operators import Downsample
+        >>> reconstruct(np.random.rand(8, 12), Downsample(2)).shape
+        (16, 24)
+    """
+    if not isinstance(data, np.ndarray | Tensor) or np.ma.is_masked(data):
+        raise TypeError(
+            f"data must be a NumPy array without a mask, or a tensor; got {type(data).__name__}"
+        )
+    check_number(strength, "strength")
+    f, solver = as_tensor(data, "data"), load_model(model)
+    f = f if f.is_floating_point() or f.is_complex() else f.to(torch.float32)
+    with torch.no_grad(), reuse_buffers():
+        if isinstance(solver, VTVSplitBregman) and solver.task != "denoise":
+            u = _minimised(solver, f, operator, sigma, strength, bounds)
+        else:
+            solver = solver or load_model("color" if _is_rgb(operator, f) else "gray")
+            assert solver is not None
+            solver = solver if isinstance(solver, PlugAndPlay) else PlugAndPlay(solver)
+            u = solver(f, sigma, operator=operator, bounds=bounds, strength=strength)
+    return u if isinstance(data, Tensor) else u.numpy(force=True)
+
+
+def _is_rgb(operator: Any, f: Tensor) -> bool:
+    image = image_like(operator, working_precision(f))[0]
+    planes = image.ndim == 3 and len(getattr(operator, "shape", None) or "CHW") == 2
+    return image.shape[-3:-2] == (3,) and not (image.is_complex() or planes)
+
+
+def _minimised(
+    layer: VTVSplitBregman, f: Tensor, operator: Any, sigma: Any, strength: float, bounds: Any
+) -> Tensor:
+    """The layer takes images on [0, 1], so it is given the span of the first guess."""
+    span = Call(f, layer.dims, Arguments(operator=operator)).span().max().item()
+    sigma = torch.as_tensor(0.0 if sigma is None else sigma, dtype=torch.float64) * strength
+    return layer(f, sigma, operator=operator, bounds=bounds, data_range=span)

@@ -1,0 +1,94 @@
+"""A call's data with their term and operator, and what these say of scale and noise."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..data_terms import DataTerm, Gaussian
+from ..solver.batch import Batch
+from ..solver.fit import Fit
+from ..solver.measurement import Measurement, contrast
+
+
+class Data(NamedTuple):
+    """In the solver's units. Each index of a batch's first axis is a group, solved by itself."""
+
+    batch: Batch  # of the image
+    image: Tensor  # the first guess, in the batch's layout
+    mask: Tensor | None  # where that is observed
+    f: Any = None  # in the caller's layout, with zeros for what is not read; for a `Fit` alone
+    observed: Tensor | None = None
+    term: DataTerm | None = None  # None is the plain square
+    measurement: Measurement | None = None
+
+    @classmethod
+    def of_pixels(cls, batch: Batch, mask: Tensor | None, term: Any, white: float) -> "Data":
+        if term is None:
+            return cls(batch, batch.image if white == 1 else batch.image / white, mask)
+        seen = None if mask is None else batch.spread(mask)
+        f, observed, term = _read(batch.unflatten(batch.image), seen, term, white)
+        mask = None if observed is None else batch.flatten(observed)
+        return cls(batch, batch.flatten(term.signal(f)), mask, f, observed, term)
+
+    @classmethod
+    def of_operator(cls, f: Tensor, operator: Any, term: Any, white: float, dims: int) -> "Data":
+        return cls.measured(*_read(f, None, term, white), operator, dims)
+
+    @classmethod
+    def measured(
+        cls, f: Tensor, observed: Tensor | None, term: Any, operator: Any, dims: int
+    ) -> "Data":
+        A = Measurement(operator, f, dims)
+        f = f.to(torch.promote_types(f.dtype, A.data_dtype))
+        signal = A.normalised(f if term is None else term.signal(f))
+        batch = Batch(A.first_guess(signal, observed), True, dims, planes_apart=A.is_batch)
+        return cls(batch, batch.image, None, f, observed, term, A)
+
+    @property
+    def groups(self) -> int:
+        return self.batch.groups if self.measurement is None else self.measurement.groups
+
+    def norm(self) -> Tensor:
+        """Each group's, of the operator."""
+        A = self.measurement
+        return self.image.new_ones(self.groups) if A is None else A.norm
+
+    def span(self) -> Tensor:
+        """Each group's distance from black to white, as the first guess suggests it."""
+        image, axes = self.image, tuple(range(2, self.image.ndim))
+        if self.mask is not None:  # the mean of the others stands for what was not observed
+            count = self.mask.expand_as(image).sum(axes, keepdim=True).clamp_min(1)
+            mean = image.where(self.mask, 0).sum(axes, keepdim=True) / count
+            image = torch.where(self.mask, image, mean)
+        return contrast(self.batch.unflatten(image), self.groups)
+
+    def _mean(self, x: Tensor) -> Tensor:
+        """Of each group, over the data that are read. It is 1 if there are none."""
+        seen = x.new_ones(()) if self.observed is None else self.observed.to(x.dtype)
+        both = (y.expand(self.f.shape).reshape(self.groups, -1) for y in (x * seen, seen))
+        total, count = (y.sum(1) for y in both)
+        return (total + (count == 0)) / count.clamp_min(1)
+
+    def stated_noise(self) -> Tensor | None:
+        """Each group's σ in the data, if the term states it."""
+        variance = None if self.term is None else self.term.variance(self.f)
+        return None if variance is None else self._mean(variance).sqrt()
+
+    def mean_weight(self) -> Tensor:
+        weighted = isinstance(term := self.term, Gaussian) and term.weights_for(self.f)
+        return self.image.new_ones(self.groups) if weighted is False else self._mean(weighted)
+
+    def fit(self, sigma: Tensor) -> Fit:
+        """The data term, over its curvature for noise of this level in each group."""
+        curvature = None if self.term is None else self.term.curvature(sigma)
+        curvature = self.mean_weight() if curvature is None else curvature
+        return Fit(self.batch, self.f, self.observed, self.term, curvature, self.measurement)
+
+
+def _read(f: Tensor, observed: Tensor | None, term: Any, white: float) -> tuple[Tensor, Any, Any]:
+    observed = observed if term is None else term.check(f, observed)
+    f = f if observed is None else torch.where(observed, f, 0)
+    return (
+        (f, observed, term) if white == 1 else (f / white, observed, term and term.rescaled(white))
+    )

@@ -1,0 +1,58 @@
+"""The default schedule of `PlugAndPlay`, and how it follows the data's noise.
+
+The values were chosen with `gray` and `color`, on enlarging, demosaicing, MRI and deblurring of
+training images and validation scans.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..solver.fit import Fit
+
+ITERATIONS = 20
+_FIRST_LEVEL, _LAST_LEVEL = 50 / 255, 2 / 255  # of the denoiser, which fall geometrically
+_PENALTY, _DUAL_STEP = 0.7, 0.8
+_NOISE_SHARE = 0.95  # of the data's noise, under which the denoiser's level does not fall
+# The noise, as a share of the data's span: where none is given, and its limits.
+_NEARLY_EXACT, _LEAST, _MOST = 1e-3, 1e-5, 1e3
+_ON_PIXELS, _THROUGH_AN_OPERATOR = 2.0, 0.7  # factors on μ for a robust term
+_WITH_OUTLIERS = 0.05  # the residual at which a robust term's own split is balanced
+
+
+def default_tables(iterations: int) -> dict[str, Tensor]:
+    """A short run has no time to undo strong smoothing, and so starts lower."""
+    first = _FIRST_LEVEL * min(1, iterations / ITERATIONS) ** 0.5
+    levels = torch.linspace(math.log(first), math.log(_LAST_LEVEL), iterations)
+    return {
+        "log_level": levels,
+        "log_penalty": torch.full_like(levels, math.log(_PENALTY)),
+        "dual_step": torch.full_like(levels, _DUAL_STEP),
+    }
+
+
+def at_noise(
+    log_level: Tensor,
+    log_penalty: Tensor,
+    data: Any,
+    sigma: Tensor | None,
+    span: Tensor,
+    robust: bool,
+) -> tuple[Fit, Tensor, Tensor]:
+    """The data term; and the denoiser's levels and the penalties μ, ``(iterations, groups)``.
+
+    A square is weighed by the data's variance against the denoiser's. A ``robust`` term is weighed
+    so that it takes for an outlier what lies well beyond the denoiser's level.
+    """
+    noise = torch.full_like(span, _NEARLY_EXACT)
+    if sigma is not None:
+        noise = torch.hypot((sigma / span).clamp_max(_MOST), span.new_full((), _LEAST))
+    fit = data.fit(span * (_WITH_OUTLIERS if robust else noise))
+    noise = noise / data.mean_weight().sqrt()
+    level, penalty = (x.to(noise)[:, None].exp() for x in (log_level, log_penalty))
+    level = torch.hypot(level, _NOISE_SHARE * noise)
+    strictness = _ON_PIXELS if fit.measurement is None else _THROUGH_AN_OPERATOR
+    weight = strictness / (fit.curvature * span * level) if robust else (noise / level).square()
+    return fit, level, penalty * weight

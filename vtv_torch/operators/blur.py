@@ -1,0 +1,41 @@
+"""A call's ``kernel=`` as an operator."""
+
+import torch
+from torch import Tensor
+
+from ..backends.filtering import from_spectrum, to_spectrum
+from ..solver.batch import Batch
+from ..solver.boundary import Frame
+from ..solver.fourier import transfer
+
+
+class OpenBlur:
+    """From a scene on the open boundary's frame to the ``observed`` part of its blurred middle."""
+
+    def __init__(self, batch: Batch, kernel: Tensor, observed: Tensor | None) -> None:
+        self.frame, self.observed = Frame.around(batch.image, "open", kernel), observed
+        if kernel.shape[:2].numel() > 1:  # with the caller's leading axes
+            each = kernel.expand(*batch.image.shape[:2], *kernel.shape[2:])[:: batch.parts]
+            kernel = each.reshape(*batch.shape[: -batch.dims], *kernel.shape[2:])
+        self.multiplier = transfer(
+            kernel
+            if kernel.shape[: -batch.dims].numel() > 1
+            else kernel.reshape(kernel.shape[-batch.dims :]),
+            self.frame.outer,
+        )
+
+    def _filtered(self, x: Tensor, multiplier: Tensor) -> Tensor:
+        if x.is_complex():
+            return torch.complex(
+                self._filtered(x.real, multiplier), self._filtered(x.imag, multiplier)
+            )
+        return from_spectrum(to_spectrum(x, self.frame.outer) * multiplier, self.frame.outer)
+
+    def _seen(self, y: Tensor) -> Tensor:
+        return y if self.observed is None else y * self.observed
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._seen(self.frame.crop(self._filtered(x, self.multiplier)))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._filtered(self.frame.pad(self._seen(y)), self.multiplier.conj())
