@@ -11,11 +11,13 @@ nav:
       - arrays.md
       - volumes.md
       - kernels.md
+  - inverse-problems.md
   - Models of your own:
       - layer.md
       - parameters.md
       - own-data.md
       - training.md
+      - extending.md
   - models.md
   - method.md
   - api.md

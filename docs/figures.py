@@ -4,12 +4,15 @@ from pathlib import Path
 
 import tifffile
 import torch
+import torch.nn.functional as F
+from deepinv.physics import Tomography
 from matplotlib.figure import Figure
+from skimage.data import shepp_logan_phantom
 from torch import Tensor
 
-from vtv_torch import VTVSplitBregman, denoise
+from vtv_torch import PlugAndPlay, VTVSplitBregman, data_terms, denoise, operators, reconstruct
 from vtv_torch.io import example_path, read_image
-from vtv_torch.kernels import blur, motion_kernel, trim
+from vtv_torch.kernels import blur, gaussian_kernel, motion_kernel, trim
 from vtv_torch.metrics import psnr
 from vtv_torch.training import simulator
 from vtv_torch.training.sampling import seeded
@@ -27,12 +30,11 @@ def noisy(clean: Tensor, sigma: float = SIGMA) -> Tensor:
     return clean + sigma * torch.randn_like(clean)
 
 
-def save(name: str, rows: list[Row], inches: float) -> None:
-    columns = len(rows[0][1])
-    figure = Figure((inches * columns, (inches + 0.25) * len(rows)), layout="constrained")
-    for line, (clean, images) in zip(
-        figure.subplots(len(rows), columns, squeeze=False), rows, strict=True
-    ):
+def save(name: str, rows: list[Row], inches: float, side_by_side: int = 1) -> None:
+    lines, columns = len(rows) // side_by_side, len(rows[0][1]) * side_by_side
+    figure = Figure((inches * columns, (inches + 0.25) * lines), layout="constrained")
+    grid = figure.subplots(lines, columns, squeeze=False).reshape(len(rows), -1)
+    for line, (clean, images) in zip(grid, rows, strict=True):
         for axes in line:
             axes.set_axis_off()
         for axes, (title, image) in zip(line, images.items(), strict=False):
@@ -102,6 +104,48 @@ def models() -> None:
     save("models.jpg", [*rows, (clean, {"clean": clean, "blurred": f} | results)], 2.3)
 
 
+def inverse_problems() -> None:
+    face, man = crop("astronaut", 70, 160, 144), crop("camera", 90, 190, 144)
+    small, bayer, ct = (
+        operators.Downsample(3),
+        operators.Bayer(),
+        Tomography(30, 144, normalize=True),
+    )
+    radius = torch.hypot(*torch.meshgrid(*[torch.linspace(-1, 1, 144)] * 2, indexing="ij"))
+    mri = operators.Fourier(torch.rand(144, 144) * radius < 0.1, real=True)
+    phantom = F.interpolate(
+        torch.tensor(shepp_logan_phantom()).float()[None, None], 144, mode="area"
+    )
+    sinogram, psf, prior = noisy(ct.A(phantom), 0.002), gaussian_kernel(1.5), PlugAndPlay("gray")
+    counts = torch.poisson(100 * blur(man, psf))
+    salted = torch.where(torch.rand_like(man) < 0.2, torch.rand_like(man).round(), man)
+    tasks = [
+        (
+            face,
+            "bicubic ×3",
+            F.interpolate(small(face)[None], 144, mode="bicubic")[0],
+            reconstruct(small(face), small),
+        ),
+        (face, "Bayer mosaic", bayer.adjoint(bayer(face)), reconstruct(bayer(face), bayer)),
+        (man, "MRI, zero-filled", mri.adjoint(mri(man)), reconstruct(mri(man), mri)),
+        (
+            phantom[0],
+            "CT, FBP of 30 views",
+            ct.fbp(sinogram)[0],
+            reconstruct(sinogram, ct, 0.002)[0],
+        ),
+        (
+            trim(man, psf),
+            "blur, 100 photons",
+            counts / 100,
+            prior(counts, kernel=psf, data_term=data_terms.Poisson()) / 100,
+        ),
+        (man, "salt and pepper", salted, prior(salted, data_term=data_terms.L1())),
+    ]
+    rows = [(clean, {name: plain, "restored": u}) for clean, name, plain, u in tasks]
+    save("inverse-problems.jpg", rows, 2.4, side_by_side=2)
+
+
 if __name__ == "__main__":
     torch.manual_seed(0)
     torch.set_grad_enabled(False)
@@ -109,3 +153,4 @@ if __name__ == "__main__":
     own_data()
     parameters()
     models()
+    inverse_problems()

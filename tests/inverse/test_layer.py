@@ -300,3 +300,17 @@ def test_an_operator_needs_no_values_and_no_random_numbers():
         torch.ones(2, 1, 8, 8, device="meta"), operator=A.to("meta")
     )
     assert u.shape == (2, 1, 16, 16) and torch.equal(torch.get_rng_state(), state)
+
+
+def test_vmap_over_the_data():
+    f, layer = torch.rand(2, 1, 8, 8), VTVSplitBregman(iterations=2)
+    mapped = torch.vmap(lambda x: layer(x, 0.01, operator=Downsample(2)))(f)
+    close(mapped, layer(f, 0.01, operator=Downsample(2)), 1e-4)
+
+
+@pytest.mark.slow
+def test_it_compiles_as_one_graph():
+    f, layer = torch.rand(1, 1, 8, 8), VTVSplitBregman(iterations=2)
+    given = {"operator": Bayer(), "data_term": data_terms.L1(), "bounds": (0, 1)}
+    compiled = torch.compile(layer, backend="aot_eager", fullgraph=True)
+    close(compiled(f, 0.01, **given), layer(f, 0.01, **given), 1e-4)

@@ -34,13 +34,18 @@ def test_enlarging_beats_bicubic():
     assert psnr(reconstruct(f, Downsample(3)), x) > psnr(bicubic, x) + 1
 
 
+def test_a_channels_last_picture_is_refused():
+    with pytest.raises(ValueError, match=r"data.*channels-last"):
+        reconstruct(as_array(photo(3)), Downsample(2))
+
+
 def test_demosaicing_beats_opencv():
     import cv2
 
     x = photo(3)
     f = (Bayer()(x) * 255).round().byte().numpy()
     theirs = cv2.cvtColor(f[0], cv2.COLOR_BayerRGGB2RGB_VNG)[4:-4, 4:-4]
-    ours, clean = reconstruct(f, Bayer()), 255 * as_array(x)[4:-4, 4:-4]
+    ours, clean = reconstruct(f[0], Bayer()), 255 * as_array(x)[4:-4, 4:-4]
     assert ours.dtype == np.float32
     assert decibels(ours.transpose(1, 2, 0)[4:-4, 4:-4], clean) > decibels(theirs, clean) + 2
 

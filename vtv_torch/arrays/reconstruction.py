@@ -10,6 +10,7 @@ from ..backends.buffers import reuse_buffers
 from ..call import Arguments, Bounds, Call
 from ..common.checks import as_tensor, check_number
 from ..layer import VTVSplitBregman
+from ..operators import Bayer
 from ..plug_and_play import PlugAndPlay
 from ..solver.batch import working_precision
 from ..solver.measurement import image_like
@@ -55,6 +56,7 @@ def reconstruct(
     check_number(strength, "strength")
     f, solver = as_tensor(data, "data"), load_model(model)
     f = f if f.is_floating_point() or f.is_complex() else f.to(torch.float32)
+    f = f[None] if isinstance(operator, Bayer) and f.ndim == 2 else f  # as a raw file has it
     with torch.no_grad(), reuse_buffers():
         if isinstance(solver, VTVSplitBregman) and solver.task != "denoise":
             u = _minimised(solver, f, operator, sigma, strength, bounds)

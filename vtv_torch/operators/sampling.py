@@ -66,6 +66,8 @@ class Downsample(Operator):
         return blur(x, matching(self.kernel, x))[..., :: self.factor, :: self.factor]
 
     def adjoint(self, y: Tensor) -> Tensor:
+        if y.ndim > 2 and y.shape[-1] in (3, 4) and min(y.shape[-3:-1]) >= 16:
+            raise ValueError("they look channels-last, and Downsample takes (..., C, H, W)")
         size = [side * self.factor for side in y.shape[-2:]]
         if self.kernel is not None:
             return adjoint_by_autograd(self, lambda: y.new_zeros(*y.shape[:-2], *size), y)
