@@ -42,6 +42,7 @@ class PlugAndPlay(nn.Module):
             that is given as an object keeps its own ``requires_grad``.
 
     Example:
+        >>> import torch
         >>> from vtv_torch.operators import Bayer
         >>> PlugAndPlay("color", 2)(torch.rand(1, 1, 16, 16), operator=Bayer()).shape
         torch.Size([1, 3, 16, 16])
