@@ -120,7 +120,7 @@ def load_model(model: Model) -> Solver | None:
         return model
     if not isinstance(model, str | os.PathLike):
         raise TypeError(
-            f"model must be a name, a path or a layer, which may be a PlugAndPlay; got {model!r:.60}"
+            f"model must be a name, a path or a layer (or a PlugAndPlay); got {model!r:.60}"
         )
     if isinstance(model, str) and (model == "fixed" or model in weights.pretrained_names()):
         return _shipped(model)
