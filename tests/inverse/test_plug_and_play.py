@@ -7,6 +7,7 @@ import pytest
 import tifffile
 import torch
 import torch.nn.functional as F
+from skimage.data import shepp_logan_phantom
 
 import vtv_torch as vtv
 from vtv_torch import PlugAndPlay, VTVSplitBregman, data_terms, kernels, reconstruct
@@ -97,6 +98,13 @@ def test_complex_images_and_coils():
     given, u = f.copy(), reconstruct(f, A)
     assert u.dtype == np.complex64 and np.array_equal(f, given)
     assert decibels(abs(u), abs(x), 1) > 27
+
+
+def test_it_removes_the_ghosts_of_every_fourth_line():
+    x = F.interpolate(torch.tensor(shepp_logan_phantom()).float()[None, None], 128, mode="area")[0]
+    lines = torch.arange(128)
+    A = Fourier(((lines % 4 == 0) | ((lines - 64).abs() < 6))[None], real=True)
+    assert psnr(reconstruct(A(x), A), x) > psnr(A.adjoint(A(x)), x) + 8
 
 
 def test_strength_and_bounds():

@@ -1,7 +1,7 @@
 """The default schedule of `PlugAndPlay`, and how it follows the data's noise.
 
 The values were chosen with `gray` and `color`, on enlarging, demosaicing, MRI and deblurring of
-training images and validation scans.
+training images and validation scans. A lower first level leaves the ghosts of regular masks.
 """
 
 import math
@@ -13,7 +13,7 @@ from torch import Tensor
 from ..solver.fit import Fit
 
 ITERATIONS = 20
-_FIRST_LEVEL, _LAST_LEVEL = 50 / 255, 2 / 255  # of the denoiser, which fall geometrically
+_FIRST_LEVEL, _LAST_LEVEL = 90 / 255, 2 / 255  # of the denoiser, which fall geometrically
 _PENALTY, _DUAL_STEP = 0.7, 0.8
 _NOISE_SHARE = 0.95  # of the data's noise, under which the denoiser's level does not fall
 # The noise, as a share of the data's span: where none is given, and its limits.
@@ -24,7 +24,7 @@ _WITH_OUTLIERS = 0.05  # the residual at which a robust term's own split is bala
 
 def default_tables(iterations: int) -> dict[str, Tensor]:
     """A short run has no time to undo strong smoothing, and so starts lower."""
-    first = _FIRST_LEVEL * min(1, iterations / ITERATIONS) ** 0.5
+    first = _FIRST_LEVEL * min(1, iterations / ITERATIONS) ** 0.75
     levels = torch.linspace(math.log(first), math.log(_LAST_LEVEL), iterations)
     return {
         "log_level": levels,
