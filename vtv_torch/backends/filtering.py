@@ -24,6 +24,13 @@ def plain(x: Tensor, multiplier: Tensor) -> Tensor:
     return from_spectrum(to_spectrum(x, x.shape[2:]).mul_(multiplier), x.shape[2:])
 
 
+def convolved(x: Tensor, multiplier: Tensor, size: tuple[int, ...]) -> Tensor:
+    """A real or complex ``(..., *size)`` under a real kernel, given as its half spectrum."""
+    if x.is_complex():
+        return torch.complex(*(convolved(part, multiplier, size) for part in (x.real, x.imag)))
+    return from_spectrum(to_spectrum(x, size) * multiplier, size)
+
+
 def is_fusable(x: Tensor) -> bool:
     """Whether these are planes of a size that the kernel takes. An open boundary has one."""
     return x.ndim == 4 and is_eager(x) and cpu("spectral.launch").takes(x.shape[2:])

@@ -43,10 +43,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     args.rest = argv[1:]
     module, extra = _COMMANDS[args.command]
     try:
-        with (
-            _unwinding_on_sigterm(args.command != "train"),
-            reuse_buffers(),
-        ):  # Lightning has its own
+        # Lightning handles SIGTERM itself.
+        with _unwinding_on_sigterm(args.command != "train"), reuse_buffers():
             return importlib.import_module(f".{module}", __name__).run(args)
     except ModuleNotFoundError as error:
         target = "vtv-torch" if extra is None else f"vtv-torch[{extra}]"

@@ -77,6 +77,11 @@ def along_first_axis(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
+def looks_channels_last(shape: tuple[int, ...], dims: int = 2) -> bool:
+    """Whether it ends in 3 or 4, after two far longer axes."""
+    return len(shape) > dims and shape[-1] in (3, 4) and min(shape[-3:-1]) >= 16
+
+
 def check_spacing(spacing: Any) -> tuple[float, ...]:
     """The sides of a voxel."""
     sides = spacing.tolist() if hasattr(spacing, "tolist") else spacing

@@ -5,19 +5,18 @@ import weakref
 from numbers import Real
 from typing import Any
 
+from ..common.checks import looks_channels_last
 from ..common.tracing import is_traced
 from ..solver.batch import Batch
 
-_MUCH_LONGER = 16
 _warned_of_range: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
 
 def check_layout(batch: Batch, channels: int | None) -> None:
     """Refuse the wrong number of channels, and warn of ``(..., H, W, 3)``."""
     shape, first = batch.shape, -1 - batch.dims
-    last = not is_traced() and len(shape) > batch.dims and shape[-1] in (3, 4)
     advice = f" It looks channels-last: pass image.movedim(-1, {first}), or use vtv_torch.denoise."
-    advice = advice if last and min(shape[-3:-1]) >= _MUCH_LONGER else ""
+    advice = advice if not is_traced() and looks_channels_last(shape, batch.dims) else ""
     if channels is not None and channels != batch.channels:
         raise ValueError(
             f"image must have shape (..., {channels}, {batch.letters}) for this layer;"

@@ -1,9 +1,8 @@
 """A call's ``kernel=`` as an operator."""
 
-import torch
 from torch import Tensor
 
-from ..backends.filtering import from_spectrum, to_spectrum
+from ..backends.filtering import convolved
 from ..solver.batch import Batch
 from ..solver.boundary import Frame
 from ..solver.fourier import transfer
@@ -24,18 +23,11 @@ class OpenBlur:
             self.frame.outer,
         )
 
-    def _filtered(self, x: Tensor, multiplier: Tensor) -> Tensor:
-        if x.is_complex():
-            return torch.complex(
-                self._filtered(x.real, multiplier), self._filtered(x.imag, multiplier)
-            )
-        return from_spectrum(to_spectrum(x, self.frame.outer) * multiplier, self.frame.outer)
-
     def _seen(self, y: Tensor) -> Tensor:
         return y if self.observed is None else y * self.observed
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._seen(self.frame.crop(self._filtered(x, self.multiplier)))
+        return self._seen(self.frame.crop(convolved(x, self.multiplier, self.frame.outer)))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._filtered(self.frame.pad(self._seen(y)), self.multiplier.conj())
+        return convolved(self.frame.pad(self._seen(y)), self.multiplier.conj(), self.frame.outer)

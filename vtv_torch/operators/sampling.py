@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..common.checks import along_first_axis, check_choice, check_count
+from ..common.checks import along_first_axis, check_choice, check_count, looks_channels_last
 from ..common.tracing import shape_constant
 from ..kernels import blur
 from ..solver.boundary import reflect
@@ -66,7 +66,7 @@ class Downsample(Operator):
         return blur(x, matching(self.kernel, x))[..., :: self.factor, :: self.factor]
 
     def adjoint(self, y: Tensor) -> Tensor:
-        if y.ndim > 2 and y.shape[-1] in (3, 4) and min(y.shape[-3:-1]) >= 16:
+        if looks_channels_last(y.shape):
             raise ValueError("they look channels-last, and Downsample takes (..., C, H, W)")
         size = [side * self.factor for side in y.shape[-2:]]
         if self.kernel is not None:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..backends import Parameters, reference
-from ..backends.filtering import from_spectrum, to_spectrum
+from ..backends.filtering import convolved
 from .boundary import Frame
 from .domain import Domain
 from .fourier import transfer
@@ -39,7 +39,7 @@ def energy(
     total = (weights * reference.differences(whole, reference.fold(schedule.bank[0])).abs()).sum()
     if data.kernel is not None:
         size = domain.frame.outer
-        whole = from_spectrum(to_spectrum(whole, size) * transfer(data.kernel, size), size)
+        whole = convolved(whole, transfer(data.kernel, size), size)
     if data.fit is not None:
         return total + data.fit.value(data.fit.batch.unflatten(domain.image(whole)))
     return (

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backends.filtering import convolved
 from ..common.checks import along_first_axis, require
 from ..common.tracing import is_traced
 from .color import from_opponent, to_opponent
@@ -73,7 +74,7 @@ class Measurement:
     def __init__(self, operator: Any, data: Tensor, dims: int) -> None:
         self._forward, self._adjoint = _maps(operator)
         like, fitted = image_like(operator, data)
-        self.like = like
+        self.like, self.size = like, tuple(like.shape[-dims:])
         if like.ndim < dims:
             raise ValueError(
                 f"operator must map images of {dims} or more axes; got {tuple(like.shape)}"
@@ -116,18 +117,9 @@ class Measurement:
     def adjoint(self, y: Tensor) -> Tensor:
         return self.normalised(self._adjoint(y))
 
-    def _filter(self, x: Tensor, multiplier: Tensor) -> Tensor:
-        """A real, even multiplier on the half spectrum."""
-        if x.is_complex():
-            return torch.complex(self._filter(x.real, multiplier), self._filter(x.imag, multiplier))
-        axes = tuple(range(-self.dims, 0))
-        return torch.fft.irfftn(
-            torch.fft.rfftn(x, dim=axes) * multiplier, x.shape[-self.dims :], axes
-        )
-
     def first_guess(self, f: Tensor, observed: Tensor | None) -> Tensor:
         """A smooth image that nearly fits normalised data: it interpolates what they leave out."""
-        size, like = tuple(self.like.shape[-self.dims :]), self.like.real
+        size, like = self.size, self.like.real
         curvature = laplacian(size, like)
         is_rgb = (
             self.dims == 2 and like.shape[-3:-2] == (3,) and not (self.is_batch and like.ndim == 3)
@@ -140,9 +132,9 @@ class Measurement:
 
         def prior(x: Tensor) -> Tensor:
             if not is_rgb:
-                return self._filter(x, smooth)
+                return convolved(x, smooth, size)
             return from_opponent(
-                self._filter(to_opponent(x), torch.stack([smooth, chroma, chroma]))
+                convolved(to_opponent(x), torch.stack([smooth, chroma, chroma]), size)
             )
 
         def normal(x: Tensor) -> Tensor:
@@ -155,7 +147,7 @@ class Measurement:
 
         Elsewhere the response differs, so a window smooths the spectrum, and its mean is added.
         """
-        size, axes = tuple(self.like.shape[-self.dims :]), tuple(range(-self.dims, 0))
+        size, axes = self.size, tuple(range(-self.dims, 0))
         impulse = torch.zeros_like(self.like)
         middle: Any = ..., *(side // 2 for side in size)
         impulse[middle] = 1
@@ -184,6 +176,6 @@ class Measurement:
             rhs,
             self.groups,
             _STEPS,
-            functools.partial(self._filter, multiplier=inverse),
+            functools.partial(convolved, multiplier=inverse, size=self.size),
         )
         return x if start is None else x + start
