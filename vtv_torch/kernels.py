@@ -8,9 +8,18 @@ import torch
 from torch import Tensor
 
 from .common.checks import check_number
+from .common.optics import Objective
 from .solver.fourier import transfer
 
-__all__ = ["blur", "defocus_kernel", "gaussian_kernel", "motion_kernel", "path_kernel", "trim"]
+__all__ = [
+    "blur",
+    "defocus_kernel",
+    "gaussian_kernel",
+    "microscope_psf",
+    "motion_kernel",
+    "path_kernel",
+    "trim",
+]
 
 
 def _grid(radius: int) -> Tensor:
@@ -67,6 +76,32 @@ def motion_kernel(length: float, angle: float = 0.0) -> Tensor:
     along = torch.linspace(-half, half, math.ceil(length), dtype=torch.float64)
     turn = math.radians(angle)
     return path_kernel(-along * math.sin(turn), along * math.cos(turn))
+
+
+def microscope_psf(
+    na: float,
+    wavelength: float,
+    spacing: Sequence[float],
+    *,
+    immersion: float = 1.515,
+    confocal: bool = False,
+    shape: Sequence[int] | None = None,
+) -> Tensor:
+    """The PSF of a microscope with no aberrations, by scalar diffraction, summed over each pixel.
+
+    Args:
+        na: The objective's numerical aperture.
+        wavelength: That of the emission, in nm.
+        spacing: ``(dz, dy, dx)`` in µm, or ``(dy, dx)`` for the plane in focus.
+        immersion: The refractive index of the immersion medium, and of the specimen.
+        confocal: The square of the wide-field PSF, as under a small pinhole.
+        shape: By default, wide enough for the light that deconvolution can put back.
+
+    Example:
+        >>> microscope_psf(1.4, 520, (0.25, 0.1, 0.1), confocal=True).shape
+        torch.Size([11, 15, 15])
+    """
+    return _normalised(Objective(na, wavelength, immersion, confocal).psf(spacing, shape))
 
 
 def blur(image: Tensor, kernel: Tensor, periodic: bool = False) -> Tensor:

@@ -1,5 +1,6 @@
 """`VTVSplitBregman`: owns the parameters, checks the input, and calls the solver."""
 
+import copy
 import dataclasses
 import os
 from collections.abc import Callable, Sequence
@@ -457,6 +458,13 @@ class VTVSplitBregman(nn.Module):
 
 for _name in {*_SETTINGS} - {*vars(VTVSplitBregman), *_PARTS}:
     setattr(VTVSplitBregman, _name, property(lambda x, name=_name: getattr(x.settings, name)))  # type: ignore[misc]
+
+
+def periodic_twin(layer: VTVSplitBregman) -> VTVSplitBregman:
+    """The same parameters on a periodic boundary, for an image that has its margin already."""
+    twin = copy.copy(layer)
+    twin.settings = dataclasses.replace(layer.settings, boundary="periodic")
+    return twin
 
 
 def _one_scale(layer: VTVSplitBregman, problem: Problem, sigma: Tensor, record: bool) -> Solution:

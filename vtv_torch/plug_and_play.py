@@ -3,24 +3,26 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
-from . import data_terms
+from . import backends, data_terms
 from .call import Arguments, Bounds, Call, Callback, Data
 from .common.checks import check_choice, check_count, check_number
 from .common.devices import full_precision
 from .estimation.white_noise import white_level
-from .layer import VTVSplitBregman
+from .layer import VTVSplitBregman, periodic_twin
 from .model import call_checks, prior_schedule, weights
 from .model.tiling import Tiling
 from .operators.blur import OpenBlur
 from .solver import Result, Solution
 from .solver.batch import Batch, working_precision
+from .solver.blur_fit import BlurFit
 from .solver.boundary import Frame
 from .solver.holes import fill_holes
-from .solver.plug_and_play import plug_and_play
+from .solver.plug_and_play import DataStep, data_step_of, plug_and_play
 from .solver.stopping import Monitor
 
 
@@ -48,8 +50,9 @@ class PlugAndPlay(nn.Module):
         torch.Size([1, 3, 16, 16])
     """
 
-    log_level: Tensor  # log sₖ, as a share of the image's span
-    log_penalty: Tensor  # log(μₖ sₖ² / σ²)
+    log_level: Tensor  # log lₖ, where sₖ² = lₖ² + (nₖσ)², as shares of the image's span
+    log_noise_share: Tensor  # log nₖ
+    log_penalty: Tensor  # log(μₖ sₖ² / σ²), with one more for the data step at the end
     dual_step: Tensor  # βₖ
     # For the array functions: it takes white noise, at any level and in any range.
     meter = trained_sigma = trained_range = None
@@ -132,7 +135,10 @@ class PlugAndPlay(nn.Module):
 
     @classmethod
     def from_pretrained(cls, name: str | os.PathLike[str], *, prox: Any = None) -> "PlugAndPlay":
-        """Load a file that `save_pretrained` wrote. ``prox`` is for a denoiser that has one."""
+        """Load ``"gray-deblur"``, ``"color-deblur"``, or a file that `save_pretrained` wrote.
+
+        ``prox`` is for a denoiser that has one.
+        """
         return weights.build(cls, weights.locate(name), {"prox": prox} if prox else {})
 
     def save_pretrained(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -203,64 +209,100 @@ class PlugAndPlay(nn.Module):
             if strength != 1:
                 raise ValueError("strength needs an operator, a kernel, a mask or a data_term")
             return (layer.solve if record else layer)(image, sigma, **others)
-        if given.operator is None and term is None:  # a mask or a blur needs the term's own prox
+        if given.operator is None and term is None:  # a mask needs the term's own prox
             given = given._replace(data_term=data_terms.Gaussian(1.0))
         with full_precision(image.device):
             call = Call(image, self.dims, given)
             call_checks.check_layout(call.batch, self.channels)
-            solution = self._solve(call, _noise(call, sigma), strength, term is None, record)
+            is_square = type(call.data.term) is data_terms.Gaussian
+            pose = _pose_blur if call.kernel is not None and is_square else _pose
+            solution = self._solve(call, pose(self, call, sigma), strength, record)
             return call.result(solution) if record else call.to_caller(solution.image)
 
-    def _solve(
-        self, call: Call, sigma: Tensor | None, strength: float, square: bool, record: bool
-    ) -> Solution:
-        problem, (data, frame) = call.problem(), _posed(call, square)
-        u = data.image if problem.initial is None else frame.mirror(problem.initial)
+    def _solve(self, call: Call, posed: "_Posed", strength: float, record: bool) -> Solution:
+        problem, frame, batch = call.problem(), posed.frame, posed.batch
+        u = posed.guess if problem.initial is None else frame.mirror(problem.initial)
         bounds: Any = problem.bounds and [
             x if x is None or x.numel() == 1 else frame.mirror(x) for x in problem.bounds
         ]
-        span, callback = call.span(data), problem.callback
-        sigma = data.stated_noise() if sigma is None else sigma
-        tables, robust = (self.log_level, self.log_penalty), isinstance(data.term, data_terms.Huber)
-        fit, levels, penalties = prior_schedule.at_noise(
-            *tables, data, sigma, data.norm() * span, robust
-        )
-        steps = self.dual_step.to(levels)
-        unit = data.batch.at_each_pixel(span)
+        unit, callback = batch.at_each_pixel(posed.span), problem.callback
+        denoiser = self.denoiser if frame.inner == frame.outer else periodic_twin(self.denoiser)
 
         def denoise(x: Tensor, k: int) -> Tensor:
-            level = data.batch.by_sample(strength * levels[k])[:, 0]
-            return self.denoiser(x / unit, level, spacing=call.given.spacing) * unit
+            level = batch.by_sample(strength * posed.levels[k])[:, 0]
+            return denoiser(x / unit, level, spacing=call.given.spacing) * unit
 
         cropped = callback and (lambda k, u: callback(k, frame.crop(u)))
         monitor = Monitor(u, u.shape[0], None, None, cropped) if record else None
-        return Solution(
-            frame.crop(plug_and_play(u, fit, denoise, penalties, steps, bounds, monitor)), monitor
-        )
+        steps = self.dual_step.to(u)
+        u = plug_and_play(u, posed.data_step, denoise, posed.penalties, steps, bounds, monitor)
+        return Solution(frame.crop(u), monitor)
+
+
+class _Posed(NamedTuple):
+    batch: Batch
+    frame: Frame  # on which the image lies: with a blur, it reaches past the data
+    guess: Tensor
+    span: Tensor  # of each group
+    data_step: DataStep
+    levels: Tensor
+    penalties: Tensor
 
 
 def _noise(call: Call, sigma: Any) -> Tensor | None:
-    """A caller's ``sigma``, as one level for each group."""
+    """A caller's ``sigma``, with the image's axes."""
     data = call.data
     if not isinstance(sigma, str):
-        return (
-            None
-            if sigma is None
-            else data.batch.of_groups(data.batch.sigma(sigma) / call.white, data.groups)
-        )
+        return None if sigma is None else data.batch.sigma(sigma) / call.white
     if sigma != "auto" or data.measurement is not None:
         raise ValueError(f"sigma must be a number or one for each sample; got {sigma!r}")
-    return data.batch.of_groups(white_level(data.image, data.mask), data.groups)
+    return data.batch.at_each_pixel(white_level(data.image, data.mask))
 
 
-def _posed(call: Call, square: bool) -> tuple[Data, Frame]:
-    """The data with a first guess at every pixel, and the frame that this lies on."""
-    data, frame = call.data, Frame(call.batch.size, call.batch.size)
-    if call.kernel is not None:  # the image reaches past the data, as far as the blur does
-        blur = OpenBlur(data.batch, call.kernel, data.observed if square else None)
-        term = None if square else data.term
-        return Data.measured(data.f, data.observed, term, blur, data.batch.dims), blur.frame
-    if data.mask is not None:
-        seen = data.mask.to(data.image.dtype)
-        data = data._replace(image=fill_holes(data.image * seen, seen), mask=None)
-    return data, frame
+def _filled(data: Data) -> Data:
+    """With a first guess at every pixel."""
+    if data.mask is None:
+        return data
+    seen = data.mask.to(data.image.dtype)
+    return data._replace(image=fill_holes(data.image * seen, seen), mask=None)
+
+
+def _pose(model: PlugAndPlay, call: Call, sigma: Any) -> _Posed:
+    data, frame, noise = call.data, Frame(call.batch.size, call.batch.size), _noise(call, sigma)
+    noise = None if noise is None else data.batch.of_groups(noise, data.groups)
+    if call.kernel is None:
+        data = _filled(data)
+    else:
+        blur = OpenBlur(data.batch, call.kernel)
+        data = Data.measured(data.f, data.observed, data.term, blur, data.batch.dims)
+        frame = blur.frame
+    span, robust = call.span(data), isinstance(data.term, data_terms.Huber)
+    noise = data.stated_noise() if noise is None else noise
+    fit, *schedule = prior_schedule.for_any_term(model, data, noise, data.norm() * span, robust)
+    return _Posed(data.batch, frame, data.image, span, data_step_of(fit), *schedule)
+
+
+def _pose_blur(model: PlugAndPlay, call: Call, sigma: Any) -> _Posed:
+    """A blur under a weighted square has a quicker step, and there a map of σ is a weight."""
+    data, batch, kernel, noise = call.data, call.batch, call.kernel, _noise(call, sigma)
+    term = data.term
+    assert kernel is not None and isinstance(term, data_terms.Gaussian)
+    total = kernel.sum(tuple(range(2, kernel.ndim)), keepdim=True)
+    data = data._replace(image=data.image / total)
+    data = _filled(data) if call.given.initial is None else data
+    f, span = data.image, call.span(data)
+    weights = batch.flatten(term.weights_for(data.f).expand(batch.shape))
+    read = torch.ones_like(f) if call.data.mask is None else call.data.mask.expand_as(f).to(f)
+    unit = batch.at_each_pixel(span) * total.abs()
+    weights = read * weights / prior_schedule.relative_noise(noise, unit).square()
+    mean = batch.of_groups(weights, data.groups) / batch.of_groups(read, data.groups)
+    mean = mean.where(mean > 0, 1)
+    frame, options = Frame.around(f, "open", kernel), model.denoiser.options
+    filtered = backends.filter_for(options.backend, f.device)
+    fit = BlurFit(f, weights / batch.at_each_pixel(mean), kernel / total, frame, filtered)
+
+    def data_step(v: Tensor, mu: Tensor) -> Tensor:
+        return fit.prox(v, batch.at_each_pixel(mu))
+
+    schedule = prior_schedule.at_noise(model, mean.rsqrt())
+    return _Posed(batch, frame, frame.mirror(f), span, data_step, *schedule)

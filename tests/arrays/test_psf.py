@@ -9,8 +9,8 @@ from scipy import ndimage
 
 import vtv_torch as vtv
 from vtv_torch import kernels
+from vtv_torch.arrays.deconvolution.psf import prepare_kernel
 from vtv_torch.arrays.job import Observer
-from vtv_torch.arrays.psf import prepare_kernel
 from vtv_torch.cli import main
 from vtv_torch.training.degradations import BLURS, random_kernel
 

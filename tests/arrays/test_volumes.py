@@ -6,8 +6,8 @@ import torch
 from scipy import ndimage
 
 import vtv_torch as vtv
+from vtv_torch.arrays.deconvolution.psf import prepare_kernel
 from vtv_torch.arrays.job import Observer
-from vtv_torch.arrays.psf import prepare_kernel
 from vtv_torch.arrays.volumes import slab_dct
 from vtv_torch.io import EXAMPLES
 

@@ -91,6 +91,7 @@ def command_calls(folder):
     yield "read_kernel", read_kernel(folder / "kernel.txt")
     for line in COMMANDS:
         words = [str(folder / w) if (folder / w).exists() else w for w in line.split()]
+        words += ["--model", "deblur"] * (words[0] == "deblur")  # which was the default
         assert main([*words, "-o", str(folder / "out.tif"), "--overwrite"]) == 0
         pixels = tifffile.imread(folder / "out.tif")
         yield line, torch.from_numpy(pixels / (255 if pixels.dtype == np.uint8 else 4095))

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from .axes import arrange, check_axes, guess_axes
+from .deconvolution.psf import prepare_kernel
 from .job import Job, Model, Note, Observer, Sigma, load_model
-from .psf import prepare_kernel
-from .splitting import Planes, process_array
+from .splitting import Planes, process_array, with_transparent
 from .tiles import TILE
 from .volumes.third_axis import is_gray_stack
 
@@ -219,7 +219,10 @@ def _run(given: _Given[Image], job: Job, holes: Any, caller: _Caller) -> Image:
     def arranged(x: np.ndarray | None) -> Any:
         return None if x is None else arrange(x, axes)[0]
 
-    planes = Planes(*map(arranged, (source, result, marks, hidden)))
+    nodata = hidden
+    if job.models_the_data and "S" in axes and array.shape[axes.index("S")] == 4:
+        nodata = with_transparent(hidden, array.take([3], axes.index("S")), array.shape)
+    planes = Planes(*map(arranged, (source, result, marks, nodata)))
     process_array(planes, arrange(source, axes)[1], job, caller)
     caller.tell()
     result = result > 127 if array.dtype == bool else result

@@ -87,7 +87,7 @@ class Job:
             object.__setattr__(self, "spacing", check_spacing(self.spacing))
         if self.model is not None and self.kernel is not None:
             dims = 3 if self.kernel.ndim == 4 else 2
-            if dims != self.model.dims and not (dims == 3 and self.model is _shipped("fixed")):
+            if dims != self.model.dims and not (dims == 3 and self.model is shipped("fixed")):
                 raise ValueError(f"a {dims}-D kernel needs a model with dims={dims}")
 
     @property
@@ -96,15 +96,21 @@ class Job:
         deep = self.kernel is not None and self.kernel.ndim == 4
         return 3 if deep else 2 if self.model is None else self.model.dims
 
+    @property
+    def models_the_data(self) -> bool:
+        """Whether `deconvolution` runs it. A layer that is given takes the noise for white."""
+        return self.operation == "deblur" and not isinstance(self.model, VTVSplitBregman)
+
     def layer(self, color: bool) -> Solver:
         if self.dims == 3 and (self.model is None or self.model.dims == 2):
             return fixed_for_volumes()
         if self.model is not None:
             return self.model
         if self.kernel is not None:
-            return _shipped("deblur")
+            default = "color-deblur" if color else "gray-deblur"
+            return shipped(default if self.models_the_data else "deblur")
         real = self.operation == "denoise" and self.sigma is None
-        return _shipped(("color" if color else "gray") + "-real" * real)
+        return shipped(("color" if color else "gray") + "-real" * real)
 
 
 def _amount(value: object, name: str, others: str = "") -> float:
@@ -122,17 +128,16 @@ def load_model(model: Model) -> Solver | None:
         raise TypeError(
             f"model must be a name, a path or a layer (or a PlugAndPlay); got {model!r:.60}"
         )
-    if isinstance(model, str) and (model == "fixed" or model in weights.pretrained_names()):
-        return _shipped(model)
+    if isinstance(model, str) and (model == "fixed" or model in weights.shipped_files()):
+        return shipped(model)
     path = weights.locate(model)
     state = path.stat()
     return _stored(path, (state.st_dev, state.st_ino, state.st_mtime_ns, state.st_size))
 
 
 @functools.cache
-def _shipped(name: str) -> VTVSplitBregman:
-    layer = VTVSplitBregman() if name == "fixed" else VTVSplitBregman.from_pretrained(name)
-    return layer.requires_grad_(False)
+def shipped(name: str) -> Solver:
+    return VTVSplitBregman() if name == "fixed" else _read(weights.locate(name))
 
 
 @functools.cache
@@ -142,5 +147,9 @@ def fixed_for_volumes() -> VTVSplitBregman:
 
 @functools.lru_cache(maxsize=16)
 def _stored(path: Path, version: tuple[int, ...]) -> Solver:
+    return _read(path)
+
+
+def _read(path: Path) -> Solver:
     kind = PlugAndPlay if "denoiser" in weights.load(path)[0] else VTVSplitBregman
     return kind.from_pretrained(path).requires_grad_(False)

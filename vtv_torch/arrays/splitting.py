@@ -1,5 +1,6 @@
 """Split an array into pictures, channels and mosaic planes, each with its range and layer."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,14 @@ import numpy as np
 from ..backends.buffers import reuse_buffers
 from ..estimation.mosaic import SITES, is_mosaic
 from ..estimation.outliers import despeckled
+from .deconvolution import deconvolve
+from .deconvolution.psf import cropped_to_depth
 from .job import Job, Note, Observer, Solver
 from .plane import Planes, process_plane
 from .ranges import Range, Scale, bulk, value_range
 from .volumes.third_axis import depth_for, process_volume
 
-__all__ = ["Planes", "process_array"]
+__all__ = ["Planes", "process_array", "with_transparent"]
 
 _MOST_OFFSET = 0.4  # about the highest level of black, as a share of white, that a grey meter knows
 _APART = 4.0  # a channel whose span is this many times smaller than the picture's gets its own
@@ -30,6 +33,15 @@ def process_array(planes: Planes, axes: str, job: Job, observer: Observer) -> No
     with reuse_buffers():
         for index in np.ndindex(planes.source.shape[: axes.count("N")]):
             _process_picture(planes.cut(index), axes.count("C"), depth is not None, job, observer)
+
+
+def with_transparent(
+    nodata: np.ndarray | None, alpha: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray | None:
+    """What cannot be seen holds no measurement. An alpha that is zero throughout is not in use."""
+    if alpha.all() or not alpha.any():
+        return nodata
+    return np.broadcast_to(alpha == 0, shape) if nodata is None else nodata | (alpha == 0)
 
 
 def is_gray(colors: np.ndarray) -> bool:
@@ -51,10 +63,17 @@ def _process_picture(
         planes = planes.cut(np.s_[..., :1])._replace(target=planes.target)
     layer = job.layer(color=planes.source.shape[-1] == 3)
     _check(planes.source.shape, layer, job)
+    if job.kernel is not None and job.dims == 3:
+        kernel = cropped_to_depth(job.kernel, planes.source.shape[-4], observer)
+        job = dataclasses.replace(job, kernel=kernel)
     if per_channel_psf:
         observer.note(Note("the kernel has a blur for each of R, G and B", doubtful=False))
     if layer.trained_sigma and isinstance(job.sigma, float):
         observer.note(Note("the model was trained without a noise level, so sigma is not used"))
+    if job.models_the_data:
+        for index in np.ndindex(planes.source.shape[:channel_axes]):
+            deconvolve(planes.cut(index), job, observer)
+        return
     ranged = planes._replace(source=despeckled(planes.source)) if job.outliers else planes
     whole = _range(ranged, layer, observer)
 
@@ -116,10 +135,6 @@ def _check(shape: tuple[int, ...], layer: Solver, job: Job) -> None:
     h, w = job.kernel.shape[-2:]
     if h > height or w > width:
         raise ValueError(f"the kernel, {w}×{h}, is larger than the picture's {width}×{height}")
-    if job.kernel.ndim == 4 and job.kernel.shape[1] > shape[-4]:
-        raise ValueError(
-            f"the kernel, of {job.kernel.shape[1]} slices, is deeper than the volume's {shape[-4]}"
-        )
     if job.kernel.ndim == 3 and channels != 3:
         raise ValueError(
             "the kernel has one blur for each of R, G and B, and the picture is not RGB"

@@ -65,3 +65,18 @@ def select(backend: str, device: torch.device, isotropic: bool, prox: Any = None
         return FUSED
     step = functools.partial(reference.folded_step, isotropic=isotropic)
     return Backend(step, reference.fold, filtering.plain)
+
+
+def filter_for(backend: str, device: torch.device) -> Callable[[Tensor, Tensor], Tensor]:
+    """`Backend.filtered`, for use outside the loop. ``"auto"`` survives a failure to compile."""
+
+    def filtered(x: Tensor, multiplier: Tensor) -> Tensor:
+        try:
+            return select(backend, device, False).filtered(x, multiplier)
+        except loading.KernelError as error:
+            if backend != "auto":
+                raise
+            loading.give_up(error)
+        return filtering.plain(x, multiplier)
+
+    return filtered

@@ -21,7 +21,7 @@ from ..io.files import naming
 from ..io.pairs import paired_files, shared_ranges
 from ..kernels import blur, trim
 from ..metrics import psnr
-from .options import load_kernel
+from .blur import Blur
 from .pipeline import process_page
 from .terminal import Narrator, check_free, complain, progress_bar, show_table
 
@@ -101,7 +101,7 @@ def run(args: Namespace) -> int:
         raise ValueError(
             "--model and a number for --sigma are required, unless --degraded is given"
         )
-    kernel = load_kernel(args, narrator)
+    kernel = Blur(args, narrator).kernel
     narrator.tell(args.kernel)
     if not paired and kernel is not None and kernel.ndim == 4:
         raise ValueError("a 3-D kernel needs --degraded: only planes are blurred here")

@@ -9,11 +9,12 @@ from .. import __version__
 from ..arrays.tiles import TILE
 from ..common.text import printable
 from ..io import MAX_MEGAPIXELS
-from ..model.weights import pretrained_names
+from ..model.weights import shipped_files
 
 # A new option must not take an abbreviation away from an older one.
 _NEWER = {"--strength", "--outliers", "--bayer", "--no-bayer", "--axes", "--kernel-as-is"}
-_NEWER |= {"--degraded", "--skip-existing"}
+_NEWER |= {"--degraded", "--skip-existing", "--na", "--wavelength", "--immersion", "--confocal"}
+_NEWER |= {"--spacing"}
 
 
 class _Parser(ArgumentParser):
@@ -63,17 +64,34 @@ def _widths(text: str) -> float | list[float]:
     return widths if len(widths) > 1 else widths[0]
 
 
-def _add_blur(parser: ArgumentParser, required: bool) -> None:
+def _positive(text: str) -> float:
+    return _number(text, "a finite number above 0", 1e-12)
+
+
+def _sides(text: str) -> tuple[float, ...]:
+    if text.count(",") not in (1, 2):
+        raise ArgumentTypeError(f"must be Z,Y,X or Y,X in µm; got {text!r}")
+    return tuple(map(_positive, text.split(",")))
+
+
+def _add_blur(parser: ArgumentParser, required: bool, optics: bool = False) -> None:
     add = parser.add_mutually_exclusive_group(required=required).add_argument
     add("--kernel", type=Path, metavar="FILE", help="the blur: .npy, a picture or text")
     add("--motion", type=_motion, metavar="LENGTH[,ANGLE]", help="pixels, degrees anticlockwise")
     add("--gaussian", type=_widths, metavar="S", help="a standard deviation in pixels, or SZ,SY,SX")
-    unchanged = "neither move a kernel's origin nor remove its background"
+    if optics:
+        add("--na", type=_positive, metavar="X", help="a microscope's numerical aperture")
+        add = parser.add_argument
+        add("--wavelength", type=_positive, metavar="NM", help="of the emission, for --na")
+        add("--immersion", type=_positive, metavar="N", help="its refractive index (1.515)")
+        add("--confocal", action="store_true", help="otherwise the microscope is wide-field")
+        add("--spacing", type=_sides, metavar="Z,Y,X", help="the voxel in µm (default: the file's)")
+    unchanged = "do not centre or resample a kernel, or remove its background"
     parser.add_argument("--kernel-as-is", action="store_true", help=unchanged)
 
 
 def _add_model(parser: ArgumentParser) -> None:
-    names = ", ".join(["fixed", *pretrained_names()])
+    names = ", ".join(["fixed", *sorted(shipped_files())])
     parser.add_argument("--model", metavar="NAME|PATH", help=f"{names}, or a weights file")
 
 
@@ -91,7 +109,7 @@ def _add_restoring(parser: ArgumentParser, command: str) -> None:
         mosaic = "whether it is a raw colour mosaic (default: detected)"
         add("--bayer", action=BooleanOptionalAction, default=None, help=mosaic)
     if command != "denoise":
-        _add_blur(parser, required=command == "deblur")
+        _add_blur(parser, required=command == "deblur", optics=command == "deblur")
     add("--mask", type=Path, required=command == "inpaint", metavar="FILE", help="white is filled")
     _add_model(parser)
     add("--compare", action="store_true", help="also write NAME.compare.png, before and after")

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arrays.axes import check_axes, describe, reorder
 from ..arrays.job import Job, Note, Observer
-from ..arrays.splitting import Planes, process_array
-from ..arrays.volumes.third_axis import depth_axis
+from ..arrays.splitting import Planes, process_array, with_transparent
+from ..arrays.volumes.third_axis import are_alike, depth_axis
 from ..io.picture import COLOR_CHANNELS, Layout, Picture
 
 
@@ -21,6 +21,21 @@ def with_axes(picture: Picture, axes: str | None, observer: Observer) -> Picture
     if guessed and len(shape) > 2:
         observer.note(Note(describe(shape, own), flag="--axes"))
     return picture
+
+
+def note_alike_pages(picture: Picture, job: Job, observer: Observer) -> None:
+    """Nothing says what the pages of a plain TIFF are, and slices are better restored together."""
+    shape, axes, guessed = picture.stored_layout
+    unnamed = picture.stored_layout.stack().axes in ("Q", "I") and not guessed
+    if not unnamed or len(picture.pixels) < 3 or (job.dims == 2 and job.model is not None):
+        return
+    named = axes.replace("Q", "Z").replace("I", "Z")
+    if job.dims == 3:
+        observer.note(Note(f"its {shape[0]} pages are taken for slices, as {named}", flag="--axes"))
+    elif are_alike(picture.colors):
+        together = f"--axes {named}" + " and a 3-D kernel" * (job.kernel is not None)
+        text = f"its {shape[0]} pages are alike, and are restored one by one; for slices, give"
+        observer.note(Note(f"{text} {together}"))
 
 
 def _groups(picture: Picture) -> list[tuple[slice, str]]:
@@ -64,10 +79,10 @@ def process_page(
     holes = None if holes is None else _spread(holes, stack, source.shape)
     if isinstance(job.sigma, float):
         job = dataclasses.replace(job, sigma=job.sigma * unit(picture))
-    if picture.spacing is not None and depth_axis(stack.axes, stack.shape) == stack.axes.find("Z"):
-        dz, *sides = picture.spacing
-        spacing = dz, *(sides[::-1] if picture.orientation > 4 else sides)
-        job = dataclasses.replace(job, spacing=spacing)
+    if job.spacing is None and depth_axis(stack.axes, stack.shape) == stack.axes.find("Z"):
+        job = dataclasses.replace(job, spacing=picture.upright_spacing())
+    if job.models_the_data and picture.alphas:
+        nodata = with_transparent(nodata, source[..., picture.alphas[:1]], source.shape)
     for run, kind in _groups(picture):
         axes = f"{stack.axes}YX{kind}"
         views: list = [

@@ -11,27 +11,29 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays.job import Job, load_model
-from ..arrays.volumes.third_axis import is_gray_stack
 from ..common.text import printable
 from ..io import SUFFIXES, list_images, read_picture
 from ..io.files import check_fits, format_of, naming, staged_picture, stem_of, suffix_of
+from .blur import Blur
 from .compare import side_by_side
-from .options import load_holes, load_kernel, reads_differently_for_stacks
-from .pipeline import count_pixels, process_page, unit, with_axes
+from .mask import load_holes
+from .pipeline import count_pixels, note_alike_pages, process_page, unit, with_axes
 from .terminal import Narrator, check_free, complain, progress_bar
 
 
 def run(args: Namespace) -> int:
     plan, about_kernel = _plan(args), Narrator()
+    blur, spacing = Blur(args, about_kernel), getattr(args, "spacing", None)
     job = Job(
         operation=args.command,
         sigma=args.sigma,
         strength=args.strength,
         model=load_model(args.model),
-        kernel=load_kernel(args, about_kernel),
+        kernel=blur.kernel,
         outliers=args.outliers,
         bayer=args.bayer,
         tile=args.tile,
+        spacing=spacing if spacing and len(spacing) == 3 else None,
     )
     holes, status = load_holes(args), 0
     about_kernel.tell(getattr(args, "kernel", None))
@@ -39,7 +41,8 @@ def run(args: Namespace) -> int:
         task = bar.add_task(args.command, total=len(plan))
         for done, files in enumerate(plan, 1):
             try:
-                _process_file(files, job, holes, args, Narrator(lambda x: bar.advance(task, x)))
+                narrator = Narrator(lambda x: bar.advance(task, x))
+                _process_file(files, job, blur, holes, args, narrator)
             except (OSError, ValueError) as error:
                 complain(error)
                 status = 1
@@ -107,6 +110,7 @@ def _plan(args: Namespace) -> list[tuple[Path, list[Path]]]:
 def _process_file(
     files: tuple[Path, list[Path]],
     job: Job,
+    blur: Blur,
     holes: np.ndarray | None,
     args: Namespace,
     narrator: Narrator,
@@ -122,11 +126,13 @@ def _process_file(
         pages = [with_axes(page, args.axes, narrator) for page in pages]
     check_fits(outputs[0], pages)
     narrator.total = sum(map(count_pixels, pages))
-    shape, axes, _ = pages[0].stored_layout
-    if is_gray_stack(axes, shape) and reads_differently_for_stacks(args):
-        job = dataclasses.replace(job, kernel=load_kernel(args, narrator, stack=True))
+    results = []
     with naming(source):
-        results = [process_page(page, job, holes, narrator) for page in pages]
+        for page in pages:
+            job = dataclasses.replace(job, kernel=blur.for_page(page, narrator))
+            if args.axes is None:
+                note_alike_pages(page, job, narrator)
+            results.append(process_page(page, job, holes, narrator))
     losses = []
     with contextlib.ExitStack() as staged:  # no file is replaced until all are written
         if outputs[0] in missing:

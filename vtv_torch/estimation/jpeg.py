@@ -19,6 +19,11 @@ _SIGMA, _POWER = 5.5 / 255, 0.65  # the σ that deblurs best at that quality, an
 _MOST_VALUES = 2000
 
 
+def level_of_quality(quality: int) -> float:
+    """What `compression_level` finds at a quality of 50 or more, on the scale of libjpeg."""
+    return _SIGMA * (2 - quality / 50) ** _POWER
+
+
 def compression_level(image: Tensor) -> float:
     """The white noise that JPEG's errors in ``(C, H, W)`` on [0, 1] amount to, or 0 if none."""
     if min(image.shape[1:]) < 4 * _SIDE:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from ..arrays.psf import check_kernel, is_deep, normalised
+from ..arrays.deconvolution.psf import check_kernel, is_deep, normalised
 from .convert import as_shown
 from .files import SUFFIXES, naming, read_picture, suffix_of
 
@@ -68,29 +68,29 @@ def _parse(text: str) -> np.ndarray:
     return np.array(rows)
 
 
-def _values(path: Path) -> np.ndarray:
+def _values(path: Path) -> tuple[np.ndarray, tuple[float, ...] | None]:
     if path.suffix.lower() == ".npy":
-        return np.load(path, allow_pickle=False)
+        return np.load(path, allow_pickle=False), None
     if suffix_of(path) not in SUFFIXES:
-        return _parse(_decode(path.read_bytes()))
+        return _parse(_decode(path.read_bytes())), None
     picture, *others = read_picture(path)
     if others:
         raise ValueError("a kernel is one picture, and this file has several")
     picture = as_shown(picture, [])
     three_bands = picture.space == "gray" and picture.samples.bands == (1, 2)
     values = picture.upright(picture.pixels if three_bands else picture.colors)
-    return values[..., 0] if values.shape[-1] == 1 else values
+    return values[..., 0] if values.shape[-1] == 1 else values, picture.voxel_in_microns()
 
 
-def read_stored(path: Path) -> np.ndarray:
-    """The values, unchecked. A picture's planes come first, and any colours fourth."""
+def read_with_voxel(path: Path) -> tuple[np.ndarray, tuple[float, ...] | None]:
+    """The values, unchecked, with planes first and any colours fourth; and their size in µm."""
     with naming(path):
         return _values(path)
 
 
 def read_kernel_values(path: str | os.PathLike[str]) -> np.ndarray:
     """The values in a kernel's file as they are: ``(h, w)``, ``(d, h, w)``, or with R, G and B."""
-    values = read_stored(Path(path))
+    values, _ = read_with_voxel(Path(path))
     with naming(Path(path)):
         planes = check_kernel(values)
     if is_deep(values.shape, stack=True):
@@ -104,7 +104,7 @@ def read_kernel(path: str | os.PathLike[str]) -> Tensor:
     Colours are averaged, and nothing else is changed. `vtv_torch.deblur` does more for the array
     that `read_kernel_values` gives.
     """
-    values = read_stored(Path(path))
+    values, _ = read_with_voxel(Path(path))
     with naming(Path(path)):
         kernel = normalised(check_kernel(values).mean(0)[None])
     return kernel[0] if kernel.ndim == 4 else kernel

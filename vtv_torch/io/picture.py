@@ -184,6 +184,17 @@ class Picture:
             self.colors, None if nodata is None else nodata[..., : self.colors.shape[-1]]
         )
 
+    def upright_spacing(self) -> tuple[float, ...] | None:
+        """`spacing`, as a viewer shows this picture."""
+        if self.spacing is None:
+            return None
+        dz, *sides = self.spacing
+        return dz, *(sides[::-1] if self.orientation > 4 else sides)
+
+    def voxel_in_microns(self) -> tuple[float, ...] | None:
+        sides, unit = self.upright_spacing(), self.microns
+        return None if sides is None or unit is None else tuple(side * unit for side in sides)
+
     def upright(self, array: np.ndarray) -> np.ndarray:
         """A view of ``(planes, H, W, channels)`` turned as a viewer shows this picture."""
         if self.orientation in (5, 6, 7, 8):

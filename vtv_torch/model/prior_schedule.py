@@ -15,6 +15,7 @@ from ..solver.fit import Fit
 ITERATIONS = 20
 _FIRST_LEVEL, _LAST_LEVEL = 90 / 255, 2 / 255  # of the denoiser, which fall geometrically
 _PENALTY, _DUAL_STEP = 0.7, 0.8
+_LAST_PENALTY = 8.4  # the denoised image is nearer the truth than its input
 _NOISE_SHARE = 0.95  # of the data's noise, under which the denoiser's level does not fall
 # The noise, as a share of the data's span: where none is given, and its limits.
 _NEARLY_EXACT, _LEAST, _MOST = 1e-3, 1e-5, 1e3
@@ -28,31 +29,45 @@ def default_tables(iterations: int) -> dict[str, Tensor]:
     levels = torch.linspace(math.log(first), math.log(_LAST_LEVEL), iterations)
     return {
         "log_level": levels,
-        "log_penalty": torch.full_like(levels, math.log(_PENALTY)),
+        "log_noise_share": torch.full_like(levels, math.log(_NOISE_SHARE)),
+        "log_penalty": torch.tensor([_PENALTY] * iterations + [_LAST_PENALTY]).log(),
         "dual_step": torch.full_like(levels, _DUAL_STEP),
     }
 
 
-def at_noise(
-    log_level: Tensor,
-    log_penalty: Tensor,
-    data: Any,
-    sigma: Tensor | None,
-    span: Tensor,
-    robust: bool,
-) -> tuple[Fit, Tensor, Tensor]:
-    """The data term; and the denoiser's levels and the penalties μ, ``(iterations, groups)``.
+def relative_noise(sigma: Tensor | None, span: Tensor) -> Tensor:
+    if sigma is None:
+        return torch.full_like(span, _NEARLY_EXACT)
+    return torch.hypot((sigma / span).clamp_max(_MOST), span.new_full((), _LEAST))
 
-    A square is weighed by the data's variance against the denoiser's. A ``robust`` term is weighed
-    so that it takes for an outlier what lies well beyond the denoiser's level.
+
+def at_noise(tables: Any, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The denoiser's levels and the penalties μ, ``(iterations + 1, groups)``, for a square.
+
+    The square is weighed by the data's variance against the denoiser's.
     """
-    noise = torch.full_like(span, _NEARLY_EXACT)
-    if sigma is not None:
-        noise = torch.hypot((sigma / span).clamp_max(_MOST), span.new_full((), _LEAST))
+    own, share, penalty = (
+        x.to(noise)[:, None].exp()
+        for x in (tables.log_level, tables.log_noise_share, tables.log_penalty)
+    )
+    level = torch.hypot(own, share * noise)
+    level = torch.cat([level, level[-1:]])
+    return level, penalty * (noise / level).square()
+
+
+def for_any_term(
+    tables: Any, data: Any, sigma: Tensor | None, span: Tensor, robust: bool
+) -> tuple[Fit, Tensor, Tensor]:
+    """The data term, and what `at_noise` gives.
+
+    A ``robust`` term is weighed so that it takes for an outlier what lies well beyond the
+    denoiser's level.
+    """
+    noise = relative_noise(sigma, span)
     fit = data.fit(span * (_WITH_OUTLIERS if robust else noise))
     noise = noise / data.mean_weight().sqrt()
-    level, penalty = (x.to(noise)[:, None].exp() for x in (log_level, log_penalty))
-    level = torch.hypot(level, _NOISE_SHARE * noise)
-    strictness = _ON_PIXELS if fit.measurement is None else _THROUGH_AN_OPERATOR
-    weight = strictness / (fit.curvature * span * level) if robust else (noise / level).square()
-    return fit, level, penalty * weight
+    level, penalty = at_noise(tables, noise)
+    if robust:
+        strictness = _ON_PIXELS if fit.measurement is None else _THROUGH_AN_OPERATOR
+        penalty = penalty * strictness * level / (fit.curvature * span * noise.square())
+    return fit, level, penalty

@@ -18,15 +18,21 @@ _SHIPPED = Path(__file__).parent.parent / "pretrained"
 
 
 def pretrained_names() -> list[str]:
-    """The names of the shipped models, for `VTVSplitBregman.from_pretrained`."""
+    """The names of the shipped layers, for `VTVSplitBregman.from_pretrained`."""
     return sorted(path.stem for path in _SHIPPED.glob("*.safetensors"))
 
 
+def shipped_files() -> dict[str, Path]:
+    """By name: the layers, and then the `PlugAndPlay` models."""
+    folders = _SHIPPED, _SHIPPED / "plug_and_play"
+    return {path.stem: path for x in folders for path in sorted(x.glob("*.safetensors"))}
+
+
 def locate(name: str | os.PathLike[str]) -> Path:
-    if isinstance(name, str) and name in pretrained_names():
-        return _SHIPPED / f"{name}.safetensors"
+    if isinstance(name, str) and name in shipped_files():
+        return shipped_files()[name]
     if not Path(name).is_file():
-        shipped = ", ".join(pretrained_names())
+        shipped = ", ".join(sorted(shipped_files()))
         raise FileNotFoundError(f"{name}: neither a weights file nor a shipped model ({shipped})")
     return Path(name)
 

@@ -9,10 +9,10 @@ from ..solver.fourier import transfer
 
 
 class OpenBlur:
-    """From a scene on the open boundary's frame to the ``observed`` part of its blurred middle."""
+    """From a scene on the open boundary's frame to its blurred middle."""
 
-    def __init__(self, batch: Batch, kernel: Tensor, observed: Tensor | None) -> None:
-        self.frame, self.observed = Frame.around(batch.image, "open", kernel), observed
+    def __init__(self, batch: Batch, kernel: Tensor) -> None:
+        self.frame = Frame.around(batch.image, "open", kernel)
         if kernel.shape[:2].numel() > 1:  # with the caller's leading axes
             each = kernel.expand(*batch.image.shape[:2], *kernel.shape[2:])[:: batch.parts]
             kernel = each.reshape(*batch.shape[: -batch.dims], *kernel.shape[2:])
@@ -23,11 +23,8 @@ class OpenBlur:
             self.frame.outer,
         )
 
-    def _seen(self, y: Tensor) -> Tensor:
-        return y if self.observed is None else y * self.observed
-
     def __call__(self, x: Tensor) -> Tensor:
-        return self._seen(self.frame.crop(convolved(x, self.multiplier, self.frame.outer)))
+        return self.frame.crop(convolved(x, self.multiplier, self.frame.outer))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return convolved(self.frame.pad(self._seen(y)), self.multiplier.conj(), self.frame.outer)
+        return convolved(self.frame.pad(y), self.multiplier.conj(), self.frame.outer)

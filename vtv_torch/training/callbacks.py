@@ -3,18 +3,22 @@
 import copy
 import hashlib
 import itertools
+import math
 import shlex
-import statistics
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from torch.utils.data import DataLoader
 
+from ..arrays.job import Solver
 from ..common.atomic import write_bytes
 from ..layer import VTVSplitBregman
-from .module import RestorationModule, predict, score
+from .batch import predict
+from .data import RestorationData
+from .module import RestorationModule
 
 WEIGHTS = "weights.safetensors"
 _TRIAL = ".trial"  # holds the digest of the weights of a fast_dev_run, which a real run replaces
@@ -44,7 +48,21 @@ class LogPictures(Callback):
         dataloader_idx: int = 0,
     ) -> None:
         if batch_idx < 3 and isinstance(trainer.logger, TensorBoardLogger):
-            row = torch.cat([batch["degraded"][0], outputs[0], batch["clean"][0]], dim=-1)
+            assert isinstance(pl_module, RestorationModule)
+            fields = pl_module.fields_of(batch)
+            images = fields["degraded"], outputs, fields["clean"]
+            alike = [
+                x
+                for x in images
+                if (x.shape, x.is_complex()) == (outputs.shape, outputs.is_complex())
+            ]
+            row = torch.cat([x.abs() if x.is_complex() else x for x in alike], dim=-1)
+            row = row.select(-3, row.shape[-3] // 2) if pl_module.layer.dims == 3 else row
+            row = (
+                row[0]
+                if row.ndim == 4 and row.shape[1] == 3
+                else row.flatten(0, -2)[None, : row.shape[-2]]
+            )
             name, step = f"sample/{batch_idx}", trainer.global_step
             trainer.logger.experiment.add_image(name, row.clamp(0, 1), step)
 
@@ -52,84 +70,156 @@ class LogPictures(Callback):
 class ExportWeights(Callback):
     """End a run with the weights that validate best, as a file for `from_pretrained`.
 
-    Those of the best checkpoint, of the last step and of a trained start are compared. A trained
-    layer with a meter served every scene, and a few pairs bias it towards theirs. So it moves from
-    its start only as far as it takes to get most of the gain.
+    It is ``weights.safetensors`` in the trainer's ``default_root_dir``. The weights of the best
+    validation, of the last step and of a trained start are compared. A trained layer with a meter
+    served every scene, and a few pairs bias it towards theirs. So it moves from its start only as
+    far as it takes to get most of the gain.
+
+    Args:
+        overwrite: Replace that file. Otherwise only a resumed run does.
     """
+
+    def __init__(self, overwrite: bool = False) -> None:
+        self.overwrite = overwrite
+        self.best: dict[str, Any] = {}  # the lowest loss so far, and the layer's state then
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.best
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best = state_dict
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         assert isinstance(pl_module, RestorationModule)
         self.start, self.trained_start = copy.deepcopy(pl_module.layer), pl_module.trained_start
+        self.best = {}
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not self._may_write(trainer):
+            raise FileExistsError(
+                f"{Path(trainer.default_root_dir, WEIGHTS)}: exists already; give the trainer"
+                " another default_root_dir, or use ExportWeights(overwrite=True)"
+            )
+
+    def _may_write(self, trainer: Trainer) -> bool:
+        is_free = not holds_weights(Path(trainer.default_root_dir))
+        return self.overwrite or bool(trainer.ckpt_path) or is_free
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert isinstance(pl_module, RestorationModule)
+        name, mode = pl_module.monitor
+        if trainer.sanity_checking or name not in trainer.callback_metrics:
+            return
+        loss = trainer.callback_metrics[name].item() * (1 if mode == "min" else -1)
+        if loss < self.best.get("loss", math.inf):
+            state = {key: x.cpu().clone() for key, x in pl_module.layer.state_dict().items()}
+            self.best = {"loss": loss, "state": state}
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert isinstance(pl_module, RestorationModule)
         resumed_trial = getattr(trainer, "fast_dev_run", False) and trainer.ckpt_path is not None
         if not trainer.is_global_zero or resumed_trial:
             return
-        layers = [self._layer(trainer, best=True), self._layer(trainer, best=False)]
-        if all(map(torch.equal, *(layer.parameters() for layer in layers))):
-            layers.pop()
-        if trainer.limit_val_batches == 0:
+        layers = self._candidates(trainer)
+        if not trainer.enable_validation:
             self._export(trainer, layers[-1])
             return
+
+        def shown(value: float) -> str:
+            return f"{value:.2f} dB" if pl_module.monitor[1] == "max" else f"{-value:.4g}"
+
         before, *scores = (self._validate(trainer, layer) for layer in (self.start, *layers))
         after, layer = max(zip(scores, layers, strict=True), key=lambda pair: pair[0])
+        data = getattr(trainer, "datamodule", None)
         if self.trained_start and before > after:
-            print(f"training reached only {after:.2f} dB, so the starting weights are kept")
+            print(f"training reached only {shown(after)}, so the starting weights are kept")
             after, layer = before, self.start
-        elif self.trained_start and getattr(trainer.datamodule, "rehearses", False):  # type: ignore[attr-defined]
+        elif self.trained_start and getattr(data, "rehearses", False):
+            enough = before + _MOST * (after - before)
             for nearer in (_between(self.start, layer, share) for share in _SHARES):
-                if (reached := self._validate(trainer, nearer)) >= before + _MOST * (
-                    after - before
-                ):
+                if (reached := self._validate(trainer, nearer)) >= enough:
                     after, layer = reached, nearer
                     break
-        noisy = " against the other shot" * getattr(trainer.datamodule, "noisy_targets", False)  # type: ignore[attr-defined]
-        print(f"validation PSNR{noisy}: {before:.2f} dB before, {after:.2f} dB after")
+        name = "PSNR" if pl_module.monitor[1] == "max" else "loss"
+        name += " against the other shot" * getattr(data, "noisy_targets", False)
+        print(f"validation {name}: {shown(before)} before, {shown(after)} after")
         self._export(trainer, layer)
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
-        """After a fault, only a checkpoint is trusted. After a signal, the last step is too."""
+        """After a fault, only validated weights are trusted; after a signal, the last step too."""
         stopped = isinstance(exception, KeyboardInterrupt | SystemExit) and trainer.global_step > 0
-        if trainer.is_global_zero and (stopped or _best_checkpoint(trainer)):
-            layer = self._layer(trainer, best=True)
+        is_trusted = stopped or self.best or _best_checkpoint(trainer)
+        if trainer.is_global_zero and is_trusted and self._may_write(trainer):
+            layer = self._candidates(trainer)[0]
             if all(parameter.isfinite().all() for parameter in layer.parameters()):
                 self._export(trainer, layer)
 
-    def _layer(self, trainer: Trainer, best: bool) -> VTVSplitBregman:
-        layer: Any = copy.deepcopy(trainer.lightning_module.layer)
-        if best and (path := _best_checkpoint(trainer)):
+    def _candidates(self, trainer: Trainer) -> list[Solver]:
+        """The distinct layers of the best checkpoint, the best validation and the last step."""
+        last: Any = trainer.lightning_module.layer
+        states = [self.best["state"]] if self.best else []
+        if path := _best_checkpoint(trainer):
             state = torch.load(path, map_location="cpu", weights_only=True)["state_dict"]
-            layer.load_state_dict({k.removeprefix("layer."): x for k, x in state.items()})
-        return layer.cpu().float()
+            states.insert(0, {key: state[f"layer.{key}"] for key in last.state_dict()})
+        layers: list[Solver] = []
+        for state in (*states, last.state_dict()):
+            layer = copy.deepcopy(last).cpu().float()
+            layer.load_state_dict(state)
+            if not any(all(map(torch.equal, x.parameters(), layer.parameters())) for x in layers):
+                layers.append(layer)
+        return layers
 
-    def _validate(self, trainer: Trainer, layer: VTVSplitBregman) -> float:
-        """As the command would run the layer: one that expects σ estimates it, if none is known."""
-        given_sigma = layer is self.start and self.trained_start and layer.meter is None
-        limit = trainer.limit_val_batches
-        loader = trainer.datamodule.val_dataloader()  # type: ignore[attr-defined]
-        count = limit if isinstance(limit, int) else max(1, int(limit * len(loader)))
-        scores = []
-        with torch.no_grad():
-            for batch in itertools.islice(loader, count):
-                batch = {"sigma": "auto"} | batch if given_sigma else batch
-                scores.append(score(predict(layer, batch), batch, clip=True).item())
-        return statistics.mean(scores)
+    @torch.no_grad()
+    def _validate(self, trainer: Trainer, layer: Solver) -> float:
+        """The negative loss, as the command would run the layer: it estimates a missing σ."""
+        module, data = trainer.lightning_module, getattr(trainer, "datamodule", None)
+        assert isinstance(module, RestorationModule)
+        estimates = layer is self.start and self.trained_start and layer.meter is None
+        loader, limit = _whole_loader(trainer), trainer.limit_val_batches
+        count = (
+            limit
+            if isinstance(limit, int)
+            else None
+            if limit == 1
+            else int(limit * len(loader)) or 1
+        )
+        total = samples = 0.0
+        for batch in itertools.islice(loader, count):
+            fields = module.fields_of(batch)
+            if estimates and isinstance(data, RestorationData) and "operator" not in fields:
+                fields = {"sigma": "auto"} | fields
+            restored = predict(layer, fields)
+            total -= module.loss_of(restored, fields, validating=True).item() * len(restored)
+            samples += len(restored)
+        return total / samples
 
-    def _export(self, trainer: Trainer, layer: VTVSplitBregman) -> None:
+    def _export(self, trainer: Trainer, layer: Solver) -> None:
         folder = Path(trainer.default_root_dir)
-        path = folder / WEIGHTS
-        layer.save_pretrained(path, overwrite=bool(trainer.ckpt_path) or not holds_weights(folder))
+        path, module = folder / WEIGHTS, trainer.lightning_module
+        layer.save_pretrained(path, overwrite=self._may_write(trainer))
         (folder / _TRIAL).unlink(missing_ok=True)
         if getattr(trainer, "fast_dev_run", False):
             write_bytes(folder / _TRIAL, _digest(path).encode(), overwrite=True)
-        use = "deblur IN -o OUT --kernel FILE" if layer.task == "deblur" else "denoise IN -o OUT"
-        print(f"wrote {path}; use it with\n  vtv {use} --model {shlex.quote(str(path))}")
+        is_layer, model = isinstance(layer, VTVSplitBregman), f"--model {shlex.quote(str(path))}"
+        use = f"vtv deblur IN -o OUT --kernel FILE {model}"
+        if module.default_operator is not None:
+            use = f"vtv_torch.reconstruct(data, operator, model={str(path)!r})"
+        elif is_layer and layer.task != "deblur":
+            use = f"vtv denoise IN -o OUT {model}"
+        print(f"wrote {path}; use it with\n  {use}")
+
+
+def _whole_loader(trainer: Trainer) -> Any:
+    """A data module's own has all the samples, where the trainer's has those of one process."""
+    data = getattr(trainer, "datamodule", None)
+    loader: Any = trainer.val_dataloaders if data is None else data.val_dataloader()
+    return loader[0] if isinstance(loader, list) and isinstance(loader[0], DataLoader) else loader
 
 
 @torch.no_grad()
-def _between(start: VTVSplitBregman, end: VTVSplitBregman, share: float) -> VTVSplitBregman:
+def _between(start: Solver, end: Solver, share: float) -> Solver:
     layer = copy.deepcopy(end)
     for own, first in zip(layer.parameters(), start.parameters(), strict=True):
         own.lerp_(first.to(own), 1 - share)

@@ -1,24 +1,31 @@
 """`RestorationData`: folders of pictures as training and validation batches."""
 
+import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, TypeVar
 
 import torch
 from lightning.pytorch import LightningDataModule, Trainer
+from torch import nn
 from torch.utils.data import ConcatDataset, DataLoader, Dataset, DistributedSampler, Subset
 
+from ..arrays.job import Solver
 from ..arrays.ranges import Range
-from ..common.checks import check_choice, check_count, check_number
+from ..common.checks import check_count
 from ..io import EXAMPLES, example_path, list_images
 from ..io.pairs import paired_files
-from ..layer import VTVSplitBregman
-from .degradations import BLURS
-from .mixture import GENERAL, KINDS, Mixture, Rehearsed
-from .samples import Cropping, Degradation, Patches, Sample, WholeImages
+from ..operators import Downsample
+from .datasets import Patches, WholeImages
+from .degrading import Degrader
+from .mixture import GENERAL, Mixture, Rehearsed
+from .parts import Cropping, Degradation, Sources, check_together, require_all
+from .samples import Sample
 from .store import Cache, Folder, Item, Pictures, scan
 
+_Part = TypeVar("_Part", Sources, Degradation, Cropping)
 _CONTEXT = 192  # the side of the picture on which a meter finds a patch's noise
-_SIMULATED_VALIDATION = 48  # samples of a mixture
+_VALIDATION_PATCHES = 48  # of a mixture, or for an operator, which may take only one size
 
 
 class _FreshIndices(DistributedSampler[int]):
@@ -37,46 +44,35 @@ class _FreshIndices(DistributedSampler[int]):
         return (start + index for index in super().__iter__())
 
 
+def _part(kind: type[_Part], given: _Part | None, arguments: dict[str, Any]) -> _Part:
+    """The part, with those of the single arguments that are not at their default."""
+    defaults = {field.name: field.default for field in dataclasses.fields(kind)}
+    own = {name: arguments[name] for name in defaults if name in arguments}
+    own = {name: tuple(x) if name == "sigma" else x for name, x in own.items()}
+    changed = {name: x for name, x in own.items() if x != defaults[name]}
+    return dataclasses.replace(given or kind(), **changed)
+
+
 class RestorationData(LightningDataModule):
     """Degrade clean pictures on the fly, or take pairs of degraded and clean ones.
 
-    Files are checked from their headers when training starts, and read as they are needed. Each
-    plane of a stack, and each band of a file, is a picture.
+    Files are checked from their headers when training starts, and read as they are needed. For a
+    layer with ``dims=3`` they are read as volumes.
+
+    Every other argument is short for the field of that name in one of the three parts. Where it
+    is not at its default, it overrides that field.
 
     Args:
-        clean: A folder of clean pictures, or several. ``None`` takes scikit-image's examples.
-        degraded: A folder with a degraded picture of the same name and size for each clean one.
-            The noise and blur settings are then unused.
-        channels: Pictures are converted to 1 (grey) or 3 (RGB). By default, as the layer needs.
-        sigma: The range of noise levels, on 0-255.
-        clipped: The share of samples whose noise is clipped and rounded to 8 bits.
-        blurs: Kinds of kernel to draw from: shake, line, gaussian, defocus, paper.
-        kernel_size: The odd side of the largest kernel.
-        periodic: Let the blur wrap around, as in the paper.
-        patch_size: The side of a training patch.
-        min_scale: Half of the patches are shrunk, by a factor down to this one.
-        recolor: Vary brightness, contrast, saturation and the order of the channels.
         batch_size: Patches per step, in each process.
         steps_per_epoch: Steps between validations and checkpoints.
-        validation: The share of each folder's pictures that is held out, at least one.
         workers: `DataLoader` worker processes.
         seed: Fixes the split, the patches and the noise.
-        noisy_targets: ``clean`` holds second noisy shots of the scenes in ``degraded``.
-        noise: In place of white noise alone, the share of each kind: ``camera``, ``raw`` and
-            ``photons`` from the simulator, ``white``, ``none`` for clean photographs, ``graphics``
-            for clean drawings, and ``pairs``.
-        pairs: The real pairs of that mixture: folders that each hold ``clean`` and ``noisy``.
-        validation_pairs: More such folders, only to validate on.
-        cache_megabytes: How much of the decoded files each process keeps.
-        rehearsal: For a layer with a meter, the share of simulated samples among the pairs of
-            ``degraded``. Without them, a few scenes make it forget every other kind.
-        tolerance: An error under this share of σ earns a patch little more. Without it, flat
-            patches weigh more in training than they do in a whole picture's PSNR.
-        seamless: Shade each patch so that its opposite edges meet, and solve it as a periodic
-            one. That saves the margin of an open boundary, which the layer keeps all the same.
         patch_seed: In place of ``seed`` for the training patches and their noise. A later stage
             needs other patches, and the same split.
-        even_sigma: Draw σ evenly from its range, as validation does, and not low levels more often.
+        sources: The files.
+        degradation: The noise and the blur.
+        cropping: The patches.
+        operator: Measures each clean patch, before the noise. By default, the module's.
     """
 
     def __init__(
@@ -107,98 +103,121 @@ class RestorationData(LightningDataModule):
         seamless: bool = False,
         patch_seed: int | None = None,
         even_sigma: bool = False,
+        *,
+        sources: Sources | None = None,
+        degradation: Degradation | None = None,
+        cropping: Cropping | None = None,
+        operator: nn.Module | None = None,
     ) -> None:
+        arguments = dict(locals())
         super().__init__()
-        if channels is not None:
-            check_choice(channels, (1, 3), "channels")
-        check_number(cache_megabytes, "cache_megabytes")
-        for kind, share in (noise or {}).items():
-            check_choice(kind, KINDS, "each kind of noise")
-            check_number(share, f"the share of {kind}")
-        check_count(patch_size, "patch_size")
+        self.sources = _part(Sources, sources, arguments)
+        self.degradation = _part(Degradation, degradation, arguments)
+        self.cropping = _part(Cropping, cropping, arguments)
+        check_together(self.sources, self.degradation, self.cropping)
         check_count(batch_size, "batch_size")
         check_count(steps_per_epoch, "steps_per_epoch")
-        for kind in blurs or ():
-            check_choice(kind, BLURS, "each of blurs")
-        for holds, rule in (
-            (0 < sigma[0] <= sigma[1] < torch.inf, f"sigma must be 0 < low <= high; got {sigma}"),
-            (0 < min_scale <= 1, f"min_scale must be in (0, 1]; got {min_scale}"),
-            (0 < validation < 1, f"validation must be in (0, 1); got {validation}"),
-            (0 <= rehearsal < 1, f"rehearsal must be in [0, 1); got {rehearsal}"),
-            (0 <= tolerance < torch.inf, f"tolerance must be 0 or more; got {tolerance}"),
-            (0 <= clipped <= 1, f"clipped must be in [0, 1]; got {clipped}"),
-            (kernel_size >= 9 and kernel_size % 2, "kernel_size must be odd and at least 9"),
-            (not blurs or kernel_size <= patch_size, "kernel_size must be at most patch_size"),
-            (degraded is None or isinstance(clean, str | Path), "degraded needs one clean folder"),
-            (degraded is None or not (blurs or recolor), "degraded rules out blurs and recolor"),
-            (degraded is not None or not noisy_targets, "noisy_targets needs degraded"),
-            (not noise or not (blurs or degraded), "noise rules out blurs and degraded"),
-            (not seamless or not (blurs or degraded or noise), "seamless is for white noise alone"),
-            (not even_sigma or not (degraded or noise), "even_sigma rules out degraded and noise"),
-            (bool(pairs) == ("pairs" in (noise or ())), "pairs and noise.pairs need each other"),
-        ):
-            if not holds:
-                raise ValueError(rule)
-        self.folders = [clean] if isinstance(clean, str | Path) else clean
-        self.degraded, self.channels, self.validation = degraded, channels, validation
-        levels = (sigma[0] / 255, sigma[1] / 255)
-        self.degradation = Degradation(
-            levels, blurs or (), kernel_size, periodic, clipped, tolerance, even_sigma
-        )
-        self.patch_size, self.min_scale, self.recolor = patch_size, min_scale, recolor
-        self.batch_size, self.steps_per_epoch, self.seamless = batch_size, steps_per_epoch, seamless
-        self.workers, self.seed, self.noisy_targets = workers, seed, noisy_targets
-        self.patch_seed = seed if patch_seed is None else patch_seed
-        self.noise, self.pairs, self.validation_pairs = noise, pairs or [], validation_pairs or []
-        self.cache, self.metered, self.rehearsal = Cache(cache_megabytes), False, rehearsal
+        self.batch_size, self.steps_per_epoch, self.workers = batch_size, steps_per_epoch, workers
+        self.seed, self.patch_seed = seed, seed if patch_seed is None else patch_seed
+        self.operator: Any = operator
+        self.channels, self.metered = self.sources.channels, False
+        self.cache = Cache(self.sources.cache_megabytes)
         self.range: Range | None = None  # by which the pictures in `degraded` are scaled
         self.train_images = self.validation_images = self._pictures([])
         self.mixed_pairs = self.held_pairs = self._pictures([])
 
+    def __getattr__(self, name: str) -> Any:
+        """A part's field can be read here too."""
+        for part in map(vars(self).get, ("sources", "degradation", "cropping")):
+            if part is not None and name in vars(part):
+                return vars(part)[name]
+        raise AttributeError(f"RestorationData has no attribute {name!r}")
+
     def setup(self, stage: str | None = None) -> None:
         module = None if self.trainer is None else self.trainer.lightning_module
-        self.prepare_for(getattr(module, "layer", None))
+        self.prepare_for(getattr(module, "layer", None), getattr(module, "default_operator", None))
 
-    def prepare_for(self, layer: VTVSplitBregman | None) -> None:
+    def prepare_for(self, layer: Solver | None, operator: Any = None) -> None:
         """Check the files, and split them. Only the first call does anything."""
-        needed = None if layer is None else layer.channels
+        needed, dims = (None, self.cache.dims) if layer is None else (layer.channels, layer.dims)
         if needed not in (None, self.channels or needed) or needed not in (None, 1, 3):
             raise ValueError(f"data.channels must be {needed} for this layer, and can be 1 or 3")
         self.metered = self.metered or (layer is not None and layer.meter is not None)
-        if self.train_images and self.train_images.channels == (needed or self.channels):
+        self.operator = operator if self.operator is None else self.operator
+        self._check_task(dims)
+        is_read = self.train_images and self.train_images.channels == (needed or self.channels)
+        if is_read and (dims, self._factor) == (self.cache.dims, self.train_images.factor):
             return
         follows, self.channels = self.channels is None, self.channels or needed or 1
+        self.cache = Cache(self.cache_megabytes, dims)
         train: list[Item] = []
         held: list[Item] = []
         for files in self._files():
             folder = self._scan(files)
-            if follows and needed == 3 and self.folders and not _has_color(folder):
+            if follows and needed == 3 and self.clean and not _has_color(folder):
                 raise ValueError(
                     f"{files[0][-1].parent}: holds grey pictures, and the layer takes RGB"
                 )
-            if len(files) < 2 and len(folder.files[0]) < 2:
-                raise ValueError(f"{files[0][0].parent}: needs two pictures, to hold one out")
-            # Planes of one file are alike, so whole files are held out where there are several.
-            groups = folder.files if len(files) > 1 else [[item] for item in folder.files[0]]
-            order = torch.randperm(len(groups), generator=torch.Generator().manual_seed(self.seed))
-            count = min(max(1, round(self.validation * len(groups))), len(groups) - 1)
-            held += [item for i in order[:count] for item in groups[i]]
-            train += [item for i in order[count:] for item in groups[i]]
+            for items, part in zip((train, held), self._split(folder), strict=True):
+                items += part
             self.range = folder.range
         self.mixed_pairs, self.held_pairs = map(self._pairs, (self.pairs, self.validation_pairs))
         self.train_images, self.validation_images = self._pictures(train), self._pictures(held)
+        if self.operator is not None:
+            self.patches()[0]  # which names a patch that does not fit the operator
+
+    def _check_task(self, dims: int) -> None:
+        measures, paired = self.operator is not None, self.degraded is not None
+        plain = not (self.blurs or self.noise or self.seamless or self.jpeg)
+        enlarges = isinstance(self.operator, Downsample) and not self.noisy_targets
+        fits = self.patch_size % self._factor == 0 and (self._factor == 1 or self.min_scale == 1)
+        require_all(
+            (
+                measures or self.sigma[0],
+                f"sigma must be above 0 with no operator; got {self.sigma}",
+            ),
+            (plain or not measures, "an operator rules out blurs, noise, seamless and jpeg"),
+            (plain or dims == 2, "volumes rule out blurs, noise, seamless and jpeg"),
+            (self.clean or dims == 2, "a layer with dims=3 needs a folder of volumes as clean"),
+            (enlarges or not (measures and paired), "degraded takes no operator but a Downsample"),
+            (fits, f"patch_size must be a multiple of the factor {self._factor}, with min_scale 1"),
+        )
+
+    @property
+    def _factor(self) -> int:
+        """How many times smaller the pictures in ``degraded`` are."""
+        return 1 if self.degraded is None else getattr(self.operator, "factor", 1)
+
+    def _split(self, folder: Folder) -> tuple[list[Item], list[Item]]:
+        """Planes of one file are alike, so whole files are held out where there are several."""
+        groups = folder.files if len(folder.files) > 1 else [[item] for item in folder.files[0]]
+        if len(groups) == 1:
+            if (only := groups[0][0]).header.depth < 4:
+                raise ValueError(f"{only.paths[0].parent}: needs two pictures, to hold one out")
+            first, last = only.parted(self.validation)
+            return [first], [last]
+        order = torch.randperm(len(groups), generator=torch.Generator().manual_seed(self.seed))
+        count = min(max(1, round(self.validation * len(groups))), len(groups) - 1)
+        train, held = (
+            [x for i in some for x in groups[i]] for some in (order[count:], order[:count])
+        )
+        return train, held
 
     def _files(self) -> list[list[tuple[Path, ...]]]:
-        if not self.folders:
+        if not self.clean:
             return [_examples()]
         if self.degraded is not None:
-            return [paired_files(self.folders[0], self.degraded)]
-        return [[(path,) for path in list_images(folder)] for folder in self.folders]
+            return [paired_files(self.clean, self.degraded)]
+        folders = [self.clean] if isinstance(self.clean, str | Path) else self.clean
+        listed = ([Path(x)] if Path(x).is_file() else list_images(x) for x in folders)
+        return [[(path,) for path in paths] for paths in listed]
 
     def _scan(self, files: list[tuple[Path, ...]]) -> Folder:
-        folder = scan(files, self.channels or 1, self.cache)
-        least = self.patch_size + self.degradation.margin
+        folder = scan(files, self.channels or 1, self.cache, self._factor)
+        least = self.patch_size // self._factor + self.degradation.margin
         for item in (item for items in folder.files for item in items):
+            if self.cache.dims == 3 and item.header.depth < 2:
+                raise ValueError(f"{item.paths[0]}: is a single plane, and the layer takes volumes")
             if min(item.header.size) < least:
                 raise ValueError(
                     f"{item.paths[0]}: {item.header.width}×{item.header.height} is smaller than"
@@ -206,12 +225,13 @@ class RestorationData(LightningDataModule):
                 )
         return folder
 
-    def _pairs(self, roots: list[str]) -> Pictures:
-        folders = (self._scan(paired_files(Path(r, "clean"), Path(r, "noisy"))) for r in roots)
+    def _pairs(self, roots: list[str] | None) -> Pictures:
+        files = (paired_files(Path(root, "clean"), Path(root, "noisy")) for root in roots or ())
+        folders = map(self._scan, files)
         return self._pictures([item for one in folders for items in one.files for item in items])
 
     def _pictures(self, items: list[Item]) -> Pictures:
-        return Pictures(items, self.channels or 1, self.cache)
+        return Pictures(items, self.channels or 1, self.cache, self._factor)
 
     def _context(self) -> int:
         """As much of `_CONTEXT` as every real pair has, since those cannot be enlarged."""
@@ -219,7 +239,7 @@ class RestorationData(LightningDataModule):
         return max(self.patch_size, min([_CONTEXT, *(min(x.header.size) for x in pairs.items)]))
 
     def _mixture(self, photos: Pictures, shares: dict[str, float], size: int, seed: int) -> Mixture:
-        levels = self.degradation.sigma
+        levels = self.degradation.levels
         return Mixture(photos, self.mixed_pairs, shares, levels, size, self._context(), seed)
 
     @property
@@ -227,14 +247,23 @@ class RestorationData(LightningDataModule):
         """Whether a meter is to keep what it knows of other noise than that of the pairs."""
         return self.metered and self.degraded is not None and self.rehearsal > 0
 
+    def _degrader(self) -> Degrader:
+        return Degrader(self.degradation, self.operator, self._factor)
+
     def patches(self) -> Dataset[Sample]:
         """The training samples, for any index at all."""
         if self.noise:
             return self._mixture(self.train_images, self.noise, self.patch_size, self.patch_seed)
-        context = self._context() if self.metered and not self.degradation.blurs else 0
-        varied = self.patch_size, self.min_scale, self.recolor
-        cropping = Cropping(*varied, context, self.noisy_targets, self.seamless)
-        patches = Patches(self.train_images, self.degradation, cropping, self.patch_seed)
+        context = self._context() if self.metered and not self.blurs else 0
+        cropping = dataclasses.replace(self.cropping, patch_size=self.patch_size)
+        patches = Patches(
+            self.train_images,
+            self._degrader(),
+            cropping,
+            self.patch_seed,
+            context,
+            self.noisy_targets,
+        )
         if not self.rehearses:
             return patches
         examples = scan(_examples(), self.channels or 1, self.cache).files
@@ -255,13 +284,19 @@ class RestorationData(LightningDataModule):
         )
 
     def val_dataloader(self) -> DataLoader[Sample]:
-        held: Dataset[Sample] = WholeImages(self.validation_images, self.degradation, self.seed)
-        simulated = {kind: share for kind, share in (self.noise or {}).items() if kind != "pairs"}
-        if simulated:
-            mixture = self._mixture(self.validation_images, simulated, self._context(), self.seed)
-            held = Subset(mixture, range(-_SIMULATED_VALIDATION, 0))
+        images, degrade, some = (
+            self.validation_images,
+            self._degrader(),
+            range(-_VALIDATION_PATCHES, 0),
+        )
+        held: Dataset[Sample] = WholeImages(images, degrade, self.seed)
+        if simulated := {kind: x for kind, x in (self.noise or {}).items() if kind != "pairs"}:
+            held = Subset(self._mixture(images, simulated, self._context(), self.seed), some)
+        if self.operator is not None:
+            cropping = Cropping(self.patch_size, self.min_scale)
+            held = Subset(Patches(images, degrade, cropping, self.seed), some)
         if self.held_pairs:
-            held = ConcatDataset([held, WholeImages(self.held_pairs, self.degradation, self.seed)])
+            held = ConcatDataset([held, WholeImages(self.held_pairs, degrade, self.seed)])
         return DataLoader(held)
 
 

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..estimation.kernel_error import spread
 from ..kernels import defocus_kernel, gaussian_kernel, motion_kernel, path_kernel
 from .sampling import uniform
 
@@ -42,6 +43,17 @@ def random_kernel(kinds: Sequence[str], size: int) -> Tensor:
     rows, columns = ((size - side) // 2 for side in kernel.shape)
     kernel = F.pad(kernel, (columns, columns, rows, rows))
     return kernel / kernel.sum()
+
+
+def slightly_wrong(kernel: Tensor) -> Tensor:
+    """As it might be measured or estimated: of another size, rough, and without its faint parts."""
+    amount, steps = uniform(0, 1), torch.eye(2, 3)
+    steps[:, :2] *= 1 + 0.1 * amount * uniform(-1, 1) * 3 / max(3, spread(kernel))
+    grid = F.affine_grid(steps[None], [1, 1, *kernel.shape], align_corners=False)
+    wrong = F.grid_sample(kernel[None, None], grid, "bicubic", align_corners=False)[0, 0]
+    wrong = wrong * (1 + 0.2 * amount * uniform(0, 1) * torch.randn(kernel.shape))
+    wrong = wrong * (wrong > 0.06 * amount * uniform(0, 1) * wrong.max())
+    return wrong / wrong.sum()
 
 
 def random_sigma(low: float, high: float) -> float:

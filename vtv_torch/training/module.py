@@ -1,25 +1,22 @@
 """`RestorationModule`: the layer, its loss and its optimiser."""
 
 import copy
-import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from pytorch_optimizer import SOAP
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import default_collate
 
 from ..common.checks import check_number
-from ..common.devices import full_precision
-from ..estimation.noise_statistics import NoiseStatistics, noise_statistics
-from ..layer import VTVSplitBregman
-from ..metrics import psnr
-from ..solver.batch import Batch
+from ..layer import VTVSplitBregman, periodic_twin
+from ..plug_and_play import PlugAndPlay
+from .batch import Fields, check_fit, fields_of, has_clean_target, predict, score
 from .data import RestorationData
 from .lr_schedule import rate_factor
-from .samples import Sample
 from .start import is_trained, starting_layer
 
 # The peak rates for a new layer, for a trained one, and for a trained one with a meter.
@@ -30,7 +27,6 @@ _RATES = {
     "meter_rate": (0.003, 0.003, 0.0003),
 }
 _RATE_OF = {"bank": "filter_rate", "gate": "gate_rate", "meter": "meter_rate"}
-_GIVEN = 4  # one in so many samples of white noise tells a meter its σ, as a caller may
 
 
 def check_precision(trainer: Trainer) -> None:
@@ -41,55 +37,12 @@ def check_precision(trainer: Trainer) -> None:
         )
 
 
-def _noise(layer: VTVSplitBregman, batch: Sample, turn: int | None = None) -> Any:
-    """What the layer takes as ``sigma``. In a ``turn`` of training, a meter is given some σ."""
-    if layer.meter is None:
-        return batch.get("sigma")
-    context = Batch(batch.get("context", batch["degraded"])).image
-    with full_precision(context.device):
-        found = noise_statistics(context, None, layer.color)
-    if "gain" in batch:
-        found = found * batch["gain"][:, None, None, None]
-    sigma = batch.get("white_sigma", batch.get("sigma"))
-    if sigma is None or turn is None:
-        return found
-    turns = torch.arange(len(sigma), device=sigma.device) + turn
-    given_sigma = ((sigma > 0) & (turns % _GIVEN == 0))[:, None, None, None]
-    white = NoiseStatistics.of_white_noise(sigma[:, None, None, None], layer.channels or 1)
-    return NoiseStatistics(
-        *(torch.where(given_sigma, *fields) for fields in zip(white, found, strict=True))
-    )
-
-
-def _periodic(layer: VTVSplitBregman) -> VTVSplitBregman:
-    """The same parameters, on a periodic boundary."""
-    twin = copy.copy(layer)
-    twin.settings = dataclasses.replace(layer.settings, boundary="periodic")
-    return twin
-
-
-def predict(layer: VTVSplitBregman, batch: Sample) -> Tensor:
-    return layer(batch["degraded"], _noise(layer, batch), batch.get("kernel"))
-
-
-def score(restored: Tensor, batch: Sample, clip: bool = False) -> Tensor:
-    """The mean PSNR. With ``clip``, the result is held to [0, 1], or to the target's range."""
-    target = batch["clean"]
-    if clip:
-        restored = restored.clamp(target.min().clamp_max(0), target.max().clamp_min(1))
-    if "noisy_target" in batch:
-        # One logarithm over all patches. Each patch's own would weigh it by its target's noise,
-        # and only a plain mean of squares has the clean picture as its minimum.
-        return psnr(restored.flatten(0, 1), target.flatten(0, 1))
-    if "tolerance" not in batch:
-        return psnr(restored, target).mean()
-    # Clean pictures, which a mixture has, would otherwise score without end.
-    error = (restored - target).square().mean((1, 2, 3))
-    return -10 * (error + batch["tolerance"].square()).log10().mean()
-
-
 class RestorationModule(LightningModule):
-    """Train a `VTVSplitBregman` for the highest PSNR.
+    """Train a `VTVSplitBregman` or a `PlugAndPlay`, by default for the highest PSNR.
+
+    A batch is ``(degraded, clean)``, or a dict with those keys. That may add the call's ``sigma``,
+    ``kernel``, ``mask``, ``data_range`` and ``spacing``, and an ``operator`` or a list with one for
+    each sample. Any other key gets a warning.
 
     The optimiser is SOAP, which is Adam in the eigenbasis of the gradients' covariance. On so few
     and so strongly coupled parameters it is far ahead of Adam, at almost no cost. The rate rises
@@ -99,29 +52,44 @@ class RestorationModule(LightningModule):
     Args:
         layer: The layer; a shipped model's name or a weights file, to train further; or the
             layer's arguments. Among those, ``weights`` may name such a start, to which the others
-            then add iterations, scales, gate units, a meter or ``chroma_filters``. The default
-            learns λ and γ for 8 iterations.
+            then add iterations, scales, gate units, a meter or ``chroma_filters``. With
+            ``denoiser``, they are those of `PlugAndPlay`. The default learns λ and γ for 8
+            iterations.
         learning_rate: The peak rate of the logarithms of λ and γ. The default is 0.02 for a new
             layer, 0.01 for a trained one, and 0.001 for a trained one with a meter.
         filter_rate: That of the filters: 0.002, 0.001 or 0.0002.
         gate_rate: That of the gate: 0.01, 0.002 or 0.0004.
         meter_rate: That of the meter: 0.003, or 0.0003 if the layer is trained.
+        loss: Any ``loss(restored, clean)`` that gives a scalar. The lowest on the validation data,
+            logged as ``val_loss``, then marks the best weights.
+        operator: For batches that name none. By default, that of a `RestorationData`. Neither it
+            nor the loss is trained, or stored in a checkpoint.
     """
 
     def __init__(
         self,
-        layer: dict[str, Any] | str | Path | VTVSplitBregman | None = None,
+        layer: dict[str, Any] | str | Path | VTVSplitBregman | PlugAndPlay | None = None,
         learning_rate: float | None = None,
         filter_rate: float | None = None,
         gate_rate: float | None = None,
         meter_rate: float | None = None,
+        *,
+        loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+        operator: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.layer = starting_layer(layer)
-        if not list(self.layer.parameters()):
+        is_frozen = isinstance(layer, PlugAndPlay) and not any(
+            x.requires_grad for x in self.parameters()
+        )
+        if is_frozen or not list(self.layer.parameters()):
             raise ValueError("the layer has nothing to learn; give it learnable=True")
-        if self.layer.settings.dims == 3:
-            raise ValueError("the data are planes, so a layer with dims=3 needs a loop of your own")
+        if loss is not None and (not callable(loss) or isinstance(loss, type)):
+            raise ValueError(f"loss must be a function loss(restored, clean); got {loss!r:.60}")
+        # In a plain dict, modules stay out of the parameters and the state.
+        self._given: dict[str, Any] = {"loss": loss, "operator": operator}
+        self._defaults: Fields = {}  # for each batch, from a `RestorationData`
+        self._unused_keys: set[str] = set()
         self.trained_start = is_trained(self.layer)
         column = self.trained_start * (1 if self.layer.meter is None else 2)
         given = zip(_RATES, (learning_rate, filter_rate, gate_rate, meter_rate), strict=True)
@@ -130,22 +98,47 @@ class RestorationModule(LightningModule):
             check_number(rate, name)
         self.save_hyperparameters({"layer": self.layer.config, **self.rates}, logger=False)
 
-    def forward(self, image: Tensor, sigma: Any = None, kernel: Tensor | None = None) -> Tensor:
-        return self.layer(image, sigma, kernel)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases' pickles have no loss and no operator."""
+        given = {"loss": None, "operator": None}
+        super().__setstate__({"_given": given, "_defaults": {}, "_unused_keys": set()} | state)
+
+    @property
+    def default_operator(self) -> Any:
+        return self._given["operator"]
+
+    @property
+    def monitor(self) -> tuple[str, str]:
+        """The logged value that marks the best weights, and whether by its "max" or "min"."""
+        return ("val_psnr", "max") if self._given["loss"] is None else ("val_loss", "min")
+
+    def forward(
+        self, image: Tensor, sigma: Any = None, kernel: Tensor | None = None, **others: Any
+    ) -> Tensor:
+        """The layer, with the module's operator unless another is given."""
+        if self.default_operator is not None:
+            others.setdefault("operator", self.default_operator)
+        return self.layer(image, sigma, kernel, **others)
 
     def setup(self, stage: str) -> None:
         """Record in the layer how its input is scaled, and whether it is given σ."""
         check_precision(self.trainer)
-        data = getattr(self.trainer, "datamodule", None)
-        if stage != "fit" or not isinstance(data, RestorationData):
+        data, self._defaults = getattr(self.trainer, "datamodule", None), {}
+        if not isinstance(data, RestorationData):
             return
-        sigma = None
-        if self.layer.meter is None and (data.degraded is not None or data.noise):
-            sigma = self._best_sigma(data) if self.trained_start else self.layer.nominal_sigma
-        ends = None if data.range is None else [data.range.black, sum(data.range)]
-        self._record(trained_sigma=sigma, trained_range=ends)
+        if self.default_operator is None:
+            self._given["operator"] = data.operator
+        if data.operator is not None or isinstance(self.layer, PlugAndPlay):
+            self._defaults = {"data_range": 1.0}  # which a patch's own contrast would not suggest
+        elif stage == "fit":
+            sigma = None
+            if self.layer.meter is None and (data.degraded is not None or data.noise):
+                sigma = self._best_sigma(data) if self.trained_start else self.layer.nominal_sigma
+            ends = None if data.range is None else [data.range.black, sum(data.range)]
+            self._record(trained_sigma=sigma, trained_range=ends)
 
     def _record(self, **settings: Any) -> None:
+        assert isinstance(self.layer, VTVSplitBregman)
         self.layer.settings = self.layer.settings.revised(**settings)
         self.hparams["layer"] = self.layer.config
 
@@ -154,32 +147,74 @@ class RestorationModule(LightningModule):
         patches = data.patches()
         batch = default_collate([patches[index] for index in range(16)])
         levels = [2 ** (step / 2) / 255 for step in range(13)]
-        levels += [self.layer.settings.trained_sigma] * bool(self.layer.settings.trained_sigma)  # type: ignore[list-item]
+        levels += [level] if (level := self.layer.trained_sigma) else []
         with torch.no_grad():
             return max(levels, key=lambda x: score(self.layer(batch["degraded"], x), batch).item())
 
     def on_fit_start(self) -> None:
         """Compile the kernels now, before a time limit begins to count."""
-        image = torch.zeros(self.layer.channels or 1, 8, 8, device=self.device, requires_grad=True)
+        try:
+            torch.linalg.eigh(torch.eye(2, device=self.device))
+        except NotImplementedError:
+            raise ValueError(
+                f"the optimiser needs torch.linalg.eigh, which torch lacks on {self.device.type};"
+                " use accelerator='cpu'"
+            ) from None
+        shape = self.layer.channels or 1, *[8] * self.layer.dims
+        image = torch.zeros(shape, device=self.device, requires_grad=True)
         torch.autograd.grad(self.layer(image, 0.1).sum(), image)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if sigma := checkpoint.get("hyper_parameters", {}).get("layer", {}).get("trained_sigma"):
             self._record(trained_sigma=sigma)
 
-    def restored(self, batch: Sample) -> Tensor:
-        """A batch of training patches, restored."""
-        noise = _noise(self.layer, batch, turn=self.global_step)
-        solve = _periodic(self.layer) if "seamless" in batch else self
-        return solve(batch["degraded"], noise, batch.get("kernel"))
+    def fields_of(self, batch: Any) -> Fields:
+        """A batch of any accepted form as a dict, with the module's defaults."""
+        for name, given in self._given.items():
+            tensors = (
+                [*given.parameters(), *given.buffers()] if isinstance(given, nn.Module) else []
+            )
+            if any(tensor.device != self.device for tensor in tensors):
+                self._given[name] = copy.deepcopy(given).to(self.device)  # a loader may use it too
+        operator = {} if self.default_operator is None else {"operator": self.default_operator}
+        return self._defaults | operator | fields_of(batch, self._unused_keys)
 
-    def training_step(self, batch: Sample, index: int) -> Tensor:
-        quality = score(self.restored(batch), batch)
-        self._require_finite(quality, "loss")
-        self.log("train_psnr", quality, prog_bar=True)
-        return -quality
+    def restored(self, batch: Any) -> Tensor:
+        """A batch of training patches, restored."""
+        fields, run = self.fields_of(batch), self.__call__
+        if "seamless" in fields and isinstance(self.layer, VTVSplitBregman):
+            run = periodic_twin(self.layer)
+        return predict(self.layer, fields, self.global_step, run)
+
+    def loss_of(self, restored: Tensor, batch: Fields, validating: bool = False) -> Tensor:
+        """The loss that was given, or else the negative PSNR."""
+        if (loss := self._given["loss"]) is None:
+            return -score(restored, batch, clip=validating)
+        if has_clean_target(batch):
+            check_fit(restored, batch)
+        value = loss(restored, batch["clean"])
+        if not isinstance(value, Tensor) or value.numel() != 1 or value.is_complex():
+            kind = (
+                f"{value.dtype} {tuple(value.shape)}"
+                if isinstance(value, Tensor)
+                else type(value).__name__
+            )
+            raise ValueError(f"loss(restored, clean) must give a real scalar tensor; got {kind}")
+        if restored.requires_grad and not value.requires_grad:
+            raise ValueError("loss(restored, clean) must give a scalar tensor that has a gradient")
+        return value.reshape(())
+
+    def training_step(self, batch: Any, index: int) -> Tensor:
+        fields = self.fields_of(batch)
+        loss = self.loss_of(self.restored(fields), fields)
+        self._require_finite(loss, "loss")
+        name, value = ("psnr", -loss) if self._given["loss"] is None else ("loss", loss)
+        self.log(f"train_{name}", value, prog_bar=True, batch_size=len(fields["degraded"]))
+        return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if getattr(self.trainer.precision_plugin, "scaler", None) is not None:
+            return  # it overflows on purpose now and then, and passes over those steps
         grads = [p.grad.sum() for p in self.parameters() if p.grad is not None]
         self._require_finite(torch.stack(grads).sum(), "gradient")
 
@@ -190,10 +225,14 @@ class RestorationModule(LightningModule):
                 " The checkpoints are from before that; try lower rates."
             )
 
-    def validation_step(self, batch: Sample, index: int) -> Tensor:
-        restored = predict(self.layer, batch)
-        quality = score(restored, batch, clip=True)
-        self.log("val_psnr", quality, prog_bar=True, sync_dist=True, batch_size=len(restored))
+    def validation_step(self, batch: Any, index: int) -> Tensor:
+        fields, scores = self.fields_of(batch), {}
+        restored = predict(self.layer, fields)
+        if self._given["loss"] is not None:
+            scores["val_loss"] = self.loss_of(restored, fields)
+        if not scores or has_clean_target(fields):
+            scores["val_psnr"] = score(restored, fields, clip=True)
+        self.log_dict(scores, prog_bar=True, sync_dist=True, batch_size=len(restored))
         return restored
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -203,7 +242,7 @@ class RestorationModule(LightningModule):
     def configure_optimizers(self) -> Any:
         groups: dict[str, list[Tensor]] = {}
         for name, parameter in self.layer.named_parameters():
-            rate = _RATE_OF.get(name.split(".")[0], "learning_rate")
+            rate = _RATE_OF.get(name.removeprefix("denoiser.").split(".")[0], "learning_rate")
             groups.setdefault(rate, []).append(parameter)
         optimizer = SOAP(
             [{"params": group, "lr": self.rates[name]} for name, group in groups.items()],

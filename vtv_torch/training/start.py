@@ -6,18 +6,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..arrays.job import Solver
 from ..layer import VTVSplitBregman
+from ..model import weights
+from ..plug_and_play import PlugAndPlay
 
 
-def starting_layer(given: dict[str, Any] | str | Path | VTVSplitBregman | None) -> VTVSplitBregman:
+def starting_layer(given: dict[str, Any] | str | Path | Solver | None) -> Solver:
     """`RestorationModule` describes what may be given."""
-    if isinstance(given, VTVSplitBregman):
+    if isinstance(given, Solver):
         return given
     arguments = {"weights": given} if isinstance(given, str | Path) else dict(given or {})
     source = arguments.pop("weights", None)
     try:
+        if source is None and "denoiser" in arguments:
+            build = (
+                PlugAndPlay.of_config if isinstance(arguments["denoiser"], dict) else PlugAndPlay
+            )
+            return build(**{"learnable": True, **arguments})
         if source is None:
             return VTVSplitBregman(**{"iterations": 8, "learnable": True, **arguments})
+        if "denoiser" in weights.load(weights.locate(source))[0]:
+            if arguments:
+                raise ValueError(f"a trained PlugAndPlay takes no {', '.join(arguments)}")
+            return weights.build(PlugAndPlay, weights.locate(source), {"learnable": True})
         trained = VTVSplitBregman.from_pretrained(source)
         return revised(trained, **arguments) if arguments else trained
     except (TypeError, ValueError) as error:
@@ -90,7 +102,7 @@ def _rows(trained: VTVSplitBregman, layer: VTVSplitBregman) -> list[int]:
     return rows
 
 
-def is_trained(layer: VTVSplitBregman) -> bool:
+def is_trained(layer: Solver) -> bool:
     """Whether λ has moved from its start, which is zero."""
-    learned = layer.weight.learned
+    learned = (layer.denoiser if isinstance(layer, PlugAndPlay) else layer).weight.learned
     return learned is not None and bool(learned.any())

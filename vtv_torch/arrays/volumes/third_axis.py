@@ -12,6 +12,7 @@ from ..ranges import Scale
 from . import view_fusion
 
 _PILOT = 1 / 7  # the share of the work that the slices alone take
+_ALIKE = 0.4  # the correlation of neighbouring slices' edges
 _UNLIKE = 3.0  # slices that differ by this many times more than neighbouring pixels are unrelated
 
 
@@ -27,6 +28,17 @@ def depth_axis(axes: str, shape: Sequence[int], unnamed: bool = False) -> int | 
 def is_gray_stack(axes: str, shape: Sequence[int]) -> bool:
     color = "S" in axes and shape[axes.index("S")] in (3, 4)
     return not color and depth_axis(axes, shape, unnamed=True) is not None
+
+
+def are_alike(planes: np.ndarray) -> bool:
+    """Whether neighbours in ``(planes, H, W, colours)`` have the same coarse structures."""
+    middle, (rows, columns) = len(planes) // 2, (min(n, 512) // 4 for n in planes.shape[1:3])
+    some = planes[max(0, middle - 2) : middle + 3, : 4 * rows, : 4 * columns]
+    if min(rows, columns) < 2:
+        return False
+    some = np.nan_to_num(some.astype(np.float64), posinf=0, neginf=0)
+    edges = np.diff(some.reshape(len(some), rows, 4, columns, -1).mean((2, 4)))
+    return bool((edges[1:] * edges[:-1]).mean() > _ALIKE * np.square(edges).mean())
 
 
 def depth_for(axes: str, shape: Sequence[int], job: Job) -> int | None:

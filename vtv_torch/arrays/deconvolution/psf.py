@@ -1,12 +1,17 @@
 """Blur kernels as people have them: stored for the FFT, measured on a bead, or one per colour."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from .job import Note, Observer
+from ..job import Note, Observer
 
 _LEAST_BEAD = 9  # a smaller kernel has no margin to tell a background by
+_CORE, _BELL = 0.05, 0.95  # of the peak; and the correlation of a bead with a Gaussian
+_MOST_RATIO = 20  # of two voxel sizes: beyond it, a unit is wrong
 _FAINT = {2: 6, 3: 16}  # a sum of neighbours, in σ, that patches of noise too small to join reach
 
 
@@ -69,9 +74,10 @@ def prepare_kernel(
         planes = np.stack([_bead(x, *background) if background else x for x, background in pairs])
         level, spread = np.mean(found, axis=0)
         done.append(f"a background of {level:.4g}, with noise of {spread:.2g}, was removed")
-    if done:
-        planes = _cropped(planes, done)
-        text = f"the kernel was mended: {'; '.join(done)}"
+    origin = _bead_centre(planes.sum(0))
+    if done or origin:
+        planes = _cropped(planes, origin, done)
+        text = f"the kernel was corrected: {'; '.join(done)}"
         observer.note(Note(text, "kernel_as_is=True", "--kernel-as-is"))
     return normalised(planes)
 
@@ -146,19 +152,77 @@ def _bead(kernel: np.ndarray, level: float, spread: float) -> np.ndarray:
     return np.where(support, np.maximum(signal, 0), 0)
 
 
-def _cropped(planes: np.ndarray, done: list[str]) -> np.ndarray:
-    """Cut the empty margin, evenly around the origin. A bead that lies beside that becomes it."""
+def _centre_of_mass(mass: np.ndarray) -> np.ndarray:
+    profiles = (_profile(mass, axis) for axis in range(mass.ndim))
+    return np.array([profile @ np.arange(len(profile)) / profile.sum() for profile in profiles])
+
+
+def _bead_centre(kernel: np.ndarray) -> list[int] | None:
+    """That of the core of a volume's PSF, or of a round spot, if it lies beside the middle.
+
+    The path of a shaken camera is neither round nor filled, and keeps its origin.
+    """
+    core = np.where(kernel > _CORE * kernel.max(), kernel, 0)
+    if min(kernel.shape[-2:]) < _LEAST_BEAD or not core.any():
+        return None
+    centre = _centre_of_mass(core)
+    if abs(centre - np.array(kernel.shape) // 2).max() < 0.75:
+        return None
+    if kernel.ndim == 2:
+        offsets = np.indices(core.shape).reshape(2, -1) - centre[:, None]
+        moments = (offsets * core.ravel()) @ offsets.T / core.sum() + np.eye(2) / 12
+        narrow, wide = np.linalg.eigvalsh(moments)
+        bell = np.exp(-0.5 * (offsets * np.linalg.solve(moments, offsets)).sum(0))
+        likeness = bell @ core.ravel() / (np.linalg.norm(bell) * np.linalg.norm(core))
+        if wide > 3 * narrow or likeness < _BELL or np.count_nonzero(core) < 4:
+            return None
+    return [round(x) for x in centre.tolist()]
+
+
+def _cropped(planes: np.ndarray, origin: list[int] | None, done: list[str]) -> np.ndarray:
+    """Cut the empty margin, evenly around the origin, which is the middle if that has weight."""
     mass = abs(planes).sum(0)
     mass = np.where(mass > 1e-7 * mass.max(), mass, 0)
     filled = [np.flatnonzero(_profile(mass, axis)) for axis in range(mass.ndim)]
-    origin = [side // 2 for side in mass.shape]
-    if any(not at[0] <= middle <= at[-1] for at, middle in zip(filled, origin, strict=True)):
-        moments = (float((mass * index).sum() / mass.sum()) for index in np.indices(mass.shape))
-        origin = [round(moment) for moment in moments]
+    middle = [side // 2 for side in mass.shape]
+    if not origin and any(not at[0] <= x <= at[-1] for at, x in zip(filled, middle, strict=True)):
+        origin = [round(x) for x in _centre_of_mass(mass).tolist()]
+    if (origin := origin or middle) != middle:
         place = (
             f"slice {origin[0]}, " * (mass.ndim == 3) + f"row {origin[-2]} and column {origin[-1]}"
         )
-        done.append(f"its origin is its centre of weight, {place}")
+        done.append(f"its origin is its centre of mass, {place}")
     reach = [int(abs(at - middle).max()) for at, middle in zip(filled, origin, strict=True)]
     padded = np.pad(planes, [(0, 0), *((r, r) for r in reach)])
     return padded[:, *(slice(o, o + 2 * r + 1) for o, r in zip(origin, reach, strict=True))]
+
+
+def cropped_to_depth(kernel: Tensor, depth: int, observer: Observer) -> Tensor:
+    """``(1, d, h, w)`` cut evenly around its origin, to a stack's depth."""
+    if (have := kernel.shape[1]) <= depth:
+        return kernel
+    kernel = kernel.narrow(1, have // 2 - depth // 2, depth)
+    text = f"the PSF is deeper than the stack, so {depth} of its {have} slices are used"
+    observer.note(Note(text, doubtful=False))
+    return normalised(kernel.double().numpy())
+
+
+def resampled(kernel: Tensor, ratios: Sequence[float]) -> Tensor:
+    """A `Job`'s kernel on voxels that are this many times larger, along its last axes."""
+    planes = kernel.double().numpy()
+    for axis, ratio in enumerate(ratios, -len(ratios)):
+        if not 1 / _MOST_RATIO <= ratio <= _MOST_RATIO:
+            raise ValueError(
+                f"the voxels of the PSF and of the picture differ {max(ratio, 1 / ratio):.3g}"
+                " times; give --spacing, or --kernel-as-is"
+            )
+        side = planes.shape[axis]
+        reach = math.floor(side // 2 / ratio + 0.25)
+        # A wider pixel sums more light. A slice is one plane of focus, however far the next is.
+        width = math.sqrt(max(0, ratio**2 - 1)) * (axis > -3)
+        at = ratio * np.arange(-reach, reach + 1)[:, None] + width * (np.arange(8) - 3.5) / 8
+        distance = at[..., None] - (np.arange(side) - side // 2)
+        lanczos = (np.sinc(distance) * np.sinc(distance / 3) * (abs(distance) < 3)).mean(1)
+        planes = np.moveaxis(np.tensordot(lanczos, planes, (1, axis)), 0, axis)
+    planes = np.maximum(planes, 0) if (kernel >= 0).all() else planes
+    return normalised(planes[None] if planes.ndim == 2 else planes)

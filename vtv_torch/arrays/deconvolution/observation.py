@@ -1,0 +1,158 @@
+"""What is measured on a blurred picture or volume, once for all its tiles."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...estimation import unmeasured
+from ...estimation.jpeg import compression_level
+from ...estimation.kernel_error import USUAL_ERROR, stray_power
+from ...estimation.noise_curve import NoiseCurve, fit_noise_curve
+from ..job import Job, Note, Observer
+from ..plane import Planes
+from ..ranges import Range, value_range
+from ..tiles import Window
+
+_SAMPLE = 2_000_000  # values that a measurement reads, at most
+_SIGNED = 0.05  # of the range: data that go further below zero are signed, and not merely noisy
+_WRONG = 0.25  # the stray power of a kernel that is plainly wrong
+_OF_JPEG = 0.05  # the stray power that compression alone can show
+_WITH_A_LAYER = "model='fixed'", "--model fixed"  # which takes every pixel as it is
+
+
+class Observation(NamedTuple):
+    """The arrays are ``([D,] H, W, colours or 1)``. Other values are on ``range``."""
+
+    source: np.ndarray
+    range: Range
+    unread: np.ndarray | None  # what holds no measurement
+    kept: np.ndarray | None  # the part of that which comes back as it was
+    clipping: float | None = None  # what is this bright may have been brighter
+    lowest: float | None = None  # the scene's bound
+    noise: NoiseCurve = NoiseCurve(0.0, 0.0)
+    kernel_error: float = USUAL_ERROR
+
+    def scaled(self, value: Any) -> Any:
+        return (value - self.range.black) / self.range.span
+
+    def read(self, window: Window = ()) -> Tensor:
+        """``(colours, [D,] H, W)``, with NaN for what is not read."""
+        values = np.array(np.moveaxis(self.source[window], -1, 0), np.float64, order="C")
+        image = torch.from_numpy(values).sub_(self.range.black).div_(self.range.span).float()
+        if self.unread is not None:
+            image.masked_fill_(torch.from_numpy(self.unread[window]).movedim(-1, 0), math.nan)
+        return image
+
+    def sample(self) -> Tensor:
+        """Evenly spread slices, or bands of rows."""
+        bands = np.arange(len(self.source)) // (1 if self.source.ndim > 3 else 128)
+        every = -(-self.source.size // _SAMPLE)
+        return self.read(() if every == 1 else (np.flatnonzero(bands % every == 0),))
+
+    def middle(self, side: int = 1024) -> Tensor:
+        starts = (max(0, n - side) // 2 for n in self.source.shape[-3:-1])
+        return self.read((..., *(slice(at, at + side) for at in starts), slice(None)))
+
+
+def either(*marks: np.ndarray | None) -> np.ndarray | None:
+    given = [x for x in marks if x is not None and x.any()]
+    return np.logical_or.reduce(np.broadcast_arrays(*given)) if given else None
+
+
+def observe(plane: Planes, job: Job, observer: Observer) -> Observation | None:
+    """``None`` if it is all nodata."""
+    source, _, holes, nodata = plane
+    broken = ~np.isfinite(source).all(-1, keepdims=True) if source.dtype.kind == "f" else None
+    unread, kept = either(holes, nodata, broken), either(nodata)
+    if unread is not None and unread.all():
+        if nodata is not None and nodata.all():
+            return None
+        raise ValueError("the image has no finite pixel outside the holes to restore from")
+    if (fill := _find_fill(source, unread)) is not None:
+        text = f"{fill.mean():.1%} of it is a constant fill, which is not read and stays as it is"
+        observer.note(Note(text, *_WITH_A_LAYER, doubtful=False))
+        rim = unmeasured.grown(fill)[..., None]  # which interpolation may have mixed with it
+        fill = fill[..., None] if holes is None else fill[..., None] & ~holes
+        unread, kept = either(unread, rim), either(kept, fill)
+    seen = _measured(source, unread, kept)
+    if (defects := _find_defects(seen, job)).any():
+        text = "hot or dead pixels, which are sharper than the blur allows, are filled"
+        observer.note(Note(text, *_WITH_A_LAYER, doubtful=False))
+        seen = _measured(source, either(unread, defects), kept)
+    return _with_errors(seen, job, observer)
+
+
+def _find_fill(source: np.ndarray, unread: np.ndarray | None) -> np.ndarray | None:
+    fill = unmeasured.find_fill(source)
+    if fill is None or unread is None:
+        return fill
+    fill &= ~unread.all(-1)
+    return fill if fill.any() and not (fill | unread.any(-1)).all() else None
+
+
+def _measured(source: np.ndarray, unread: np.ndarray | None, kept: Any) -> Observation:
+    """The range, the limits and the noise of what is read."""
+    missing = None if unread is None else np.broadcast_to(unread, source.shape)
+    values = source if missing is None else source[~missing]
+    seen = Observation(source, value_range(source, missing), unread, kept)
+    lowest, level = seen.scaled(min(0.0, float(values.min()))), unmeasured.clipping_level(values)
+    seen = seen._replace(lowest=lowest, clipping=None if level is None else seen.scaled(level))
+    return seen._replace(noise=fit_noise_curve(_unclipped(seen.sample(), seen), lowest))
+
+
+def _unclipped(image: Tensor, seen: Observation) -> Tensor:
+    return image if seen.clipping is None else image.masked_fill(image >= seen.clipping, math.nan)
+
+
+def flat_kernel(kernel: Tensor) -> Tensor:
+    """``(h, w)``: that of the mean of the colours, or of the sum of the slices."""
+    return kernel[0].sum(0) if kernel.ndim == 4 else kernel.mean(0) if kernel.ndim == 3 else kernel
+
+
+def _find_defects(seen: Observation, job: Job) -> np.ndarray:
+    assert job.kernel is not None
+    found = np.zeros(seen.source.shape, bool)
+    if min(seen.source.shape[-3:-1]) < 5:
+        return found
+    kernels = job.kernel.reshape(-1, *job.kernel.shape[-2:])
+    sharpest = kernels[kernels.flatten(1).amax(1).argmax()].numpy()
+    for index in np.ndindex(seen.source.shape[:-3]):
+        for color, plane in enumerate(seen.read(index).numpy()):
+            lines = unmeasured.find_dead_lines(plane, seen.noise)
+            hot = unmeasured.find_hot(unmeasured.bridged(plane, lines), sharpest, seen.noise)
+            found[*index, ..., color] = lines | hot
+    return found
+
+
+def _with_errors(seen: Observation, job: Job, observer: Observer) -> Observation:
+    """The noise that the caller states or JPEG has added, and the kernel's error."""
+    assert job.kernel is not None and seen.lowest is not None
+    noise, middle, compression = seen.noise, seen.middle(), 0.0
+    if isinstance(job.sigma, float):
+        noise = NoiseCurve(0.0, (job.sigma / seen.range.span) ** 2, seen.lowest)
+    if middle.ndim == 3:
+        compression = compression_level(middle)
+    if job.sigma is None and compression**2 > noise.read:
+        text = "the picture has been through JPEG, whose errors are counted as noise"
+        observer.note(Note(text, "sigma='auto'", "--sigma auto", doubtful=False))
+        noise = noise.at_least(compression)
+    projection = _unclipped(middle, seen).flatten(0, -3).mean(0)
+    stray = stray_power(projection, flat_kernel(job.kernel))
+    if stray > _WRONG:
+        observer.note(
+            Note(
+                "the kernel does not fit: the picture has detail that this blur would have"
+                " removed, so it is sharpened less. Check the kernel's size, angle and orientation"
+            )
+        )
+    stray = max(0.0, stray - _OF_JPEG * (compression > 0))
+    below = seen.scaled(0.0) - seen.lowest
+    is_signed = below > _SIGNED + 8 * math.sqrt(seen.noise.read)
+    return seen._replace(
+        noise=noise.scaled(job.strength),
+        kernel_error=math.sqrt(USUAL_ERROR**2 + stray),
+        lowest=None if is_signed else seen.lowest,
+    )

@@ -1,0 +1,70 @@
+"""From the restored floats to the caller's type, with the flux that the data have."""
+
+from typing import Any
+
+import numpy as np
+
+from ..job import Note, Observer
+from ..ranges import cast
+from .observation import Observation
+
+_ROUNDING = 0.002  # of the flux, which plain rounding may move
+# Of the flux: a few highlights of any 8-bit photograph overshoot. More is logged, or warned of.
+_SLIGHT, _NOTICEABLE = 0.0002, 0.002
+_SLAB = 1 << 22  # values that are converted at a time
+
+
+def keep_flux(result: np.ndarray, seen: Observation, dark: float) -> None:
+    """Scale what lies above ``dark``, so that each colour has the data's sum.
+
+    The solve keeps the flux but at the frame's edge, where it has to guess what came from outside.
+    """
+    for color in range(result.shape[-1]):
+        source, restored = seen.source[..., color], result[..., color]
+        read: Any = (
+            True if seen.unread is None else ~seen.unread[..., color % seen.unread.shape[-1]]
+        )
+        if seen.clipping is not None and (
+            seen.scaled(source.max(where=read, initial=0)) >= seen.clipping
+        ):
+            continue  # the data have lost some
+        count = source.size if read is True else np.count_nonzero(read)
+        wanted = seen.scaled(source.sum(where=read, dtype=np.float64) / max(count, 1)) - dark
+        found = restored.sum(where=read, dtype=np.float64) / max(count, 1) - dark
+        if wanted > 0 and found > 0:
+            restored -= dark
+            restored *= wanted / found
+            restored += dark
+
+
+def _carried(values: np.ndarray) -> np.ndarray:
+    """Whole numbers, with each rounding error carried on to the next pixel of its colour."""
+    sums = np.rint(values.reshape(-1, values.shape[-1]).cumsum(0))
+    return np.diff(sums, axis=0, prepend=0).reshape(values.shape)
+
+
+def write(result: np.ndarray, seen: Observation, target: np.ndarray, observer: Observer) -> None:
+    """``result`` is on the range of ``seen``."""
+    dtype, (black, span) = target.dtype, seen.range
+    info: Any = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
+    lowest = -np.inf if seen.lowest is None else min(0.0, seen.lowest * span + black)
+    rows, lost, total = max(1, _SLAB // result[0].size), 0.0, 0.0
+    for part in (np.s_[at : at + rows] for at in range(0, len(result), rows)):
+        source = seen.source[part]
+        values = np.maximum(result[part].astype(np.float64) * span + black, lowest)
+        if seen.kept is not None:
+            values = np.where(seen.kept[part], 0, values)
+        held = values.clip(float(info.min), float(info.max))
+        beyond = abs(values - held)
+        lost += beyond.sum(where=(beyond > 0.5) & (source < info.max))
+        total += (flux := abs(held).sum())
+        if dtype.kind != "f" and abs((np.rint(held) - held).sum()) > _ROUNDING * flux:
+            held = _carried(held)
+        stored = cast(held, dtype)
+        target[part] = stored if seen.kept is None else np.where(seen.kept[part], source, stored)
+    if (share := lost / max(total + lost, 1e-300)) > _SLIGHT * (dtype == np.uint8):
+        text = f"the result is clipped to what {dtype.name} holds, which takes {100 * share:.2g}%"
+        doubtful = dtype != np.uint8 or (share > _NOTICEABLE and seen.clipping is None)
+        observer.note(
+            Note(f"{text} of its flux; a floating-point input keeps it", doubtful=doubtful)
+        )

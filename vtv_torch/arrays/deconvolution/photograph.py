@@ -1,0 +1,81 @@
+"""Photographs, by plug and play, with their lights taken out first."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...backends.filtering import convolved
+from ...estimation.kernel_error import local_variance
+from ...estimation.smoothing import smooth
+from ...solver.fourier import transfer
+from ...solver.richardson_lucy import Anscombe, Prior, richardson_lucy
+from ..job import Job, Solver
+from .emission import filled
+from .observation import Observation
+
+_LEAST_NOISE = 0.9 / 255  # no real picture fits its kernel better, whatever its finest detail shows
+_LIGHT = 1.25  # what is brighter in the scene is a light, which the denoiser has never seen
+_STEEP = 0.8  # of the clipping level: near a light, the picture falls below this within 2 pixels
+_LIGHT_ERROR = 0.5  # the share of a light's streak that may be wrong
+_LIGHT_STEPS = 30
+
+
+class Photograph:
+    """Restores a tile ``(colours, H, W)``."""
+
+    def __init__(self, seen: Observation, job: Job, model: Solver) -> None:
+        assert job.kernel is not None
+        self.seen, self.model, self.tiling = seen, model, model.tiling
+        self.kernel = job.kernel.reshape(1, -1, *job.kernel.shape[-job.dims :])
+        least = 1e-4 if isinstance(job.sigma, float) else _LEAST_NOISE * job.strength
+        self.noise, self.spacing = seen.noise, job.spacing if job.dims == 3 else None
+        self.least = least
+
+    def __call__(self, image: Tensor) -> Tensor:
+        f, weights = filled(image[None])
+        lights = streaks = torch.zeros(())
+        if f.ndim == 4 and (window := self._around_lights(image)) is not None:
+            lights, streaks = torch.zeros_like(f), torch.zeros_like(f)
+            part = f[window], None if weights is None else weights[window]
+            f[window], lights[window], streaks[window] = self._without_lights(*part)
+        variance = self.noise.variance(smooth(f, 1.5) if self.noise.gain else f)
+        variance = variance.clamp_min(self.least**2) + (_LIGHT_ERROR * streaks).square()
+        variance += self.seen.kernel_error**2 * local_variance(f)
+        mask = None if weights is None else weights > 0
+        bounds = None if self.seen.lowest is None else (self.seen.lowest, None)
+        options = {"data_range": 1, "bounds": bounds, "spacing": self.spacing, "initial": f}
+        u = self.model(f, variance.sqrt(), self.kernel, mask, **options)
+        return (u + lights)[0]
+
+    def _around_lights(self, image: Tensor) -> tuple[slice, ...] | None:
+        """The part that lights reach: what is far above white, or is clipped with a steep edge."""
+        level = min(_LIGHT, self.seen.clipping or _LIGHT)
+        if not (bright := image >= level).any():
+            return None
+        bright &= (
+            F.max_pool2d(
+                F.max_pool2d((image < _STEEP * level).float(), (1, 5), 1, (0, 2)), (5, 1), 1, (2, 0)
+            )
+            > 0
+        )
+        if not (bright := bright.any(0)).any():
+            return None
+        spans = (bright.any(axis).nonzero() for axis in (1, 0))
+        ends = zip(spans, self.kernel.shape[2:], strict=True)
+        reach = (slice(max(0, int(x[0]) - 2 * n), int(x[-1]) + 2 * n) for x, n in ends)
+        return slice(None), slice(None), *reach
+
+    def _without_lights(self, f: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """The picture that the rest of the scene would give; the lights; and their streaks."""
+        clipped = None if self.seen.clipping is None else f >= self.seen.clipping
+        dark = min(0.0, f.min().item())
+        photons = Anscombe(1.0, 1e-2)
+        u, frame = richardson_lucy(
+            f - dark, self.kernel, photons, Prior(), _LIGHT_STEPS, weights, clipped
+        )
+        u, blur = u + dark, transfer(self.kernel, frame.outer)
+        lights = (u - _LIGHT).clamp_min(0)
+        streaks = frame.crop(convolved(lights, blur, frame.outer))
+        if clipped is not None:
+            f = torch.where(clipped, f.maximum(frame.crop(convolved(u, blur, frame.outer))), f)
+        return (f - streaks).clamp_min(dark), frame.crop(lights), streaks

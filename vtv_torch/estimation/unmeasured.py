@@ -1,0 +1,143 @@
+"""Pixels of a blurred image that hold no measurement. The blur tells them: they are too sharp."""
+
+from typing import Any
+
+import numpy as np
+
+from .noise_curve import NoiseCurve
+
+_SUDDEN = 0.4  # the share of its height that the picture has at the first pixel after a fill
+_FEW = 8  # counts
+_RAMP = 4  # pixels in which it may reach that height
+_HOT = 6.0  # standard deviations
+_LEAST_HOT = 0.02  # of the range
+_TOO_SHARP = 12.0  # along an axis with a blur this sharp, a star looks like a hot pixel
+_STUCK = 0.9  # of a dead line's pixels repeat their neighbour
+_MOST_DEAD = 0.1  # of the lines: with more that are constant, the picture is a drawing
+
+
+def grown(marks: np.ndarray, steps: int = 1) -> np.ndarray:
+    """``(..., H, W)`` with the eight neighbours of each true pixel, this many times."""
+    marks = marks.copy()
+    for view in (marks, marks.swapaxes(-1, -2)) * steps:
+        view[..., 1:] |= view[..., :-1].copy()
+        view[..., :-1] |= view[..., 1:].copy()
+    return marks
+
+
+def _from_the_edge(marks: np.ndarray) -> np.ndarray:
+    """Where a straight run of true pixels leads to the frame's edge."""
+    found = np.zeros_like(marks)
+    for axis in (-2, -1):
+        found |= np.logical_and.accumulate(marks, axis)
+        found |= np.flip(np.logical_and.accumulate(np.flip(marks, axis), axis), axis)
+    return found
+
+
+def find_fill(values: np.ndarray) -> np.ndarray | None:
+    """Areas of ``([D,] H, W, colours)`` that a shear, a rotation or a mask has left at zero.
+
+    Signed data may have their least value there. Beside a black background the picture rises
+    slowly, and beside a fill at once.
+    """
+    level = min(0, np.nanmin(values).item())
+    flat = (values == level).all(-1)
+    if not (inner := ~grown(~flat)).any() or flat.all():
+        return None
+    areas, height = grown(inner), np.nan_to_num(values.max(-1).astype(np.float32) - level)
+    margin = _from_the_edge(flat)
+    found, quantum = np.zeros_like(flat), _quantum(height[~flat])
+    for part in (margin, areas & ~margin):
+        rim, far = grown(part) & ~flat, grown(part, _RAMP) & ~grown(part, _RAMP - 1) & ~flat
+        if rim.any() and far.any() and _is_sudden(height[rim], height[far], quantum):
+            found |= part
+    if flat.ndim == 3 and (empty := flat.all((1, 2))).any():  # whole slices
+        beside = np.convolve(empty, [1, 1, 1], "same").astype(bool) & ~empty
+        found[empty] = (flat[beside] & ~found[beside]).mean() < 0.01
+    return found if found.any() else None
+
+
+def _is_sudden(rim: np.ndarray, far: np.ndarray, quantum: float) -> bool:
+    """A few counts beside zeros are photons, or a clipped shadow."""
+    first = np.median(rim)
+    return bool(first > _SUDDEN * np.median(far) and first > _FEW * quantum)
+
+
+def _quantum(heights: np.ndarray) -> float:
+    """The least step between values, which is that of one count if they are counts."""
+    levels = np.unique(heights[:: len(heights) // 100_000 + 1])
+    return float(np.diff(levels).min()) if len(levels) > 1 else np.inf
+
+
+def _bends(line: Any) -> tuple[Any, Any]:
+    """Of five values: how far the middle stands out, and how far its neighbours do."""
+    near, far = (line[1] + line[3]) / 2, (line[0] + line[4]) / 2
+    return line[2] - near, near - far
+
+
+def _sharpness(kernel: np.ndarray) -> list[float]:
+    """Along each axis, how far a blurred point can stand out beside its neighbours, twice over."""
+    kernel = np.pad(kernel, 2)
+    y, x = np.unravel_index(kernel.argmax(), kernel.shape)
+    bends = (_bends(line) for line in (kernel[y - 2 : y + 3, x], kernel[y, x - 2 : x + 3]))
+    return [max(2.0, 2 * own / max(abs(next_), 1e-9)) for own, next_ in bends]
+
+
+def find_hot(plane: np.ndarray, kernel: np.ndarray, noise: NoiseCurve) -> np.ndarray:
+    """Hot and dead pixels of ``(H, W)`` on about [0, 1]. No star under this blur is one."""
+    found, padded = np.zeros(plane.shape, bool), np.pad(plane, 2, mode="reflect")
+    least = max(_LEAST_HOT, _HOT * noise.read**0.5)
+    y, x = np.nonzero(abs(plane - (padded[2:-2, 1:-3] + padded[2:-2, 3:-1]) / 2) > least)
+    steps = np.arange(5)[:, None]
+    (down, below), (across, beside) = (
+        _bends(line) for line in (padded[y + steps, x + 2], padded[y + 2, x + steps])
+    )
+    mean = np.maximum(plane[y, x] - (down + across) / 2 - noise.dark, 0)
+    least = np.maximum(least, _HOT * np.sqrt(noise.gain * mean + noise.read) + _HOT * noise.gain)
+    alone = (np.minimum(abs(down), abs(across)) > least) & (down * across > 0)
+    limits = _sharpness(kernel)
+    found[y, x] = alone & (min(limits) < _TOO_SHARP)
+    for limit, own, next_ in zip(limits, (down, across), (below, beside), strict=True):
+        if limit < _TOO_SHARP:
+            found[y, x] &= abs(own) > least + limit * abs(next_)
+    return found
+
+
+def find_dead_lines(plane: np.ndarray, noise: NoiseCurve) -> np.ndarray:
+    """Rows and columns of ``(H, W)`` that hold one value, far from those of the next live line."""
+    found = np.zeros(plane.shape, bool)
+    for lines, marks in ((plane, found), (plane.T, found.T)):
+        constant = (lines[:, 1:] == lines[:, :-1]).mean(1) > _STUCK
+        if lines.shape[1] < 8 or constant.mean() > _MOST_DEAD:
+            continue
+        live, least = (
+            np.flatnonzero(~constant),
+            max(_LEAST_HOT, 3 * noise.gain, 3 * noise.read**0.5),
+        )
+        for at in np.flatnonzero(constant):
+            if abs((nearest := live[abs(live - at).argmin()]) - at) <= 2:
+                marks[at] |= (abs(lines[at] - lines[nearest]) > least).mean() > 0.5
+    return found
+
+
+def bridged(plane: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """With the lines that are marked throughout replaced by the next line that is not."""
+    for axis in (0, 1) if marks.any() else ():
+        live = np.flatnonzero(~marks.all(1 - axis))
+        after = np.searchsorted(live, np.arange(plane.shape[axis])).clip(max=len(live) - 1)
+        plane = plane.take(live[after], axis)
+    return plane
+
+
+def clipping_level(values: np.ndarray) -> float | None:
+    """The value at which highlights are clipped: the type's greatest, or one that many share."""
+    top = np.nanmax(values, initial=0, where=values < np.inf)
+    if values.dtype == np.uint8:  # JPEG scatters what was clipped over a few levels
+        return 252.0 if top == 255 else None
+    if values.dtype.kind != "f" and top == np.iinfo(values.dtype).max:
+        return float(top)
+    shared = np.count_nonzero(values == top)
+    below = np.count_nonzero(
+        (values < top) & (values >= top - max(0.02 * top, values.dtype.kind != "f"))
+    )
+    return float(top) if shared >= 4 and shared > below and top > 0 else None
