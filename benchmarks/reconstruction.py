@@ -4,6 +4,7 @@ import functools
 import statistics
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from vtv_torch import VTVSplitBregman, reconstruct
 from vtv_torch.io import read_image
 from vtv_torch.operators import Bayer, Downsample, Fourier
 
-from .common import Data, Table, photos, psnr
+from .common import Data, Table, add_noise, photos, psnr
 
 _LUMA = torch.tensor([65.481, 128.553, 24.966])[:, None, None] / 255  # of YCbCr, less its offset
 _TV_WEIGHTS = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
@@ -54,12 +55,13 @@ def _enlarging(data: Data, factor: int) -> Iterator[_Trial]:
         yield _Trial(small, A, bicubic, functools.partial(_score, clean, factor, True))
 
 
-def _demosaicing(data: Data) -> Iterator[_Trial]:
+def _demosaicing(data: Data, name: str = "Kodak24", sigma: float = 0) -> Iterator[_Trial]:
     A, tent = Bayer(), torch.outer(*[torch.tensor([1.0, 2, 1])] * 2).expand(3, 1, 3, 3)
-    for clean in data.images("Kodak24", 3):
+    for clean in data.images(name, 3):
         sums = (A.adjoint(A(x)) for x in (clean, torch.ones_like(clean)))
         total, count = (F.conv2d(x, tent, padding=1, groups=3) for x in sums)
-        yield _Trial(A(clean), A, total / count, functools.partial(_score, clean, 10, False))
+        mosaic, score = add_noise([A(clean)], sigma)[0], functools.partial(_score, clean, 10, False)
+        yield _Trial(mosaic, A, total / count, score, sigma or None)
 
 
 def _ct(data: Data) -> Iterator[_Trial]:
@@ -118,6 +120,41 @@ def reconstruction(data: Data) -> list[Table]:
         " trained for each mask on brains of this kind. Others' figures were not run here."
     )
     return [Table("Inverse problems", method, rows)]
+
+
+def trained(data: Data) -> list[Table]:
+    """The models of two configs are not shipped, and are measured if they lie in ``runs``."""
+    tasks = [
+        (
+            f"{name}, Bayer, σ = {sigma}",
+            "demosaic",
+            [*_demosaicing(data, name, sigma / 255)][::every],
+        )
+        for name, every in (("Set5", 1), ("CBSD68", 6))
+        for sigma in (0, 10)
+    ]
+    for name, run, trials in (
+        ("Set5, ×3", "upscale", _enlarging(data, 3)),
+        ("Brain50, 20%", "mri", _mri(data, 20)),
+    ):
+        if (path := Path("runs", run, "weights.safetensors")).is_file():
+            tasks.append((f"{name}, `{run}.yaml`", str(path), list(trials)))
+    rows = [["dB", "`reconstruct`'s default", "the trained model", "its share of the time"]]
+    for name, model, some in tasks:
+        calls = [functools.partial(_with_model, x) for x in (None, model)]
+        _run(calls[1], some[:1])
+        (default, peer), (ours, seconds) = (_run(call, some) for call in calls)
+        rows.append([name, f"{default:.2f}", f"{ours:.2f}", f"{seconds / peer:.2f}"])
+    method = (
+        "Scored as the inverse problems are. The mosaics take the shipped `demosaic`, and every"
+        f" sixth picture of {data.label('CBSD68')}; neither model was trained on these sets."
+        " The other models are what their configs give in 15 minutes on one core."
+    )
+    return [Table("Trained for an operator", method, rows)]
+
+
+def _with_model(model: str | None, trial: _Trial) -> Tensor:
+    return reconstruct(trial.data, trial.operator, trial.sigma, model=model)
 
 
 def _deepinv_tv(weight: float, trial: _Trial) -> Tensor:

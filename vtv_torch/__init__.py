@@ -1,7 +1,7 @@
 """Vector total variation as a differentiable PyTorch layer."""
 
 from . import _released, data_terms, functional, kernels, operators
-from .arrays import deblur, denoise, inpaint, reconstruct, restore_tiled
+from .arrays import deblur, denoise, estimate_kernel, inpaint, reconstruct, restore_tiled
 from .backends.buffers import reuse_buffers
 from .layer import VTVSplitBregman
 from .loss import VTVLoss
@@ -22,6 +22,7 @@ __all__ = [
     "data_terms",
     "deblur",
     "denoise",
+    "estimate_kernel",
     "estimate_sigma",
     "filter_bank",
     "functional",

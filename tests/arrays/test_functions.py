@@ -194,7 +194,7 @@ IMAGE = np.zeros((8, 9))
             "one value at each",
         ),
         (lambda: vtv.deblur(IMAGE, np.ones((2, 2, 2))), "the kernel is 3-D, and this is a single"),
-        (lambda: vtv.deblur(IMAGE, None), "a kernel is one real 2-D or 3-D array"),
+        (lambda: vtv.deblur(IMAGE, "motion"), "a kernel is one real 2-D or 3-D array"),
         (lambda: vtv.deblur(IMAGE, np.ones((9, 2))), "the kernel, 2×9, is larger"),
         (lambda: vtv.deblur(IMAGE, [[1, -1]]), "the kernel sums to zero"),
         (lambda: vtv.inpaint(IMAGE, IMAGE.T > 0), r"holes must have the shape \(H, W\) = \(8, 9\)"),

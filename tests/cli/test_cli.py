@@ -170,7 +170,7 @@ def test_a_tiff_that_lost_pages_is_not_taken_for_whole():
         ("denoise a.png in/a.png -o out", "output of both a.png and in/a.png"),
         ("denoise a.png small.png -o b.png", "several inputs need a folder"),
         ("denoise a.png -o a.png/b.png", "b.png: "),
-        ("deblur a.png -o b.png", "--kernel --motion --gaussian is required"),
+        ("deblur a.png -o b.png --motion 5 --kernel-size 9", "not allowed with argument --motion"),
         ("deblur a.png -o b.png --motion 9,x", "--motion: must be LENGTH"),
         ("deblur small.png -o b.png --kernel a.png", "small.png: the kernel, 128×96, is larger"),
         ("deblur a.png -o small.png --kernel small.png --overwrite", "would replace another input"),

@@ -16,23 +16,15 @@ from vtv_torch.kernels import blur
 from vtv_torch.training import RestorationData, RestorationModule
 from vtv_torch.training.degradations import BLURS, random_kernel
 
-from ..helpers import FIXTURES, ROOT, close, noisy, photo, psnr
+from ..helpers import FIXTURES, ROOT, close, noisy, psnr
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 QUICK = ["train", "--config", str(ROOT / "configs" / "quick.yaml")]
 QUIET = ["--trainer.enable_progress_bar=false", "--trainer.enable_model_summary=false"]
-
-
-@pytest.fixture
-def folder(tmp_path):
-    """Five pictures, among the stray files of a real folder."""
-    path = tmp_path / "clean"
-    (path / "sub").mkdir(parents=True)
-    for i, piece in enumerate(photo(1, 40, 200)[0].split(40, dim=1)):
-        Image.fromarray((piece * 255).byte().numpy()).save(path / f"{i}.{'PNG' if i else 'bmp'}")
-    for stray in (".DS_Store", "Thumbs.db", "notes.txt", "._0.png"):
-        (path / stray).write_text("stray")
-    return path
+ENLARGING = [
+    '--model.layer={"denoiser": "gray-small", "iterations": 2}',
+    '--data.operator={"class_path": "vtv_torch.operators.Downsample", "init_args": {"factor": 2}}',
+]
 
 
 def tiny(folder, run, *extra):
@@ -66,11 +58,13 @@ def test_the_quick_config_improves_on_the_fixed_layer(tmp_path):
         assert psnr(trained(f), clean) > psnr(VTVSplitBregman()(f), clean) + 0.1
 
 
-@pytest.mark.parametrize("workers", [0, 1])
-def test_a_resumed_run_ends_where_an_unbroken_one_does(folder, tmp_path, monkeypatch, workers):
-    assert main(tiny(folder, tmp_path / "whole")) == 0
+@pytest.mark.parametrize(("workers", "task"), [(0, []), (1, []), (0, ENLARGING)])
+def test_a_resumed_run_ends_where_an_unbroken_one_does(
+    folder, tmp_path, monkeypatch, workers, task
+):
+    assert main(tiny(folder, tmp_path / "whole", *task)) == 0
     broken, step = (
-        tiny(folder, tmp_path / "broken", f"--data.workers={workers}"),
+        tiny(folder, tmp_path / "broken", f"--data.workers={workers}", *task),
         RestorationModule.training_step,
     )
 
@@ -102,7 +96,8 @@ def test_a_non_finite_loss_stops_the_run_and_keeps_the_checkpoint(
 
 
 @pytest.mark.slow
-def test_two_processes_hold_equal_parameters(folder, tmp_path):
+@pytest.mark.parametrize("task", [[], ENLARGING], ids=["layer", "plug-and-play"])
+def test_two_processes_hold_equal_parameters(folder, tmp_path, task):
     record = "--trainer.callbacks+=tests.training.ddp_probe.Probe"
     ddp = ["--trainer.devices=2", "--trainer.strategy=ddp", "--trainer.accelerator=cpu", record]
     environment = os.environ | {
@@ -110,11 +105,11 @@ def test_two_processes_hold_equal_parameters(folder, tmp_path):
         "GLOO_SOCKET_IFNAME": "lo",
         "OMP_NUM_THREADS": "1",
     }
-    command = [sys.executable, "-m", "vtv_torch", *tiny(folder, tmp_path, *ddp)]
+    command = [sys.executable, "-m", "vtv_torch", *tiny(folder, tmp_path, *ddp, *task)]
     subprocess.run(command, check=True, timeout=300, env=environment)
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
     close(first["state"], second["state"], 0)
-    assert first["state"]["layer.weight.learned"].any()
+    assert first["state"]["layer.denoiser.weight.learned" if task else "layer.weight.learned"].any()
     assert not torch.equal(first["batch"], second["batch"])
     assert (tmp_path / "weights.safetensors").is_file()
 

@@ -1,18 +1,22 @@
-"""`denoise`, `deblur` and `inpaint`: one call for any array."""
+"""`denoise`, `deblur`, `estimate_kernel` and `inpaint`: one call for any array."""
 
 import logging
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from ..common.checks import check_count
 from .axes import arrange, check_axes, guess_axes
+from .deconvolution import find_kernel
 from .deconvolution.psf import prepare_kernel
 from .job import Job, Model, Note, Observer, Sigma, load_model
-from .splitting import Planes, process_array, with_transparent
+from .splitting import Planes, check_single, process_array, with_transparent
 from .tiles import TILE
 from .volumes.third_axis import is_gray_stack
 
@@ -66,7 +70,7 @@ def denoise(
 
 def deblur(
     image: Image,
-    kernel: Any,
+    kernel: Any = None,
     sigma: Sigma = None,
     *,
     strength: float = 1.0,
@@ -77,17 +81,24 @@ def deblur(
     spacing: Sequence[float] | None = None,
     tile: int = TILE,
 ) -> Image:
-    """Remove a known blur, and noise. The other arguments are those of `denoise` and `inpaint`.
+    """Remove blur and noise. The other arguments are those of `denoise` and `inpaint`.
+
+    Data with no negative values give a result with none, and the flux is kept. Zero fill,
+    transparent pixels, clipped highlights, hot pixels and dead rows are found, and do not ring.
 
     Args:
         image: As for `denoise`.
         kernel: The blur: ``(h, w)`` along ``Y`` and ``X``; ``(d, h, w)`` along ``Z``, ``Y`` and
             ``X``; or one for each colour, ``(h, w, 3)`` or ``(3, h, w)``. It is scaled to sum to
-            1, and its origin is at half of each side, rounded down.
-        sigma: The level of white noise, in the image's units. ``None`` estimates it, and counts
-            JPEG compression as noise; ``"auto"`` does not.
+            1, and its origin is at half of each side, rounded down. ``None`` takes what
+            `estimate_kernel` finds, and returns a copy, with a warning, if that finds no blur.
+        sigma: The level of white noise, in the image's units. ``None`` measures how the noise
+            grows with brightness, and counts JPEG compression as noise; ``"auto"`` does not.
+        model: By default ``gray-deblur`` or ``color-deblur``, and Richardson–Lucy with total
+            variation for a volume or a picture that is mostly dark. A layer, such as ``"deblur"``
+            or ``"fixed"``, takes the kernel for exact, the noise for white and each pixel as it is.
         kernel_as_is: Otherwise an origin in the corner is moved to the middle, and a measured
-            bead loses its background, each with a warning.
+            bead is centred and loses its background, each with a warning.
         spacing: For a 3-D kernel, the voxel's sides ``(dz, dy, dx)``.
 
     Example:
@@ -98,11 +109,49 @@ def deblur(
     caller = _Caller()
     given = _given(image, axes, caller)
     stack = is_gray_stack(given.axes, given.array.shape)
-    blur = prepare_kernel(_as_array(kernel), kernel_as_is, caller, stack)
-    if spacing is not None and blur.ndim < 4:
+    blur = (
+        None if kernel is None else prepare_kernel(_as_array(kernel), kernel_as_is, caller, stack)
+    )
+    if spacing is not None and (blur is None or blur.ndim < 4):
         caller.note(Note("spacing has no effect with a 2-D kernel"))
     job = Job("deblur", sigma, strength, load_model(model), blur, tile=tile, spacing=spacing)
     return _run(given, job, holes, caller)
+
+
+def estimate_kernel(image: Image, size: int | None = None, *, axes: str | None = None) -> Image:
+    """Find the camera shake, straight motion or soft focus of one picture.
+
+    Args:
+        image: As for `denoise`, but no stack or batch.
+        size: The kernel's side. By default the blur decides it, up to about 70 pixels.
+        axes: As for `denoise`.
+
+    Returns:
+        A float32 kernel ``(h, w)`` of the image's kind, for `deblur`. It sums to 1, and has its
+        centre of mass in the middle. If the picture is sharp, or no one blur explains it, the
+        kernel is a single point, and there is a warning.
+
+    Example:
+        >>> from scipy import ndimage
+        >>> squares = np.kron(np.random.default_rng(0).random((8, 8)), np.ones((12, 12)))
+        >>> estimate_kernel(ndimage.uniform_filter1d(squares, 7), 11).shape
+        (11, 11)
+    """
+    if size is not None:
+        check_count(size, "size", least=3)
+    caller = _Caller()
+    given = _given(image, axes, caller)
+    planes, leading = _planes(given, given.array, None, transparency=True)
+    check_single(planes.source.shape, leading)
+    if math.prod(planes.source.shape[: leading.count("N")]) > 1:
+        raise ValueError(f"image must be one picture, not a batch; got shape {given.array.shape}")
+    kernel = find_kernel(planes, size, caller)
+    caller.tell(depth=3)
+    kernel = torch.ones(1, 1) if kernel is None else kernel
+    if size is not None:
+        before = size // 2 - len(kernel) // 2
+        kernel = F.pad(kernel, [before, size - len(kernel) - before] * 2)
+    return kernel.to(image.device) if isinstance(image, Tensor) else kernel.numpy()
 
 
 def inpaint(
@@ -145,11 +194,11 @@ class _Caller(Observer):
     def note(self, note: Note) -> None:
         self.notes[note] = None
 
-    def tell(self) -> None:
+    def tell(self, depth: int = 4) -> None:
         for text, argument, _, doubtful in self.notes:
             message = f"{text}. Pass {argument} to override this." if argument else text
             if doubtful:
-                warnings.warn(message, stacklevel=4)
+                warnings.warn(message, stacklevel=depth)
             else:
                 logging.getLogger("vtv_torch").info(message)
 
@@ -209,25 +258,32 @@ def _given(image: Image, axes: str | None, caller: _Caller) -> _Given[Image]:
     return _Given(image, array, check_axes(axes, array.shape))
 
 
-def _run(given: _Given[Image], job: Job, holes: Any, caller: _Caller) -> Image:
+def _planes(
+    given: _Given[Image], result: np.ndarray, holes: Any, transparency: bool
+) -> tuple[Planes, str]:
+    """Views of the image, of the result and of what is missing, and their leading axes."""
     image, array, axes = given
     source = array * np.uint8(255) if array.dtype == bool else array
-    result = np.array(source)
     marks = None if holes is None else _spread(holes, array.shape, axes)
-    hidden = np.ma.getmaskarray(image) if isinstance(image, np.ma.MaskedArray) else None
+    nodata = np.ma.getmaskarray(image) if isinstance(image, np.ma.MaskedArray) else None
+    if transparency and "S" in axes and array.shape[axes.index("S")] == 4:
+        nodata = with_transparent(nodata, array.take([3], axes.index("S")), array.shape)
+    views: list[Any] = [
+        x if x is None else arrange(x, axes)[0] for x in (source, result, marks, nodata)
+    ]
+    return Planes(*views), arrange(source, axes)[1]
 
-    def arranged(x: np.ndarray | None) -> Any:
-        return None if x is None else arrange(x, axes)[0]
 
-    nodata = hidden
-    if job.models_the_data and "S" in axes and array.shape[axes.index("S")] == 4:
-        nodata = with_transparent(hidden, array.take([3], axes.index("S")), array.shape)
-    planes = Planes(*map(arranged, (source, result, marks, nodata)))
-    process_array(planes, arrange(source, axes)[1], job, caller)
+def _run(given: _Given[Image], job: Job, holes: Any, caller: _Caller) -> Image:
+    image, array, _ = given
+    result = array * np.uint8(255) if array.dtype == bool else np.array(array)
+    process_array(*_planes(given, result, holes, job.models_the_data), job, caller)
     caller.tell()
     result = result > 127 if array.dtype == bool else result
     if isinstance(image, Tensor):
         return torch.from_numpy(result).to(image.device, image.dtype)
     if isinstance(image, np.ma.MaskedArray):
-        return np.ma.MaskedArray(result, np.array(hidden), fill_value=image.fill_value)
+        return np.ma.MaskedArray(
+            result, np.ma.getmaskarray(image).copy(), fill_value=image.fill_value
+        )
     return result

@@ -37,6 +37,9 @@ class Observer:
     def note(self, note: Note) -> None:
         """Called once for each decision about a picture."""
 
+    def found_kernel(self, kernel: Tensor) -> None:
+        """Called with each picture's estimated blur, which is one pixel if it has none."""
+
     def measured(self, sigma: float) -> None:
         """Called with each plane's noise level, in the picture's units."""
 
@@ -74,6 +77,7 @@ class Job:
     bayer: bool | None = False
     tile: int = TILE
     spacing: Sequence[float] | None = None
+    kernel_size: int | None = None  # the most, where deblurring has to find the kernel
 
     def __post_init__(self) -> None:
         if self.sigma is not None and not (isinstance(self.sigma, str) and self.sigma == "auto"):

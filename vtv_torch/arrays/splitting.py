@@ -4,18 +4,19 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..backends.buffers import reuse_buffers
 from ..estimation.mosaic import SITES, is_mosaic
 from ..estimation.outliers import despeckled
-from .deconvolution import deconvolve
+from .deconvolution import deconvolve, find_kernel
 from .deconvolution.psf import cropped_to_depth
 from .job import Job, Note, Observer, Solver
 from .plane import Planes, process_plane
 from .ranges import Range, Scale, bulk, value_range
 from .volumes.third_axis import depth_for, process_volume
 
-__all__ = ["Planes", "process_array", "with_transparent"]
+__all__ = ["Planes", "check_single", "process_array", "with_transparent"]
 
 _MOST_OFFSET = 0.4  # about the highest level of black, as a share of white, that a grey meter knows
 _APART = 4.0  # a channel whose span is this many times smaller than the picture's gets its own
@@ -23,16 +24,35 @@ _APART = 4.0  # a channel whose span is this many times smaller than the picture
 
 def process_array(planes: Planes, axes: str, job: Job, observer: Observer) -> None:
     """Fill ``planes.target``, which holds a copy. ``axes`` are those that `axes.arrange` gives."""
+    is_blind = job.operation == "deblur" and job.kernel is None
+    if is_blind:
+        check_single(planes.source.shape, axes, job.dims)
     if job.strength == 0:
         observer.measured(0.0)
         return
-    depth = depth_for(axes, planes.source.shape, job)
+    depth = None if is_blind else depth_for(axes, planes.source.shape, job)
     if depth is not None:
         views: list[Any] = [None if x is None else np.moveaxis(x, depth, -4) for x in planes]
         planes = Planes(*views)
     with reuse_buffers():
         for index in np.ndindex(planes.source.shape[: axes.count("N")]):
-            _process_picture(planes.cut(index), axes.count("C"), depth is not None, job, observer)
+            picture, own = planes.cut(index), job
+            if is_blind:
+                kernel = find_kernel(picture, job.kernel_size, observer)
+                observer.found_kernel(torch.ones(1, 1) if kernel is None else kernel)
+                if kernel is None:
+                    continue
+                own = dataclasses.replace(job, kernel=kernel)
+            _process_picture(picture, axes.count("C"), depth is not None, own, observer)
+
+
+def check_single(shape: tuple[int, ...], axes: str, dims: int = 2) -> None:
+    if dims == 3 or any(n > 1 and axis not in "NC" for n, axis in zip(shape, axes, strict=False)):
+        raise ValueError(
+            "the blur of a stack cannot be found from it: give the microscope's optics with --na"
+            " (kernels.microscope_psf), or a PSF with --kernel (kernel=). For separate pictures,"
+            " name their axis N in --axes (axes=)"
+        )
 
 
 def with_transparent(

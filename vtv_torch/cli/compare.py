@@ -1,6 +1,7 @@
 """The picture that ``--compare`` writes."""
 
 import numpy as np
+from torch import Tensor
 
 from ..arrays.ranges import cast
 from ..arrays.volumes.third_axis import depth_axis
@@ -21,8 +22,8 @@ def _cuts(picture: Picture) -> list[np.ndarray]:
     return [volume.take(volume.shape[axis] // 2, axis) for axis in range(3)]
 
 
-def side_by_side(before: Picture, after: Picture) -> Picture:
-    """Upright, and in 8 bits on one scale."""
+def side_by_side(before: Picture, after: Picture, kernel: Tensor | None = None) -> Picture:
+    """Upright, and in 8 bits on one scale. A ``kernel`` is shown in the corner of the second."""
     before, after = as_shown(before, []), as_shown(after, [])
     (black, span), halves = display_range(before), []
     for picture in (before, after):
@@ -34,4 +35,9 @@ def side_by_side(before: Picture, after: Picture) -> Picture:
         width = max(cut.shape[1] for cut in cuts)
         padded = [np.pad(x, ((_GAP, 0), (0, width - x.shape[1]), (0, 0))) for x in cuts]
         halves.append(np.vstack(padded)[_GAP:])
+    if kernel is not None and len(kernel) > 1:
+        zoom = max(1, min(halves[1].shape[:2]) // (4 * len(kernel)))
+        shown = np.pad(np.kron(kernel.numpy() / kernel.max().item(), np.ones((zoom, zoom))), 2)
+        shown = np.pad(shown, (0, 1), constant_values=1)
+        halves[1][: len(shown), : len(shown)] = cast(255 * shown[..., None], np.dtype(np.uint8))
     return Picture(np.hstack(halves)[None], before.space, icc=before.icc)

@@ -11,16 +11,20 @@ from ..common.text import printable
 from ..io import MAX_MEGAPIXELS
 from ..model.weights import shipped_files
 
-# A new option must not take an abbreviation away from an older one.
-_NEWER = {"--strength", "--outliers", "--bayer", "--no-bayer", "--axes", "--kernel-as-is"}
-_NEWER |= {"--degraded", "--skip-existing", "--na", "--wavelength", "--immersion", "--confocal"}
-_NEWER |= {"--spacing"}
+# A new option must not take an abbreviation away from an older one. These came with 0.2 and 0.3.
+_ADDED = (
+    "--strength --outliers --bayer --no-bayer --axes --kernel-as-is --degraded",
+    "--skip-existing --na --wavelength --immersion --confocal --spacing"
+    " --save-kernel --kernel-size",
+)
+_AGE = {flag: release for release, flags in enumerate(_ADDED, 1) for flag in flags.split()}
 
 
 class _Parser(ArgumentParser):
     def _get_option_tuples(self, option_string: str) -> list[Any]:
         matches = super()._get_option_tuples(option_string)
-        return [match for match in matches if match[1] not in _NEWER] or matches
+        oldest = min((_AGE.get(match[1], 0) for match in matches), default=0)
+        return [match for match in matches if _AGE.get(match[1], 0) == oldest]
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {printable(message)} (see --help)\n")
@@ -74,14 +78,16 @@ def _sides(text: str) -> tuple[float, ...]:
     return tuple(map(_positive, text.split(",")))
 
 
-def _add_blur(parser: ArgumentParser, required: bool, optics: bool = False) -> None:
-    add = parser.add_mutually_exclusive_group(required=required).add_argument
+def _add_blur(parser: ArgumentParser, deblurs: bool = False) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
     add("--kernel", type=Path, metavar="FILE", help="the blur: .npy, a picture or text")
     add("--motion", type=_motion, metavar="LENGTH[,ANGLE]", help="pixels, degrees anticlockwise")
     add("--gaussian", type=_widths, metavar="S", help="a standard deviation in pixels, or SZ,SY,SX")
-    if optics:
+    if deblurs:
+        add("--kernel-size", type=_count, metavar="N", help="with no kernel: the most to look for")
         add("--na", type=_positive, metavar="X", help="a microscope's numerical aperture")
         add = parser.add_argument
+        add("--save-kernel", action="store_true", help="also write NAME.kernel.npy")
         add("--wavelength", type=_positive, metavar="NM", help="of the emission, for --na")
         add("--immersion", type=_positive, metavar="N", help="its refractive index (1.515)")
         add("--confocal", action="store_true", help="otherwise the microscope is wide-field")
@@ -102,6 +108,7 @@ def _add_restoring(parser: ArgumentParser, command: str) -> None:
     level = "white noise in the file's units, or auto (default: find the noise)"
     add("--sigma", type=_sigma, metavar="S", help=level)
     parser.set_defaults(strength=1.0, outliers=False, bayer=False)
+    parser.set_defaults(save_kernel=False, kernel_size=None)
     if command != "inpaint":
         add("--strength", type=_level, metavar="X", help="a factor on the noise level (1)")
     if command == "denoise":
@@ -109,7 +116,7 @@ def _add_restoring(parser: ArgumentParser, command: str) -> None:
         mosaic = "whether it is a raw colour mosaic (default: detected)"
         add("--bayer", action=BooleanOptionalAction, default=None, help=mosaic)
     if command != "denoise":
-        _add_blur(parser, required=command == "deblur", optics=command == "deblur")
+        _add_blur(parser, deblurs=command == "deblur")
     add("--mask", type=Path, required=command == "inpaint", metavar="FILE", help="white is filled")
     _add_model(parser)
     add("--compare", action="store_true", help="also write NAME.compare.png, before and after")
@@ -134,7 +141,7 @@ def build_parser() -> ArgumentParser:
 
     for name, summary in (
         ("denoise", "remove noise"),
-        ("deblur", "remove a known blur, and noise"),
+        ("deblur", "remove blur and noise; with no kernel, it finds one"),
         ("inpaint", "fill missing pixels, and remove noise and blur"),
     ):
         _add_restoring(command(name, summary, resumes=True), name)
@@ -154,7 +161,7 @@ def build_parser() -> ArgumentParser:
     add("--degraded", type=Path, metavar="DIR", help="their noisy partners, of the same names")
     level = "noise to add, on 0-255; with --degraded, as for denoise"
     add("--sigma", type=_sigma, metavar="S", help=level)
-    _add_blur(evaluate, required=False)
+    _add_blur(evaluate)
     add("--blind", action="store_true", help="let the model estimate the noise level")
     add("--seed", type=int, default=0, help="of the noise (%(default)s)")
     add("--csv", type=Path, metavar="FILE", help="also write the table there")

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import io
 import os
 import tempfile
 import unicodedata
@@ -9,8 +10,10 @@ from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
 from ..arrays.job import Job, load_model
+from ..common.atomic import atomic_file
 from ..common.text import printable
 from ..io import SUFFIXES, list_images, read_picture
 from ..io.files import check_fits, format_of, naming, staged_picture, stem_of, suffix_of
@@ -33,6 +36,7 @@ def run(args: Namespace) -> int:
         outliers=args.outliers,
         bayer=args.bayer,
         tile=args.tile,
+        kernel_size=args.kernel_size,
         spacing=spacing if spacing and len(spacing) == 3 else None,
     )
     holes, status = load_holes(args), 0
@@ -95,7 +99,8 @@ def _plan(args: Namespace) -> list[tuple[Path, list[Path]]]:
         read.setdefault(_folded(place), []).append((place, place))
     written: dict[str, list[tuple[Path, Path]]] = {}
     for source, target in zip(sources, targets, strict=True):
-        outputs = [target, *[target.with_name(f"{stem_of(target)}.compare.png")] * args.compare]
+        endings = ["compare.png"] * args.compare + ["kernel.npy"] * args.save_kernel
+        outputs = [target, *(target.with_name(f"{stem_of(target)}.{x}") for x in endings)]
         for path in outputs:
             place = _real(path)
             for other in _same_file(place, written):
@@ -105,6 +110,13 @@ def _plan(args: Namespace) -> list[tuple[Path, list[Path]]]:
             written.setdefault(_folded(place), []).append((place, source))
         plan.append((source, outputs))
     return plan
+
+
+def _kernel_file(kernels: list[Tensor], source: Path) -> bytes:
+    if not kernels or not all(kernels[0].equal(kernel) for kernel in kernels):
+        raise ValueError(f"{source}: --save-kernel needs one kernel, and this has none or several")
+    np.save(file := io.BytesIO(), (kernels[0][0] if kernels[0].ndim == 4 else kernels[0]).numpy())
+    return file.getvalue()
 
 
 def _process_file(
@@ -126,10 +138,11 @@ def _process_file(
         pages = [with_axes(page, args.axes, narrator) for page in pages]
     check_fits(outputs[0], pages)
     narrator.total = sum(map(count_pixels, pages))
-    results = []
+    results, kernels = [], []
     with naming(source):
         for page in pages:
             job = dataclasses.replace(job, kernel=blur.for_page(page, narrator))
+            kernels += [] if job.kernel is None else [job.kernel]
             if args.axes is None:
                 note_alike_pages(page, job, narrator)
             results.append(process_page(page, job, holes, narrator))
@@ -138,12 +151,18 @@ def _process_file(
         if outputs[0] in missing:
             losses = staged.enter_context(staged_picture(outputs[0], results, args.overwrite))
         if args.compare and outputs[1] in missing:
-            both = [side_by_side(pages[0], results[0])]
+            both = [side_by_side(pages[0], results[0], *narrator.kernels[:1])]
             staged.enter_context(staged_picture(outputs[1], both, args.overwrite))
+        if args.save_kernel and outputs[-1] in missing:
+            file = staged.enter_context(atomic_file(outputs[-1], args.overwrite))
+            file.write(_kernel_file([*narrator.kernels, *kernels], source))
     narrator.tell(source)
     for loss in losses:
         complain(f"{outputs[0]}: {loss}", "note")
     levels = [level / unit(pages[0]) for level in narrator.levels or [0.0]]
     shown = " to ".join(dict.fromkeys(f"{level:.4g}" for level in (min(levels), max(levels))))
     estimated = " (estimated)" * (not isinstance(job.sigma, float))
-    print(printable(f"{source} -> {outputs[0]}: sigma {shown}{estimated}"))
+    outcome = (
+        f"sigma {shown}{estimated}" if narrator.levels or not narrator.kernels else "unchanged"
+    )
+    print(printable(f"{source} -> {outputs[0]}: {outcome}"))

@@ -11,6 +11,7 @@ from rich.box import SIMPLE_HEAD
 from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
+from torch import Tensor
 
 from ..arrays.job import Note, Observer
 from ..common.text import printable
@@ -44,6 +45,10 @@ class Narrator(Observer):
         self.on_share, self.total = on_share, 1
         self.notes: dict[Note, None] = {}
         self.levels: list[float] = []
+        self.kernels: list[Tensor] = []
+
+    def found_kernel(self, kernel: Tensor) -> None:
+        self.kernels.append(kernel)
 
     def note(self, note: Note) -> None:
         self.notes[note] = None

@@ -5,6 +5,7 @@ strong edges; and the kernel that takes those edges to the picture's.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -14,18 +15,27 @@ from ..backends.filtering import convolved, from_spectrum, to_spectrum
 from ..solver.boundary import Frame
 from ..solver.conjugate_gradients import conjugate_gradients
 from ..solver.fourier import fast_size, laplacian, power, transfer
+from .spectrum import Ripples
 
 _SMALLEST = 5  # the kernel's side at the coarsest scale
 _COARSE_ROUNDS, _FINE_ROUNDS, _LAST_ROUNDS = 8, 5, 4
-# Of the ℓ0 penalty. A high weight keeps the kernel from shrinking to a point; the last rounds take a
-# low one, with which weaker edges make it thin.
-_FIRST_WEIGHT, _LOW_WEIGHT, _LAST_WEIGHT, _EASING = 4e-3, 1e-3, 2e-4, 1.05
+_EASING, _LAST_WEIGHT = 1.05, 2e-4  # in the last rounds, weak edges make the kernel thin
 _RIDGE, _LAST_RIDGE = 0.05, 0.005
 _LAST_PENALTY = 300.0  # of half-quadratic splitting, which doubles it at each step
 _FAINT, _ISLAND = 0.04, 0.03  # of the kernel's peak, and of its sum
 _KERNEL_STEPS, _MARGIN_STEPS = 60, 4
 _SMOOTHNESS = 0.01  # the weight of the squared gradient, for the margin
 _SLACK = 3  # pixels by which the kernel may grow in a round
+_HALF_SIZE = 2  # the level at which one of the attempts is chosen
+_BOLD = 0.85  # a factor in its favour, since it finds more of a faint path
+_CONVINCING = 0.75  # the most of the spectrum's ripples that a bold attempt may leave
+
+
+class _Attempt(NamedTuple):
+    kernel: Tensor
+    weight: float  # of the ℓ0 penalty. A high one keeps the kernel from shrinking to a point.
+    least_weight: float
+    peak: float  # of the sum: where a camera dwells for longer, the rest of its path still counts
 
 
 def _gradient(x: Tensor) -> Tensor:
@@ -33,7 +43,7 @@ def _gradient(x: Tensor) -> Tensor:
 
 
 def _extended(f: Tensor, kernel: Tensor) -> tuple[Tensor, Frame]:
-    """On a periodic frame, with the margin that a smooth scene under this blur makes most likely."""
+    """On a periodic frame, with the likeliest margin for a smooth scene under this blur."""
     size = tuple(fast_size(n + len(kernel) + 8) for n in f.shape)
     frame = Frame(tuple(f.shape), size)
     blur, curvature = power(transfer(kernel, size)), laplacian(size, f)
@@ -71,20 +81,22 @@ def energy(f: Tensor, usable: Tensor, kernel: Tensor, weight: float) -> float:
     u, frame = _cartoon(f, kernel, weight)
     residual = frame.crop(convolved(u, transfer(kernel, frame.outer), frame.outer)) - f
     edges = frame.crop(_gradient(u)).square().sum(0) > 4 * weight / _LAST_PENALTY
-    return ((residual.square() + weight * edges) * usable).sum().item() / max(usable.sum().item(), 1)
+    return ((residual.square() + weight * edges) * usable).sum().item() / max(
+        usable.sum().item(), 1
+    )
 
 
 def _fitted_kernel(edges: Tensor, f: Tensor, usable: Tensor, start: Tensor, ridge: float) -> Tensor:
-    """Non-negative least squares, by accelerated projected gradients on the small normal equations."""
+    """Non-negative least squares, by accelerated projected gradients on the normal equations."""
     side, reach = len(start), len(start) // 2
     inner = F.pad(usable[2:-2, 2:-2], (2, 2, 2, 2))
     size = tuple(fast_size(n + side) for n in f.shape)
-    sharp, blurred = (
-        torch.fft.rfft2(x * inner, s=size) for x in (edges, _gradient(f))
-    )
+    sharp, blurred = (torch.fft.rfft2(x * inner, s=size) for x in (edges, _gradient(f)))
 
     def lags(spectrum: Tensor, most: int) -> Tensor:
-        return from_spectrum(spectrum.sum(0), size).roll((most, most), (0, 1))[: 2 * most + 1, : 2 * most + 1]
+        return from_spectrum(spectrum.sum(0), size).roll((most, most), (0, 1))[
+            : 2 * most + 1, : 2 * most + 1
+        ]
 
     auto, cross = lags(power(sharp), side - 1), lags(sharp.conj() * blurred, reach)
     scale = auto[side - 1, side - 1].clamp_min(1e-12)
@@ -98,9 +110,9 @@ def _fitted_kernel(edges: Tensor, f: Tensor, usable: Tensor, start: Tensor, ridg
     return kernel
 
 
-def _cleaned(kernel: Tensor) -> Tensor:
+def _cleaned(kernel: Tensor, peak: float) -> Tensor:
     """Without its faint values and its small islands, and scaled to sum to 1."""
-    kept = kernel > _FAINT * kernel.max()
+    kept = kernel > _FAINT * kernel.max().clamp_max(peak * kernel.sum())
     if not kept.any():
         return F.pad(kernel.new_ones(1, 1), [len(kernel) // 2] * 4)
     kernel, labels = kernel * kept, torch.arange(1.0, kernel.numel() + 1).view_as(kernel) * kept
@@ -111,7 +123,7 @@ def _cleaned(kernel: Tensor) -> Tensor:
     return kernel / kernel.sum()
 
 
-def centred(kernel: Tensor, slack: int, most: int) -> Tensor:
+def _centred(kernel: Tensor, slack: int, most: int) -> Tensor:
     """Around its centre of mass, with this many empty pixels on every side, but ``most`` wide."""
     places = kernel.nonzero()
     centre = (kernel[kernel != 0] @ places.to(kernel.dtype)).round().long()
@@ -121,10 +133,10 @@ def centred(kernel: Tensor, slack: int, most: int) -> Tensor:
     return kernel / kernel.sum()
 
 
-def _enlarged(kernel: Tensor, ratio: float) -> Tensor:
+def _rescaled(kernel: Tensor, ratio: float) -> Tensor:
     reach = math.ceil(len(kernel) // 2 * ratio)
     new, old = torch.arange(-reach, reach + 1) / ratio, torch.arange(len(kernel)) - len(kernel) // 2
-    matrix = (1 - (new[:, None] - old).abs()).clamp_min(0).to(kernel.dtype)
+    matrix = (1 - (new[:, None] - old).abs() * min(ratio, 1)).clamp_min(0).to(kernel.dtype)
     kernel = matrix @ kernel @ matrix.T
     return kernel / kernel.sum()
 
@@ -134,23 +146,48 @@ def _resized(x: Tensor, scale: float) -> Tensor:
     return F.interpolate(x[None, None], size, mode="bilinear", antialias=True)[0, 0]
 
 
-def _round(f: Tensor, usable: Tensor, kernel: Tensor, weight: float, ridge: float) -> Tensor:
-    u, frame = _cartoon(f, kernel, weight)
-    return _cleaned(_fitted_kernel(frame.crop(_gradient(u)), f, usable, kernel, ridge))
+def _round(f: Tensor, usable: Tensor, attempt: _Attempt, noise: float, ridge: float) -> Tensor:
+    u, frame = _cartoon(f, attempt.kernel, attempt.weight + noise)
+    kernel = _fitted_kernel(frame.crop(_gradient(u)), f, usable, attempt.kernel, ridge)
+    return _cleaned(kernel, attempt.peak)
 
 
-def blind_kernel(f: Tensor, usable: Tensor, most: int, sigma: float) -> Tensor:
-    """The kernel of ``(H, W)`` on [0, 1], at most ``most`` wide, from where ``usable`` is 1."""
-    count = max(0, math.ceil(2 * math.log2(most / _SMALLEST)))
-    kernel, weight = f.new_ones(1, 1), _FIRST_WEIGHT
-    for level in range(count, -1, -1):
-        scale = 2 ** (-level / 2)
-        small, seen = _resized(f, scale), _resized(usable, scale)
-        widest, noise = max(_SMALLEST, math.ceil(most * scale) | 1), 3 * (sigma * scale) ** 2
-        kernel = kernel if level == count else _enlarged(kernel, math.sqrt(2))
-        for _ in range(_FINE_ROUNDS if level < 2 else _COARSE_ROUNDS):
-            kernel = _round(small, seen, centred(kernel, _SLACK, widest), weight + noise, _RIDGE)
-            weight = max(weight / _EASING, _LOW_WEIGHT)
+def blind_kernel(f: Tensor, usable: Tensor, most: int, sigma: float, guess: Tensor) -> Tensor:
+    """The kernel of ``(H, W)`` on [0, 1], at most ``most`` wide, from where ``usable`` is 1.
+
+    Texture traps the alternation in local minima. So there are three attempts up to half the size:
+    a cautious one, a bold one, and one from the ``guess``. The spectrum decides which goes on.
+    """
+
+    def run(attempt: _Attempt, first: int, last: int) -> _Attempt:
+        for level in range(first, last - 1, -1):
+            scale = 2 ** (-level / 2)
+            small, seen = _resized(f, scale), _resized(usable, scale)
+            widest, noise = max(_SMALLEST, math.ceil(most * scale) | 1), 3 * (sigma * scale) ** 2
+            kernel, weight, least, peak = attempt
+            for _ in range(_FINE_ROUNDS if level < _HALF_SIZE else _COARSE_ROUNDS):
+                attempt = _Attempt(_centred(kernel, _SLACK, widest), weight, least, peak)
+                kernel, weight = (
+                    _round(small, seen, attempt, noise, _RIDGE),
+                    max(weight / _EASING, least),
+                )
+            kernel = _rescaled(kernel, math.sqrt(2)) if level > last else kernel
+            attempt = _Attempt(kernel, weight, least, peak)
+        return attempt
+
+    top, point = max(_HALF_SIZE, math.ceil(2 * math.log2(most / _SMALLEST))), f.new_ones(1, 1)
+    level = min(top, max(_HALF_SIZE, round(2 * math.log2(len(guess) / 8))))
+    attempts = [
+        run(_Attempt(point, 4e-3, 1e-3, 1.0), top, _HALF_SIZE),
+        run(_Attempt(point, 7e-3, 2.6e-3, 0.02), top, _HALF_SIZE),
+        run(_Attempt(_rescaled(guess, 2 ** (-level / 2)), 4e-3, 1.5e-3, 0.1), level, _HALF_SIZE),
+    ]
+    ripples = Ripples(_resized(f, 0.5), 64, reach=2.2)
+    scores = [ripples.unexplained(attempt.kernel) for attempt in attempts]
+    ranks = [score * bias for score, bias in zip(scores, (1, _BOLD, 1), strict=True)]
+    best = attempts[ranks.index(min(ranks)) if min(scores) < _CONVINCING else 0]
+    best = run(best._replace(kernel=_rescaled(best.kernel, math.sqrt(2))), _HALF_SIZE - 1, 0)
     for _ in range(_LAST_ROUNDS):
-        kernel = _round(f, usable, centred(kernel, 2, most), _LAST_WEIGHT + noise, _LAST_RIDGE)
-    return centred(kernel, 0, most)
+        best = best._replace(kernel=_centred(best.kernel, 2, most), weight=_LAST_WEIGHT)
+        best = best._replace(kernel=_round(f, usable, best, 3 * sigma**2, _LAST_RIDGE))
+    return _centred(best.kernel, 0, most)

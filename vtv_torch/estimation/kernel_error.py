@@ -5,13 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from ..backends.filtering import from_spectrum, to_spectrum
-from ..solver.fourier import laplacian, power, transfer
 from .smoothing import smooth
+from .spectrum import Periodogram
 
 USUAL_ERROR = 0.07  # of the local contrast, for a kernel that was measured or computed with care
 _WINDOW = 3.0  # pixels
-_PATCH, _MOST_PATCHES, _MOST_BINS, _ROUNDS = 64, 64, 1500, 60
+_PATCH, _MOST_BINS, _ROUNDS = 64, 1500, 60
 _CLEAR = 0.01  # the gain in log-likelihood, for each frequency, that shows a stray power
 
 
@@ -40,23 +39,11 @@ def stray_power(plane: Tensor, kernel: Tensor) -> float:
     side = min(max(_PATCH, 4 * max(kernel.shape)), *plane.shape) // 2 * 2
     if side < max(_PATCH // 2, 2 * max(kernel.shape)):
         return 0.0
-    window = torch.hann_window(side, dtype=plane.dtype)
-    window = window[:, None] * window
-    patches = plane.unfold(0, side, side // 2).unfold(1, side, side // 2).flatten(0, 1)
-    patches = patches[patches.isfinite().flatten(1).all(1)]
-    patches = patches[:: len(patches) // _MOST_PATCHES + 1]
-    if not len(patches):
-        return 0.0
-    patches = (patches - patches.mean((1, 2), keepdim=True)) * window
-    size = (side, side)
-    observed = power(to_spectrum(patches, size)).mean(0).double()
-    # The window smooths a spectrum, and so fills the kernel's zeros.
-    taper = from_spectrum(power(to_spectrum(window, size)), size) / window.square().sum()
-    passed = to_spectrum(from_spectrum(power(transfer(kernel, size)), size) * taper, size).real
-    squares = laplacian(size, observed)
-    band = (squares > (6 * math.pi / side) ** 2) & (observed > 0)
+    spectrum = Periodogram(plane, side)
+    band = (spectrum.curvature > (6 * math.pi / side) ** 2) & (spectrum.power > 0)
     every = max(1, int(band.sum()) // _MOST_BINS)
-    observed, passed, squares = (x[band][::every] for x in (observed, passed.clamp_min(0), squares))
+    fields = spectrum.power, spectrum.passed(kernel), spectrum.curvature
+    observed, passed, squares = (x[band][::every] for x in fields)
     if not len(observed):
         return 0.0
     scenes = squares ** -torch.linspace(0.5, 1.75, 6, dtype=squares.dtype)[:, None]

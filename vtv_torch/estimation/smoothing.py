@@ -1,5 +1,6 @@
-"""Local means."""
+"""Local means and maxima."""
 
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..backends.filtering import plain
@@ -12,3 +13,10 @@ def smooth(image: Tensor, width: float) -> Tensor:
     frame = Frame.around(image, "open")
     gaussian = (laplacian(frame.outer, image) * (-(width**2) / 2)).clamp_min(-30).exp()
     return frame.crop(plain(frame.mirror(image), gaussian))
+
+
+def dilated(image: Tensor, reach: int) -> Tensor:
+    """The greatest value of ``(..., H, W)`` within ``reach`` pixels along both axes."""
+    side, planes = 2 * reach + 1, image.reshape(-1, *image.shape[-2:])
+    rows = F.max_pool2d(planes, (1, side), 1, (0, reach))
+    return F.max_pool2d(rows, (side, 1), 1, (reach, 0)).reshape(image.shape)

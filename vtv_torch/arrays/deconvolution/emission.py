@@ -2,12 +2,11 @@
 
 import math
 
-import torch.nn.functional as F
 from torch import Tensor
 
 from ...estimation.kernel_error import local_variance, spread
 from ...estimation.noise_curve import NoiseCurve
-from ...estimation.smoothing import smooth
+from ...estimation.smoothing import dilated, smooth
 from ...model.tiling import Tiling
 from ...solver.holes import fill_holes
 from ...solver.richardson_lucy import Anscombe, Prior, richardson_lucy
@@ -40,10 +39,7 @@ def _transform(noise: NoiseCurve) -> Anscombe:
 
 def _background(f: Tensor, reach: int, noise: Anscombe) -> Tensor:
     """The least that a plane has nearby. Without it as a bound, each star digs a dark ring."""
-    least = smooth(f, 1.0).neg_()
-    for size in ((2 * reach + 1, 1), (1, 2 * reach + 1)):
-        least = F.max_pool2d(least, size, 1, (size[0] // 2, size[1] // 2))
-    least = smooth(least.neg_(), reach / 2).clamp_min_(0)
+    least = smooth(-dilated(-smooth(f, 1.0), reach), reach / 2).clamp_min_(0)
     return (least - noise.variance(least).sqrt()).clamp_min_(0)
 
 

@@ -1,12 +1,11 @@
 """Photographs, by plug and play, with their lights taken out first."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ...backends.filtering import convolved
 from ...estimation.kernel_error import local_variance
-from ...estimation.smoothing import smooth
+from ...estimation.smoothing import dilated, smooth
 from ...solver.fourier import transfer
 from ...solver.richardson_lucy import Anscombe, Prior, richardson_lucy
 from ..job import Job, Solver
@@ -52,12 +51,7 @@ class Photograph:
         level = min(_LIGHT, self.seen.clipping or _LIGHT)
         if not (bright := image >= level).any():
             return None
-        bright &= (
-            F.max_pool2d(
-                F.max_pool2d((image < _STEEP * level).float(), (1, 5), 1, (0, 2)), (5, 1), 1, (2, 0)
-            )
-            > 0
-        )
+        bright &= dilated(-image.nan_to_num(level), 2) > -_STEEP * level
         if not (bright := bright.any(0)).any():
             return None
         spans = (bright.any(axis).nonzero() for axis in (1, 0))
