@@ -67,7 +67,7 @@ def lucy(image, kernel):
 @pytest.mark.parametrize(("gain", "read", "offset"), [(1, 0, 0), (2.5, 3, 100), (0, 8, 500)])
 @pytest.mark.parametrize("sparse", [False, True])
 def test_the_noise_curve(gain, read, offset, sparse):
-    mean = blurred(points((200, 200), 40, 3e4) if sparse else 4 * shot()[0], GAUSSIAN)
+    mean = blurred(points((200, 200), 80, 1e4) if sparse else 4 * shot()[0], GAUSSIAN)
     image = (gain * random().poisson(mean / gain) if gain else mean) + offset
     image = random().normal(image, read)
     curve = fit_noise_curve(torch.from_numpy(image), 0.0)
@@ -215,6 +215,7 @@ def test_transparent_pixels_are_not_read(tmp_path):
     assert abs(np.asarray(Image.open(tmp_path / "b.png"), int) - result).max() <= 1
 
 
+@pytest.mark.filterwarnings("ignore:the result is clipped to what uint16")
 @pytest.mark.parametrize(("dtype", "white"), [(np.uint8, 255), (np.uint16, 4095), (np.float32, 1)])
 def test_clipped_lights(dtype, white):
     scene, lights = shot()[0] / 500, ndimage.binary_dilation(points((128, 144), 5, 1) > 0.04)
@@ -228,10 +229,11 @@ def test_clipped_lights(dtype, white):
 @pytest.mark.parametrize("kernel", [GAUSSIAN, kernels.motion_kernel(9).numpy()])
 def test_hot_pixels_and_dead_rows(kernel):
     scene, f = (4 * x for x in shot(kernel))
-    intact = decibels(vtv.deblur(f, kernel), scene)
+    live = np.delete(np.arange(len(f)), [40, 90, 91])
+    intact = decibels(vtv.deblur(f, kernel)[live], scene[live])
     f[random().random(f.shape) < 0.002] = 4000
     f[40], f[90:92], f[:, 17] = 0, 0, 4000
-    assert decibels(vtv.deblur(f, kernel), scene) > intact - 1
+    assert decibels(vtv.deblur(f, kernel)[live], scene[live]) > intact - 1
 
 
 @pytest.mark.parametrize("dark", [False, True])

@@ -65,9 +65,10 @@ def test_deblurring_counts_jpeg_as_noise(kernel, quality, gray):
     blurred = ndimage.convolve(clean, kernel.numpy() if gray else kernel.numpy()[..., None])
     degraded, clean = through_jpeg(blurred, quality)[3:, 5:], clean[3:, 5:]  # off its grid
     ours, told, white = (
-        decibels(vtv.deblur(degraded, kernel, s), clean) for s in (None, 3, "auto")
+        decibels(vtv.deblur(degraded, kernel, s, model="deblur"), clean) for s in (None, 3, "auto")
     )
     assert ours > told - 0.7 and ours > white + 2
+    assert decibels(vtv.deblur(degraded, kernel), clean) > ours - 0.1
     plain = as_bytes(blurred)
     assert np.array_equal(vtv.deblur(plain, kernel), vtv.deblur(plain, kernel, "auto"))
 

@@ -19,7 +19,7 @@ from .spectrum import Ripples
 
 _SMALLEST = 5  # the kernel's side at the coarsest scale
 _COARSE_ROUNDS, _FINE_ROUNDS, _LAST_ROUNDS = 8, 5, 4
-_EASING, _LAST_WEIGHT = 1.05, 2e-4  # in the last rounds, weak edges make the kernel thin
+_EASING, _LAST_WEIGHT = 1.05, 3.5e-4  # in the last rounds, weak edges make the kernel thin
 _RIDGE, _LAST_RIDGE = 0.05, 0.005
 _LAST_PENALTY = 300.0  # of half-quadratic splitting, which doubles it at each step
 _FAINT, _ISLAND = 0.04, 0.03  # of the kernel's peak, and of its sum

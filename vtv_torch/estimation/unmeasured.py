@@ -71,8 +71,13 @@ def _quantum(heights: np.ndarray) -> float:
 
 def _bends(line: Any) -> tuple[Any, Any]:
     """Of five values: how far the middle stands out, and how far its neighbours do."""
-    near, far = (line[1] + line[3]) / 2, (line[0] + line[4]) / 2
-    return line[2] - near, near - far
+    near = (line[1] + line[3]) / 2
+    own = line[2] - near
+    # Another spike, two pixels away, says nothing of this one.
+    left, right = (
+        np.where((line[i] - near) * own > own**2 / 2, line[4 - i], line[i]) for i in (0, 4)
+    )
+    return own, near - (left + right) / 2
 
 
 def _sharpness(kernel: np.ndarray) -> list[float]:
@@ -121,11 +126,11 @@ def find_dead_lines(plane: np.ndarray, noise: NoiseCurve) -> np.ndarray:
 
 
 def bridged(plane: np.ndarray, marks: np.ndarray) -> np.ndarray:
-    """With the lines that are marked throughout replaced by the next line that is not."""
+    """With the lines that are marked throughout replaced by the second next that is not."""
     for axis in (0, 1) if marks.any() else ():
         live = np.flatnonzero(~marks.all(1 - axis))
-        after = np.searchsorted(live, np.arange(plane.shape[axis])).clip(max=len(live) - 1)
-        plane = plane.take(live[after], axis)
+        after = np.searchsorted(live, np.arange(plane.shape[axis])) + marks.all(1 - axis)
+        plane = plane.take(live[after.clip(max=len(live) - 1)], axis)
     return plane
 
 

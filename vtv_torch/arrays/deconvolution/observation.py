@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ...estimation import unmeasured
 from ...estimation.jpeg import compression_level
 from ...estimation.kernel_error import USUAL_ERROR, stray_power
 from ...estimation.noise_curve import NoiseCurve, fit_noise_curve
+from ...estimation.white_noise import white_level
 from ..job import Job, Note, Observer
 from ..plane import Planes
 from ..ranges import Range, value_range
@@ -19,7 +21,7 @@ from ..tiles import Window
 _SAMPLE = 2_000_000  # values that a measurement reads, at most
 _SIGNED = 0.05  # of the range: data that go further below zero are signed, and not merely noisy
 _WRONG = 0.25  # the stray power of a kernel that is plainly wrong
-_OF_JPEG = 0.05  # the stray power that compression alone can show
+_OF_JPEG = 6.0  # the stray power that compression alone can show, over its level
 _WITH_A_LAYER = "model='fixed'", "--model fixed"  # which takes every pixel as it is
 
 
@@ -33,7 +35,9 @@ class Observation(NamedTuple):
     clipping: float | None = None  # what is this bright may have been brighter
     lowest: float | None = None  # the scene's bound
     noise: NoiseCurve = NoiseCurve(0.0, 0.0)
+    is_white: bool = True  # whether neighbouring pixels have independent noise
     kernel_error: float = USUAL_ERROR
+    distrust: float = 0.0  # the share of the kernel that is better not undone
 
     def scaled(self, value: Any) -> Any:
         return (value - self.range.black) / self.range.span
@@ -51,6 +55,10 @@ class Observation(NamedTuple):
         bands = np.arange(len(self.source)) // (1 if self.source.ndim > 3 else 128)
         every = -(-self.source.size // _SAMPLE)
         return self.read(() if every == 1 else (np.flatnonzero(bands % every == 0),))
+
+    def level(self) -> float:
+        """The noise's standard deviation at the mean brightness."""
+        return self.noise.variance(self.sample().nanmean()).sqrt().item()
 
     def middle(self, side: int = 1024) -> Tensor:
         starts = (max(0, n - side) // 2 for n in self.source.shape[-3:-1])
@@ -127,6 +135,14 @@ def _find_defects(seen: Observation, job: Job) -> np.ndarray:
     return found
 
 
+def _is_coarse(image: Tensor, level: float) -> bool:
+    """Whether the colours' noise at half the size is not what white noise would leave."""
+    if image.ndim > 3 or len(image) != 3 or min(image.shape[1:]) < 32:
+        return False
+    colors = F.avg_pool2d(image[None, :, :256, :256].diff(dim=1), 2) / math.sqrt(2)
+    return not 0.5 * level < 2 * white_level(colors, None).item() < 1.3 * level
+
+
 def _with_errors(seen: Observation, job: Job, observer: Observer) -> Observation:
     """The noise that the caller states or JPEG has added, and the kernel's error."""
     assert job.kernel is not None and seen.lowest is not None
@@ -141,6 +157,7 @@ def _with_errors(seen: Observation, job: Job, observer: Observer) -> Observation
         noise = noise.at_least(compression)
     projection = _unclipped(middle, seen).flatten(0, -3).mean(0)
     stray = stray_power(projection, flat_kernel(job.kernel))
+    stray = max(0.0, stray - _OF_JPEG * compression)
     if stray > _WRONG:
         observer.note(
             Note(
@@ -148,11 +165,12 @@ def _with_errors(seen: Observation, job: Job, observer: Observer) -> Observation
                 " removed, so it is sharpened less. Check the kernel's size, angle and orientation"
             )
         )
-    stray = max(0.0, stray - _OF_JPEG * (compression > 0))
     below = seen.scaled(0.0) - seen.lowest
     is_signed = below > _SIGNED + 8 * math.sqrt(seen.noise.read)
     return seen._replace(
         noise=noise.scaled(job.strength),
+        is_white=not compression and not _is_coarse(middle, seen.level()),
+        distrust=min(max(2 * (stray - _WRONG), 0), 0.7),
         kernel_error=math.sqrt(USUAL_ERROR**2 + stray),
         lowest=None if is_signed else seen.lowest,
     )

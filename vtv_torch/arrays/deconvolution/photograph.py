@@ -1,5 +1,7 @@
 """Photographs, by plug and play, with their lights taken out first."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -8,15 +10,33 @@ from ...estimation.kernel_error import local_variance
 from ...estimation.smoothing import dilated, smooth
 from ...solver.fourier import transfer
 from ...solver.richardson_lucy import Anscombe, Prior, richardson_lucy
-from ..job import Job, Solver
+from ..job import Job, Solver, shipped
 from .emission import filled
 from .observation import Observation
 
 _LEAST_NOISE = 0.9 / 255  # no real picture fits its kernel better, whatever its finest detail shows
+_LEAST_GIVEN, _MOST_NOISE = 0.6 / 255, 12 / 255  # what the shipped models were trained on
+_SPREAD = 2.5  # the most by which σ at white may exceed that in the shadows
+_BLOTCHES = 1.0, 2.0  # pixels: the two Gaussians whose difference is their band
+_FOR_BLOTCHES = 2.5 / 255
 _LIGHT = 1.25  # what is brighter in the scene is a light, which the denoiser has never seen
 _STEEP = 0.8  # of the clipping level: near a light, the picture falls below this within 2 pixels
 _LIGHT_ERROR = 0.5  # the share of a light's streak that may be wrong
 _LIGHT_STEPS = 30
+
+
+def _grain(seen: Observation) -> float:
+    """The white noise that is as strong as a camera's, in blotches of a few pixels.
+
+    Demosaicing and the camera's own smoothing leave little of it in the finest detail. So it is
+    measured on what the real-noise model removes from the middle of the picture.
+    """
+    side = min(max(round(0.4 * min(seen.source.shape[:2])), 96), 512)
+    image, (fine, coarse) = filled(seen.middle(side)[None])[0], _BLOTCHES
+    with torch.no_grad():
+        removed = image - shipped("color-real")(image)
+    of_white = (1 / fine**2 + 1 / coarse**2 - 4 / (fine**2 + coarse**2)) / (4 * math.pi)
+    return math.sqrt((smooth(removed, fine) - smooth(removed, coarse)).square().mean() / of_white)
 
 
 class Photograph:
@@ -26,9 +46,15 @@ class Photograph:
         assert job.kernel is not None
         self.seen, self.model, self.tiling = seen, model, model.tiling
         self.kernel = job.kernel.reshape(1, -1, *job.kernel.shape[-job.dims :])
-        least = 1e-4 if isinstance(job.sigma, float) else _LEAST_NOISE * job.strength
-        self.noise, self.spacing = seen.noise, job.spacing if job.dims == 3 else None
-        self.least = least
+        self.spacing = job.spacing if job.dims == 3 else None
+        self.least = _LEAST_GIVEN if isinstance(job.sigma, float) else _LEAST_NOISE * job.strength
+        # The denoiser has one level for all pixels, which the quietest must not set.
+        self.least = max(self.least, seen.noise.variance(torch.tensor(1.0)).sqrt().item() / _SPREAD)
+        if job.sigma is None and seen.source.shape[2:] == (3,) and not seen.is_white:
+            grain = _grain(seen)  # whose blotches would turn into coloured speckle
+            self.least = max(self.least, job.strength * (grain + min(grain / 2, _FOR_BLOTCHES)))
+        # Stronger noise is that level, on a picture of less contrast.
+        self.span = max(1.0, max(self.least, seen.level()) / _MOST_NOISE)
 
     def __call__(self, image: Tensor) -> Tensor:
         f, weights = filled(image[None])
@@ -37,12 +63,12 @@ class Photograph:
             lights, streaks = torch.zeros_like(f), torch.zeros_like(f)
             part = f[window], None if weights is None else weights[window]
             f[window], lights[window], streaks[window] = self._without_lights(*part)
-        variance = self.noise.variance(smooth(f, 1.5) if self.noise.gain else f)
+        variance = self.seen.noise.variance(smooth(f, 1.5) if self.seen.noise.gain else f)
         variance = variance.clamp_min(self.least**2) + (_LIGHT_ERROR * streaks).square()
         variance += self.seen.kernel_error**2 * local_variance(f)
         mask = None if weights is None else weights > 0
         bounds = None if self.seen.lowest is None else (self.seen.lowest, None)
-        options = {"data_range": 1, "bounds": bounds, "spacing": self.spacing, "initial": f}
+        options = {"data_range": self.span, "bounds": bounds, "spacing": self.spacing, "initial": f}
         u = self.model(f, variance.sqrt(), self.kernel, mask, **options)
         return (u + lights)[0]
 

@@ -1,5 +1,7 @@
 """Choose a solver for a channel, and run it on each of its pictures or volumes, tile by tile."""
 
+import dataclasses
+
 import numpy as np
 import torch
 
@@ -12,39 +14,53 @@ from .emission import Emission
 from .observation import Observation, observe
 from .photograph import Photograph
 
-_MOSTLY_DARK = 0.1  # of the range, under which half of the pixels lie
+_MOSTLY_DARK, _FEW_BRIGHT = 0.5, 0.02  # shares of the pixels
 
 
 def deconvolve(channel: Planes, job: Job, observer: Observer) -> None:
     """Restore ``(..., [D,] H, W, colours)``. All frames of a series get the same solver."""
-    is_emission = job.model is None and (job.dims == 3 or _is_mostly_dark(channel))
+    dark, bright = _dark_and_bright(channel)
+    is_emission = job.model is None and (
+        job.dims == 3 or (dark > _MOSTLY_DARK and bright < _FEW_BRIGHT)
+    )
     if is_emission and job.dims == 2:
         name = "color-deblur" if channel.source.shape[-1] == 3 else "gray-deblur"
-        text = "it is mostly dark, so it is restored as light sources, by Richardson–Lucy"
+        text = "it is a few bright things in the dark, so it is restored by Richardson–Lucy"
         observer.note(Note(text, f"model='{name}'", f"--model {name}", doubtful=False))
     for place in np.ndindex(channel.source.shape[: -1 - job.dims]):
         plane = channel.cut(place)
         if (seen := observe(plane, job, observer)) is None:
             continue
-        color = plane.source.shape[-1] == 3
-        solver = Emission(seen, job) if is_emission else Photograph(seen, job, job.layer(color))
+        own, color = _with_less_blur(job, seen.distrust), plane.source.shape[-1] == 3
+        solver = Emission(seen, own) if is_emission else Photograph(seen, own, job.layer(color))
         result = _in_tiles(seen, solver, job, observer)
         if isinstance(solver, Emission):
             output.keep_flux(result, seen, solver.dark)
+        elif dark > _MOSTLY_DARK and seen.lowest is not None:  # where the bound adds some
+            output.keep_flux(result, seen, seen.lowest)
         output.write(result, seen, plane.target, observer)
-        level = seen.noise.variance(seen.sample().nanmean()).sqrt().item()
-        observer.measured(level * seen.range.span)
+        observer.measured(seen.level() * seen.range.span)
 
 
-def _is_mostly_dark(channel: Planes) -> bool:
+def _with_less_blur(job: Job, share: float) -> Job:
+    """With this share of the kernel moved to its origin."""
+    assert job.kernel is not None
+    kernel = job.kernel * (1 - share)
+    kernel[..., *(side // 2 for side in kernel.shape[-job.dims :])] += share
+    return dataclasses.replace(job, kernel=kernel)
+
+
+def _dark_and_bright(channel: Planes) -> tuple[float, float]:
+    """The shares of the pixels that lie in the range's lowest tenth, and in its upper half."""
     source, missing = channel.source, channel.missing()
     if source.dtype == np.uint8 and source.shape[-1] == 3:  # a photograph, even if taken at night
-        return False
+        return 0.0, 0.0
     low, high = bulk(source, missing)
     every = max(1, int((source.size / 1e6) ** 0.5))
     values = source[..., ::every, ::every, :]
-    dark = values <= low + _MOSTLY_DARK * (high - low)
-    return bool(dark.mean() > 0.5)
+    return np.mean(values <= low + 0.1 * (high - low)).item(), np.mean(
+        values > (low + high) / 2
+    ).item()
 
 
 def _in_tiles(

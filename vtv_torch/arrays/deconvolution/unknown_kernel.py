@@ -29,8 +29,8 @@ _SHARP, _SHARP_IF_SOFT, _SOFT_EDGE = 0.92, 0.8, 0.8
 _OF_EDGES = 0.92  # the share of their width that is taken for blur, and not for the scene's own
 _WEIGHT = 1.5e-3  # of the edges, in the energy that compares kernels
 _SIMPLER = 1.02  # a Gaussian or a disc is preferred at this much more energy
-# A shake is believed if it leaves under one of these shares of the spectrum's ripples, and has under
-# the energy beside it, as a share of that with no blur. Sharp photographs leave 0.7 or more.
+# A shake is believed if it leaves under one of these shares of the spectrum's ripples, and has
+# under the energy beside it, as a share of that with no blur. Sharp photographs leave 0.7 or more.
 _BELIEVED = ((0.6, 1.2), (0.7, 1.12), (0.8, 1.04))
 _STRAIGHT = 0.45  # a line that leaves less, and clearly less than the free estimate, is taken
 _STEEPEST = 1.1  # of what the blur allows
@@ -81,7 +81,11 @@ def _brightness(values: np.ndarray, missing: np.ndarray | None) -> tuple[Tensor,
     if (level := unmeasured.clipping_level(values[~unread])) is not None:
         # White paper clips too, but it is not far brighter than the rest, as a light is.
         clipped = (values >= level).any(-1)
-        unread |= clipped if clipped.mean() < 0.1 else False
+        if clipped.mean() < 0.1:  # with what is left of each light's streak
+            unread |= clipped | (
+                unmeasured.grown(clipped, 16) & (plane > high + 0.1 * (high - low))
+            )
+            plane[unmeasured.grown(unread, 2)] = np.nan
     scaled = torch.from_numpy((plane - low) * (_CONTRAST / (high - low or 1))).float()
     return filled(scaled[None, None])[0][0, 0], torch.from_numpy(~unread).float()
 
