@@ -10,6 +10,7 @@ nav:
   - Arrays:
       - arrays.md
       - volumes.md
+      - deconvolution.md
       - kernels.md
   - inverse-problems.md
   - Models of your own:
@@ -17,6 +18,7 @@ nav:
       - parameters.md
       - own-data.md
       - training.md
+      - own-operator.md
       - extending.md
   - models.md
   - method.md

@@ -92,7 +92,7 @@ def lucy(image: np.ndarray, kernel: np.ndarray, mirrored: bool = True) -> np.nda
     """30 steps of scikit-image's, in float32. Without a mirrored margin its edges ring."""
     if image.ndim > kernel.ndim:
         return np.dstack([lucy(channel, kernel) for channel in np.moveaxis(image, -1, 0)])
-    reach = [mirrored * (side // 2) for side in kernel.shape]
+    reach = [mirrored * (side // 2 if kernel.ndim == 3 else 2 * side) for side in kernel.shape]
     padded = np.pad(image.astype(np.float32).clip(0), [(r, r) for r in reach], "reflect")
     result = richardson_lucy(padded, kernel.astype(np.float32), 30, clip=False)
     return result[*(np.s_[r : side - r] for r, side in zip(reach, result.shape, strict=True))]
@@ -155,7 +155,8 @@ def stacks(data: Data) -> list[Table]:
         rows.append([name, *(f"{x:.1f}" for x in (peer - before, ours - before, ours - peer))])
     method = (
         "Simulated photon counts, 28×80×80, on a background of 1. The settings were tuned on other"
-        " draws of such specimens, under other optics. Richardson–Lucy is as for photographs."
+        " draws of such specimens, under other optics. Richardson–Lucy has 30 steps, and a mirrored"
+        " margin of the PSF's reach."
     )
     return [Table("Deconvolution of stacks", method, rows)]
 

@@ -131,7 +131,7 @@ def volume_tv(data: Data) -> list[Table]:
 
 def volume_deblurring(data: Data) -> list[Table]:
     kernel = vtv.kernels.gaussian_kernel((2.5, 1.2, 1.2)).numpy()
-    rows = [["dB", "blurred", "`deblur`", "`richardson_lucy`", "its iterations"]]
+    rows = [["dB", "blurred", "`deblur`", '`model="fixed"`', "`richardson_lucy`", "its iterations"]]
     inside = tuple(slice(side // 2, -(side // 2)) for side in kernel.shape)
     for name, scene in _scans(data).items():
         clean, blurred = scene[inside].copy(), _noisy(ndimage.convolve(scene, kernel)[inside], 0.02)
@@ -145,8 +145,8 @@ def volume_deblurring(data: Data) -> list[Table]:
             )
             for n in (5, 10, 15, 20, 30, 45, 70, 100)[: data.limit]
         )
-        ours = vtv.deblur(blurred, kernel, 0.02, axes="ZYX")
-        scores = _score(blurred, clean), _score(ours, clean), peer
+        ours = (vtv.deblur(blurred, kernel, 0.02, axes="ZYX", model=x) for x in (None, "fixed"))
+        scores = _score(blurred, clean), *(_score(x, clean) for x in ours), peer
         rows.append([name, *(f"{db:.2f}" for db in scores), str(count)])
     method = (
         "The same crops under a Gaussian of 2.5×1.2×1.2 voxels, cut by its reach, with σ = 0.02."

@@ -1,7 +1,9 @@
 """Draw the manual's pictures into docs/images, from scikit-image's examples."""
 
+from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import tifffile
 import torch
 import torch.nn.functional as F
@@ -10,9 +12,19 @@ from matplotlib.figure import Figure
 from skimage.data import shepp_logan_phantom
 from torch import Tensor
 
-from vtv_torch import PlugAndPlay, VTVSplitBregman, data_terms, denoise, operators, reconstruct
+from benchmarks.deconvolution import lucy, pixels, shot
+from benchmarks.scenes import shake, specimen
+from vtv_torch import (
+    PlugAndPlay,
+    VTVSplitBregman,
+    data_terms,
+    deblur,
+    denoise,
+    operators,
+    reconstruct,
+)
 from vtv_torch.io import example_path, read_image
-from vtv_torch.kernels import blur, gaussian_kernel, motion_kernel, trim
+from vtv_torch.kernels import blur, gaussian_kernel, microscope_psf, motion_kernel, trim
 from vtv_torch.metrics import psnr
 from vtv_torch.training import simulator
 from vtv_torch.training.sampling import seeded
@@ -146,6 +158,56 @@ def inverse_problems() -> None:
     save("inverse-problems.jpg", rows, 2.4, side_by_side=2)
 
 
+def deconvolution() -> None:
+    """Each row is shown on one scale. Richardson–Lucy has 30 steps, on a mirrored margin."""
+    random, path = np.random.default_rng(1), shake(23, np.random.default_rng(3))
+    scene = 0.8 * pixels(crop("astronaut", 20, 100, 280))
+    scene[60:63, 230:233] = 20_000
+    photo = np.rint(random.normal(shot(scene, path).blurred, 2)).clip(0, 255).astype(np.uint8)
+    sky = 100 + 3e5 * random.random((180, 180)) ** 8 * (random.random((180, 180)) < 0.005)
+    seeing = (1 + np.hypot(*np.mgrid[-30:31, -30:31]) ** 2 / 7) ** -2.5
+    stars, spot = (
+        random.poisson(shot(sky, seeing / seeing.sum()).blurred) * 1.0,
+        gaussian_kernel(1.3).numpy(),
+    )
+    psf = microscope_psf(1.2, 520, (0.25, 0.12, 0.12), immersion=1.33).numpy()
+    cells = shot(specimen("membranes", (56, 150, 150), random), psf).blurred
+    stack = random.poisson(cells.clip(0) * (200 / cells.max())) * 1.0
+    rows: list[tuple[dict[str, np.ndarray], Callable[[np.ndarray], np.ndarray]]] = [
+        (
+            {
+                "shaken": photo,
+                "Richardson–Lucy, given the kernel": lucy(photo, path),
+                "deblur, with no kernel": deblur(photo),
+            },
+            lambda x: x / 255,
+        ),
+        (
+            {
+                "stars, under a kernel that lacks their wings": stars,
+                "Richardson–Lucy": lucy(stars, spot),
+                "deblur": deblur(stars, spot),
+            },
+            lambda x: np.arcsinh(x / 100) / 5,
+        ),
+        (
+            {
+                "a slice of a wide-field stack": stack,
+                "Richardson–Lucy": lucy(stack, psf),
+                "deblur": deblur(stack, psf, axes="ZYX"),
+            },
+            lambda x: x[len(x) // 2] / 700,
+        ),
+    ]
+    figure = Figure((9.6, 10.2), layout="constrained")
+    for line, (images, shown) in zip(figure.subplots(3, 3), rows, strict=True):
+        for axes, (title, image) in zip(line, images.items(), strict=True):
+            axes.imshow(shown(image).clip(0, 1), cmap="gray", vmin=0, vmax=1)
+            axes.set_title(title, fontsize=10)
+            axes.set_axis_off()
+    figure.savefig(Path(__file__).parent / "images/deconvolution.jpg", pil_kwargs={"quality": 88})
+
+
 if __name__ == "__main__":
     torch.manual_seed(0)
     torch.set_grad_enabled(False)
@@ -154,3 +216,4 @@ if __name__ == "__main__":
     parameters()
     models()
     inverse_problems()
+    deconvolution()

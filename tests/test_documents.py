@@ -15,7 +15,7 @@ from vtv_torch.cli import main
 from .helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-TRAINING = ("training", "own-data")
+TRAINING = ("training", "own-data", "own-operator")
 
 
 def blocks(page, languages="python|sh"):

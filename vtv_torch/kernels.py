@@ -99,7 +99,7 @@ def microscope_psf(
 
     Example:
         >>> microscope_psf(1.4, 520, (0.25, 0.1, 0.1), confocal=True).shape
-        torch.Size([11, 15, 15])
+        torch.Size([13, 15, 15])
     """
     return _normalised(Objective(na, wavelength, immersion, confocal).psf(spacing, shape))
 

@@ -135,7 +135,7 @@ class PlugAndPlay(nn.Module):
 
     @classmethod
     def from_pretrained(cls, name: str | os.PathLike[str], *, prox: Any = None) -> "PlugAndPlay":
-        """Load ``"gray-deblur"``, ``"color-deblur"``, or a file that `save_pretrained` wrote.
+        """Load ``"gray-deblur"``, ``"color-deblur"``, ``"demosaic"`` or a `save_pretrained` file.
 
         ``prox`` is for a denoiser that has one.
         """

@@ -47,6 +47,7 @@ def test_the_command_gives_the_same_pixels(kind, sigma, tmp_path):
     assert np.array_equal(written, result) and written.dtype == result.dtype
 
 
+@pytest.mark.filterwarnings("ignore:the kernel does not fit")  # the picture is sharp
 def test_deblur_and_inpaint_are_the_commands(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     image, kernel, holes = (

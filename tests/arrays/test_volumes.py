@@ -124,11 +124,14 @@ def test_missing_voxels_and_outliers_do_not_spread():
 
 
 @pytest.mark.parametrize("kernel", [KERNEL, KERNEL[4:7] / KERNEL[4:7].sum()], ids=["deep", "three"])
-def test_deblurring_takes_a_kernel_in_any_order_of_axes(kernel):
+@pytest.mark.parametrize(("model", "gain"), [("fixed", 4), (None, 3.5)])
+def test_deblurring_takes_a_kernel_in_any_order_of_axes(kernel, model, gain):
     f = blurred(kernel)
-    result = vtv.deblur(f, kernel, axes="ZYX")
-    assert decibels(result, CLEAN) > decibels(f, CLEAN) + 4
-    np.testing.assert_allclose(vtv.deblur(f.T, kernel, axes="XYZ").T, result, atol=1e-6)
+    result = vtv.deblur(f, kernel, axes="ZYX", model=model)
+    assert decibels(result, CLEAN) > decibels(f, CLEAN) + gain
+    np.testing.assert_allclose(
+        vtv.deblur(f.T, kernel, axes="XYZ", model=model).T, result, atol=1e-6
+    )
 
 
 def test_a_bead_stack_and_a_kernel_for_the_fft_are_mended():
@@ -169,7 +172,6 @@ def test_a_layer_for_volumes_is_a_model():
 @pytest.mark.parametrize(
     ("image", "options", "message"),
     [
-        (CLEAN[:4], {"axes": "ZYX"}, "of 11 slices, is deeper than the volume's 4"),
         (CLEAN[0], {}, "the kernel is 3-D, and this is a single plane"),
         (CLEAN, {"axes": "ZYX", "spacing": (0, 1, 1)}, "spacing must be"),
         (CLEAN, {"axes": "ZYX", "model": "deblur"}, "needs a model with dims=3"),

@@ -199,7 +199,7 @@ def test_stacks_and_channels_are_pictures():
 
 def test_the_cache_is_bounded_and_checking_decodes_nothing(monkeypatch):
     reads, read = [], store.read_planes
-    monkeypatch.setattr(store, "read_planes", lambda path: reads.append(path) or read(path))
+    monkeypatch.setattr(store, "read_planes", lambda path, dims: reads.append(path) or read(path))
     small, large = (RestorationData("clean", cache_megabytes=size) for size in (0.04, 10))
     small.setup(), large.setup()
     assert not reads

@@ -36,8 +36,9 @@ def reconstruct(
         sigma: The noise in the data, in their units: a number, or one for each sample. ``None``
             takes them for nearly exact.
         strength: A factor on the prior's weight.
-        model: A `PlugAndPlay` or a file of one; or a denoiser for it, which by default is ``color``
-            for an RGB image and otherwise ``gray``. ``"fixed"``, or any other layer that was not
+        model: A `PlugAndPlay`, a file of one, or ``"demosaic"``; or a denoiser for it, which by
+            default is ``color`` for an RGB image and otherwise ``gray``.
+            ``"fixed"``, or any other layer that was not
             trained only to denoise, is called with the operator and minimises its energy.
         bounds: ``(low, high)`` on the result. Either may be ``None``.
 

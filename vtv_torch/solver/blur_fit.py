@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from ..backends.filtering import convolved
+from ..common.devices import is_surely_false
 from .boundary import Frame
 from .conjugate_gradients import conjugate_gradients
 from .fourier import power, transfer
 
-_STEPS = 3
+_STEPS, _AROUND_HOLES = 3, 6  # of conjugate gradients
+_FEW_HOLES = 0.01
 _LEAST_WEIGHT = 1e-6  # a pixel with less is not read
 
 
@@ -29,6 +31,8 @@ class BlurFit:
         frame: Frame,
         filtered: Callable[[Tensor, Tensor], Tensor],
     ) -> None:
+        holes = (weights <= _LEAST_WEIGHT).float().mean()
+        self.steps = _STEPS if is_surely_false(holes > _FEW_HOLES) else _AROUND_HOLES
         weights = frame.pad(weights.expand_as(f))
         self.f, self.size, self.filtered = frame.pad(f), frame.outer, filtered
         self.read = (weights > _LEAST_WEIGHT).to(f.dtype)
@@ -45,7 +49,7 @@ class BlurFit:
             lambda t: torch.addcmul(self.read * self.filtered(t, self.gain), noise, t),
             self.read * (self.f - convolved(v, self.blur, self.size)),
             v.shape[0],
-            _STEPS,
+            self.steps,
             lambda residual: scale * self.filtered(scale * residual, inverse),
         )
         return v + convolved(t, self.blur.conj(), self.size)

@@ -16,6 +16,7 @@ from .observation import Observation, flat_kernel
 _ITERATIONS = 24
 _SLOPE, _CURVATURE = 0.036, 0.14  # tuned on simulated stacks, as is the damping
 _MOST_CURVATURE = 0.025  # a longer step would overshoot
+_IN_A_PLANE = 0.02  # the least noisiness: there the bound would turn the sky's noise into specks
 _OF_KERNEL_ERROR = 0.2  # the bound absorbs the rest of it
 _LEAST_WEIGHT = 0.03
 _ALONG_Z = 0.6  # the weight of a difference between slices, if their distance is not known
@@ -59,7 +60,10 @@ class Emission:
         sides = job.spacing if job.dims == 3 else (1.0, 1.0)
         self.prior = Prior(
             _SLOPE,
-            min(_CURVATURE * math.sqrt(noisiness), _MOST_CURVATURE),
+            min(
+                _CURVATURE * math.sqrt(max(noisiness, _IN_A_PLANE * (job.dims == 2))),
+                _MOST_CURVATURE,
+            ),
             Prior().damping * max(1, 100 * noisiness),
             (_ALONG_Z, 1.0, 1.0) if sides is None else tuple(min(sides) / x for x in sides),
         )

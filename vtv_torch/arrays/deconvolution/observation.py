@@ -20,6 +20,7 @@ from ..tiles import Window
 
 _SAMPLE = 2_000_000  # values that a measurement reads, at most
 _SIGNED = 0.05  # of the range: data that go further below zero are signed, and not merely noisy
+_OF_BYTES = 3 / 255
 _WRONG = 0.25  # the stray power of a kernel that is plainly wrong
 _OF_JPEG = 6.0  # the stray power that compression alone can show, over its level
 _WITH_A_LAYER = "model='fixed'", "--model fixed"  # which takes every pixel as it is
@@ -127,10 +128,12 @@ def _find_defects(seen: Observation, job: Job) -> np.ndarray:
         return found
     kernels = job.kernel.reshape(-1, *job.kernel.shape[-2:])
     sharpest = kernels[kernels.flatten(1).amax(1).argmax()].numpy()
+    # Whatever JPEG or rounding has left of the noise, a small step of 8 bits is no defect.
+    noise = seen.noise.at_least(_OF_BYTES * (seen.source.dtype == np.uint8))
     for index in np.ndindex(seen.source.shape[:-3]):
         for color, plane in enumerate(seen.read(index).numpy()):
-            lines = unmeasured.find_dead_lines(plane, seen.noise)
-            hot = unmeasured.find_hot(unmeasured.bridged(plane, lines), sharpest, seen.noise)
+            lines = unmeasured.find_dead_lines(plane, noise)
+            hot = unmeasured.find_hot(unmeasured.bridged(plane, lines), sharpest, noise)
             found[*index, ..., color] = lines | hot
     return found
 

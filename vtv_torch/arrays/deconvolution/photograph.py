@@ -22,6 +22,8 @@ _FOR_BLOTCHES = 2.5 / 255
 _LIGHT = 1.25  # what is brighter in the scene is a light, which the denoiser has never seen
 _STEEP = 0.8  # of the clipping level: near a light, the picture falls below this within 2 pixels
 _LIGHT_ERROR = 0.5  # the share of a light's streak that may be wrong
+_OF_STREAK = 0.15  # at least this share of a light's streak is bright; noise has none
+_NOISE_REACH = 4.0  # standard deviations
 _LIGHT_STEPS = 30
 
 
@@ -59,10 +61,12 @@ class Photograph:
     def __call__(self, image: Tensor) -> Tensor:
         f, weights = filled(image[None])
         lights = streaks = torch.zeros(())
-        if f.ndim == 4 and (window := self._around_lights(image)) is not None:
+        if f.ndim == 4 and (bright := self._bright(f)).any():
             lights, streaks = torch.zeros_like(f), torch.zeros_like(f)
-            part = f[window], None if weights is None else weights[window]
-            f[window], lights[window], streaks[window] = self._without_lights(*part)
+            part = self._around(bright)
+            f[part], lights[part], streaks[part] = self._without_lights(
+                f[part], bright[part], None if weights is None else weights[part]
+            )
         variance = self.seen.noise.variance(smooth(f, 1.5) if self.seen.noise.gain else f)
         variance = variance.clamp_min(self.least**2) + (_LIGHT_ERROR * streaks).square()
         variance += self.seen.kernel_error**2 * local_variance(f)
@@ -72,20 +76,28 @@ class Photograph:
         u = self.model(f, variance.sqrt(), self.kernel, mask, **options)
         return (u + lights)[0]
 
-    def _around_lights(self, image: Tensor) -> tuple[slice, ...] | None:
-        """The part that lights reach: what is far above white, or is clipped with a steep edge."""
-        level = min(_LIGHT, self.seen.clipping or _LIGHT)
-        if not (bright := image >= level).any():
-            return None
-        bright &= dilated(-image.nan_to_num(level), 2) > -_STEEP * level
-        if not (bright := bright.any(0)).any():
-            return None
-        spans = (bright.any(axis).nonzero() for axis in (1, 0))
+    def _bright(self, f: Tensor) -> Tensor:
+        """What is far above white, or is clipped, where it falls as steeply as a light does."""
+        noise = _NOISE_REACH * self.seen.noise.variance(f.new_ones(())).sqrt().item()
+        level = min(_LIGHT + noise, self.seen.clipping or math.inf)
+        if not (bright := f >= level).any():
+            return bright
+        steep = bright & (dilated(-f, 2) > noise - _STEEP * level)
+        return (
+            bright & (dilated(steep.to(f.dtype), max(self.kernel.shape)) > 0)
+            if steep.any()
+            else steep
+        )
+
+    def _around(self, bright: Tensor) -> tuple[slice, ...]:
+        spans = (bright[0].any(0).any(axis).nonzero() for axis in (1, 0))
         ends = zip(spans, self.kernel.shape[2:], strict=True)
-        reach = (slice(max(0, int(x[0]) - 2 * n), int(x[-1]) + 2 * n) for x, n in ends)
+        reach = (slice(max(0, int(x[0]) - n), int(x[-1]) + n + 1) for x, n in ends)
         return slice(None), slice(None), *reach
 
-    def _without_lights(self, f: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    def _without_lights(
+        self, f: Tensor, bright: Tensor, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The picture that the rest of the scene would give; the lights; and their streaks."""
         clipped = None if self.seen.clipping is None else f >= self.seen.clipping
         dark = min(0.0, f.min().item())
@@ -94,7 +106,8 @@ class Photograph:
             f - dark, self.kernel, photons, Prior(), _LIGHT_STEPS, weights, clipped
         )
         u, blur = u + dark, transfer(self.kernel, frame.outer)
-        lights = (u - _LIGHT).clamp_min(0)
+        share = convolved(frame.pad(bright.to(f.dtype)), blur.conj(), frame.outer)
+        lights = (u - _LIGHT).clamp_min(0) * (share > _OF_STREAK)
         streaks = frame.crop(convolved(lights, blur, frame.outer))
         if clipped is not None:
             f = torch.where(clipped, f.maximum(frame.crop(convolved(u, blur, frame.outer))), f)
