@@ -7,6 +7,7 @@ import pytest
 import torch
 from PIL import Image
 from scipy import ndimage, signal
+from skimage import data
 from skimage.restoration import richardson_lucy
 
 import vtv_torch as vtv
@@ -215,11 +216,10 @@ def test_transparent_pixels_are_not_read(tmp_path):
     assert abs(np.asarray(Image.open(tmp_path / "b.png"), int) - result).max() <= 1
 
 
-@pytest.mark.filterwarnings("ignore:the result is clipped to what uint16")
 @pytest.mark.parametrize(("dtype", "white"), [(np.uint8, 255), (np.uint16, 4095), (np.float32, 1)])
 def test_clipped_lights(dtype, white):
     scene, lights = shot()[0] / 500, ndimage.binary_dilation(points((128, 144), 5, 1) > 0.04)
-    scene[lights] = 40
+    scene[lights] = 40 if dtype != np.uint16 else 8  # which the type still holds
     f = (white * random().normal(blurred(scene, SHAKE), 0.005).clip(0, 1)).astype(dtype)
     result = vtv.deblur(f, SHAKE)
     assert gain(result.clip(0, white), f, white * scene.clip(0, 1), f < white) > 3
@@ -253,3 +253,19 @@ def test_a_constant_comes_back(shape, value):
             image, np.ones((5, 5, 5) if deep else (3, 3)), axes="ZYX" if deep else None
         )
     assert abs(result.astype(int) - value).max() <= 1
+
+
+@pytest.mark.parametrize("brightness", [1.3, 3])
+def test_an_overexposed_window(brightness):
+    scene = 0.7 * shot()[0]
+    scene[20:60, 80:120] = 255 * brightness
+    f, scene = as_bytes(random().normal(blurred(scene, SHAKE), 2)), scene.clip(0, 255)
+    assert gain(vtv.deblur(f, SHAKE), f, scene) > 4
+
+
+def test_white_paper_is_no_light():
+    page = np.where(data.page()[:, 150:] > 130, 255.0, 0)
+    f = as_bytes(random().normal(blurred(page, SHAKE), 1))
+    with warnings.catch_warnings(action="ignore"):
+        ours, layer = (decibels(vtv.deblur(f, SHAKE, model=x), page) for x in (None, "deblur"))
+    assert ours > layer - 1.5

@@ -20,6 +20,7 @@ from ..tiles import Window
 
 _SAMPLE = 2_000_000  # values that a measurement reads, at most
 _SIGNED = 0.05  # of the range: data that go further below zero are signed, and not merely noisy
+_PAPER = 0.2  # of the pixels
 _OF_BYTES = 3 / 255
 _WRONG = 0.25  # the stray power of a kernel that is plainly wrong
 _OF_JPEG = 6.0  # the stray power that compression alone can show, over its level
@@ -36,6 +37,7 @@ class Observation(NamedTuple):
     clipping: float | None = None  # what is this bright may have been brighter
     lowest: float | None = None  # the scene's bound
     noise: NoiseCurve = NoiseCurve(0.0, 0.0)
+    is_paper: bool = False  # whether much of it is clipped, as a white page is
     is_white: bool = True  # whether neighbouring pixels have independent noise
     kernel_error: float = USUAL_ERROR
     distrust: float = 0.0  # the share of the kernel that is better not undone
@@ -109,11 +111,22 @@ def _measured(source: np.ndarray, unread: np.ndarray | None, kept: Any) -> Obser
     seen = Observation(source, value_range(source, missing), unread, kept)
     lowest, level = seen.scaled(min(0.0, float(values.min()))), unmeasured.clipping_level(values)
     seen = seen._replace(lowest=lowest, clipping=None if level is None else seen.scaled(level))
-    return seen._replace(noise=fit_noise_curve(_unclipped(seen.sample(), seen), lowest))
+    sample = seen.sample()
+    if seen.clipping is not None:
+        seen = seen._replace(is_paper=bool((sample >= seen.clipping).float().mean() > _PAPER))
+    noise = fit_noise_curve(_unclipped(sample, seen), lowest)
+    if seen.is_paper:  # print leaks into the finest detail, and blank paper keeps half of its noise
+        noise = noise._replace(
+            read=min(noise.read, 4 * white_level(sample[None], None).item() ** 2)
+        )
+    return seen._replace(noise=noise)
 
 
 def _unclipped(image: Tensor, seen: Observation) -> Tensor:
-    return image if seen.clipping is None else image.masked_fill(image >= seen.clipping, math.nan)
+    """A page would have nothing left but its print."""
+    if seen.clipping is None or seen.is_paper:
+        return image
+    return image.masked_fill(image >= seen.clipping, math.nan)
 
 
 def flat_kernel(kernel: Tensor) -> Tensor:

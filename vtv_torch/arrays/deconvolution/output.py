@@ -11,6 +11,7 @@ from .observation import Observation
 _ROUNDING = 0.002  # of the flux, which plain rounding may move
 # Of the flux: a few highlights of any 8-bit photograph overshoot. More is logged, or warned of.
 _SLIGHT, _NOTICEABLE = 0.0002, 0.002
+_CLIPPED = 0.01  # of the flux, which may lie in clipped pixels
 _SLAB = 1 << 22  # values that are converted at a time
 
 
@@ -24,11 +25,16 @@ def keep_flux(result: np.ndarray, seen: Observation, dark: float) -> None:
         read: Any = (
             True if seen.unread is None else ~seen.unread[..., color % seen.unread.shape[-1]]
         )
-        if seen.clipping is not None and (
-            seen.scaled(source.max(where=read, initial=0)) >= seen.clipping
-        ):
-            continue  # the data have lost some
         count = source.size if read is True else np.count_nonzero(read)
+        if seen.clipping is not None:
+            level = seen.clipping * seen.range.span + seen.range.black
+            clipped = np.count_nonzero((source >= level * (1 - 1e-6)) & read) * (
+                seen.clipping - dark
+            )
+            if clipped > _CLIPPED * count * (
+                seen.scaled(source.mean(where=read, dtype=np.float64)) - dark
+            ):
+                continue  # the data have lost some
         wanted = seen.scaled(source.sum(where=read, dtype=np.float64) / max(count, 1)) - dark
         found = restored.sum(where=read, dtype=np.float64) / max(count, 1) - dark
         if wanted > 0 and found > 0:

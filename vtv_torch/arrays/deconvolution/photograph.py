@@ -20,11 +20,13 @@ _SPREAD = 2.5  # the most by which σ at white may exceed that in the shadows
 _BLOTCHES = 1.0, 2.0  # pixels: the two Gaussians whose difference is their band
 _FOR_BLOTCHES = 2.5 / 255
 _LIGHT = 1.25  # what is brighter in the scene is a light, which the denoiser has never seen
-_STEEP = 0.8  # of the clipping level: near a light, the picture falls below this within 2 pixels
+_OVER = 1.04  # and so is what is this many times the clipping level
+_STRONG = 2.2  # a light's peak; white paper overshoots less beside its print
+_STEEP = 0.9  # of the clipping level: near a light, the picture falls below this within 2 pixels
 _LIGHT_ERROR = 0.5  # the share of a light's streak that may be wrong
 _OF_STREAK = 0.15  # at least this share of a light's streak is bright; noise has none
 _NOISE_REACH = 4.0  # standard deviations
-_LIGHT_STEPS = 30
+_LIGHT_STEPS = 20
 
 
 def _grain(seen: Observation) -> float:
@@ -107,8 +109,16 @@ class Photograph:
         )
         u, blur = u + dark, transfer(self.kernel, frame.outer)
         share = convolved(frame.pad(bright.to(f.dtype)), blur.conj(), frame.outer)
-        lights = (u - _LIGHT).clamp_min(0) * (share > _OF_STREAK)
+        lights = (u - min(_LIGHT, _OVER * (self.seen.clipping or math.inf))).clamp_min(0) * (
+            share > _OF_STREAK
+        )
+        if self.seen.is_paper:
+            lights *= dilated(u, 3) > _STRONG
         streaks = frame.crop(convolved(lights, blur, frame.outer))
         if clipped is not None:
-            f = torch.where(clipped, f.maximum(frame.crop(convolved(u, blur, frame.outer))), f)
+            f = torch.where(
+                clipped & (streaks > 0.02),
+                f.maximum(frame.crop(convolved(u, blur, frame.outer))),
+                f,
+            )
         return (f - streaks).clamp_min(dark), frame.crop(lights), streaks

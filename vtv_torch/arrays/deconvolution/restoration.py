@@ -14,6 +14,7 @@ from .emission import Emission
 from .observation import Observation, observe
 from .photograph import Photograph
 
+_BIN = 3  # pixels each way, which are averaged so that single photons are not bright
 _MOSTLY_DARK, _FEW_BRIGHT = 0.5, 0.02  # shares of the pixels
 
 
@@ -55,12 +56,20 @@ def _dark_and_bright(channel: Planes) -> tuple[float, float]:
     source, missing = channel.source, channel.missing()
     if source.dtype == np.uint8 and source.shape[-1] == 3:  # a photograph, even if taken at night
         return 0.0, 0.0
-    low, high = bulk(source, missing)
-    every = max(1, int((source.size / 1e6) ** 0.5))
-    values = source[..., ::every, ::every, :]
-    return np.mean(values <= low + 0.1 * (high - low)).item(), np.mean(
-        values > (low + high) / 2
-    ).item()
+    rows, columns = (side // _BIN for side in source.shape[-3:-1])
+    starts = _BIN * np.arange(0, rows, source.size // 4_000_000 + 1)
+    part = np.s_[..., (starts[:, None] + np.arange(_BIN)).ravel(), : _BIN * columns, :]
+    values = source[part].astype(np.float64)
+    if missing is not None:
+        values[missing[part]] = np.nan
+    with np.errstate(invalid="ignore"):  # of infinite values
+        bins = values.reshape(-1 if values.size else 0, _BIN, columns, _BIN, source.shape[-1]).mean(
+            (1, 3)
+        )
+    if not len(bins := bins[np.isfinite(bins)]):
+        return 0.0, 0.0
+    low, high = bulk(bins)
+    return np.mean(bins <= low + 0.1 * (high - low)).item(), np.mean(bins > (low + high) / 2).item()
 
 
 def _in_tiles(

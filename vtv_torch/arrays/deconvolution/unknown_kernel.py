@@ -117,7 +117,10 @@ def _best_part(planes: Planes) -> _Part:
     sigma = max(white_level(both[0], both[1] > 0).item(), white_level(*halved).item())
     if smooth(plane[None, None], 2.0).std() <= 0.35 * sigma + 1e-6:
         raise _NoBlurError("it is flat or only noise, with no edge to find a blur from")
-    return _Part(plane, 1 - dilated(1 - read, 4), sigma)
+    usable = 1 - dilated(1 - read, 4)
+    if usable.sum() < _LEAST_SIDE**2 / 2:
+        raise _NoBlurError("too little of it is measured to find a blur in")
+    return _Part(plane, usable, sigma)
 
 
 def _judged(part: _Part, size: int | None) -> tuple[Tensor, str]:
