@@ -152,8 +152,12 @@ def _round(f: Tensor, usable: Tensor, attempt: _Attempt, noise: float, ridge: fl
     return _cleaned(kernel, attempt.peak)
 
 
-def blind_kernel(f: Tensor, usable: Tensor, most: int, sigma: float, guess: Tensor) -> Tensor:
-    """The kernel of ``(H, W)`` on [0, 1], at most ``most`` wide, from where ``usable`` is 1.
+def blind_kernel(
+    f: Tensor, usable: Tensor, most: int, sigma: float, guess: Tensor, side: int
+) -> Tensor:
+    """The kernel of ``(H, W)`` on [0, 1], from where ``usable`` is 1.
+
+    Its path spans about ``most`` pixels or fewer, and its side is at most ``side``.
 
     Texture traps the alternation in local minima. So there are three attempts up to half the size:
     a cautious one, a bold one, and one from the ``guess``. The spectrum decides which goes on.
@@ -163,7 +167,7 @@ def blind_kernel(f: Tensor, usable: Tensor, most: int, sigma: float, guess: Tens
         for level in range(first, last - 1, -1):
             scale = 2 ** (-level / 2)
             small, seen = _resized(f, scale), _resized(usable, scale)
-            widest, noise = max(_SMALLEST, math.ceil(most * scale) | 1), 3 * (sigma * scale) ** 2
+            widest, noise = max(_SMALLEST, math.ceil(side * scale) | 1), 3 * (sigma * scale) ** 2
             kernel, weight, least, peak = attempt
             for _ in range(_FINE_ROUNDS if level < _HALF_SIZE else _COARSE_ROUNDS):
                 attempt = _Attempt(_centred(kernel, _SLACK, widest), weight, least, peak)
@@ -188,6 +192,6 @@ def blind_kernel(f: Tensor, usable: Tensor, most: int, sigma: float, guess: Tens
     best = attempts[ranks.index(min(ranks)) if min(scores) < _CONVINCING else 0]
     best = run(best._replace(kernel=_rescaled(best.kernel, math.sqrt(2))), _HALF_SIZE - 1, 0)
     for _ in range(_LAST_ROUNDS):
-        best = best._replace(kernel=_centred(best.kernel, 2, most), weight=_LAST_WEIGHT)
+        best = best._replace(kernel=_centred(best.kernel, 2, side), weight=_LAST_WEIGHT)
         best = best._replace(kernel=_round(f, usable, best, 3 * sigma**2, _LAST_RIDGE))
-    return _centred(best.kernel, 0, most)
+    return _centred(best.kernel, 0, side)

@@ -21,14 +21,15 @@ from ..ranges import bulk
 from .emission import filled
 
 _PART, _LEAST_SIDE = 512, 48  # pixels
-_LONGEST, _SHARE = 71, 4.5  # the kernel's side is at most this, and so many times under the part's
+_LONGEST, _SHARE = 71, 4.5  # a path spans at most this, and so many times less than the part
+_ROOM = 1.3  # a kernel is wider than its path, whose centre of mass lies off its middle
 _CONTRAST = 0.85  # which the weights of the estimate were tuned for
 # The width of the Gaussian that averages as many pixels as the estimate. Sharp photographs give 0.5
 # to 0.9, and the lower limit is for those whose edges are soft.
 _SHARP, _SHARP_IF_SOFT, _SOFT_EDGE = 0.92, 0.8, 0.8
 _OF_EDGES = 0.92  # the share of their width that is taken for blur, and not for the scene's own
 _WEIGHT = 1.5e-3  # of the edges, in the energy that compares kernels
-_SIMPLER = 1.02  # a Gaussian or a disc is preferred at this much more energy
+_SIMPLER = 1.02  # a line, a Gaussian or a disc is preferred at this much more energy
 # A shake is believed if it leaves under one of these shares of the spectrum's ripples, and has
 # under the energy beside it, as a share of that with no blur. Sharp photographs leave 0.7 or more.
 _BELIEVED = ((0.6, 1.2), (0.7, 1.12), (0.8, 1.04))
@@ -129,15 +130,19 @@ def _judged(part: _Part, size: int | None) -> tuple[Tensor, str]:
     most = size - 1 + size % 2 if size else min(_LONGEST, int(min(plane.shape) / _SHARE) | 1)
     ripples, edges = Ripples(plane, max(128, 2 * most)), sharpness.edge_width(plane, usable)
     line, of_line = _straight_motion(ripples, most)
-    kernel = blind_kernel(plane, usable, most, sigma, line)
+    kernel = blind_kernel(
+        plane, usable, most, sigma, line, most if size else round(_ROOM * most) | 1
+    )
     text = f"a shake of {_length(kernel)} pixels"
-    if ripples.unexplained(line) < min(_STRAIGHT, 0.85 * ripples.unexplained(kernel)):
-        kernel, text = line, of_line
-    width = (4 * math.pi * kernel.square().sum().item()) ** -0.5
 
     def cost(candidate: Tensor) -> float:
         return energy(plane, usable, candidate, _WEIGHT + 3 * sigma**2)
 
+    # A bent path has nearly the spectrum of a line, and only the energy tells them apart.
+    is_straight = ripples.unexplained(line) < min(_STRAIGHT, 0.85 * ripples.unexplained(kernel))
+    if is_straight and cost(line) < _SIMPLER * cost(kernel):
+        kernel, text = line, of_line
+    width = (4 * math.pi * kernel.square().sum().item()) ** -0.5
     left, own = ripples.unexplained(kernel), cost(kernel)
     ratio = own / cost(plane.new_ones(1, 1))
     is_believed = any(left < share and ratio < limit for share, limit in _BELIEVED)
