@@ -1,6 +1,7 @@
 """Choose a solver for a channel, and run it on each of its pictures or volumes, tile by tile."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import torch
@@ -47,7 +48,8 @@ def _with_less_blur(job: Job, share: float) -> Job:
     """With this share of the kernel moved to its origin."""
     assert job.kernel is not None
     kernel = job.kernel * (1 - share)
-    kernel[..., *(side // 2 for side in kernel.shape[-job.dims :])] += share
+    origin: Any = (..., *(side // 2 for side in kernel.shape[-job.dims :]))
+    kernel[origin] += share
     return dataclasses.replace(job, kernel=kernel)
 
 

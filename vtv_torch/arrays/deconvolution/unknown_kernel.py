@@ -81,7 +81,7 @@ def _brightness(values: np.ndarray, missing: np.ndarray | None) -> tuple[Tensor,
     low, high = (low, high) if high > low else bulk(plane)
     if (level := unmeasured.clipping_level(values[~unread])) is not None:
         # White paper clips too, but it is not far brighter than the rest, as a light is.
-        clipped = (values >= level).any(-1)
+        clipped: Any = (values >= level).any(-1)
         if clipped.mean() < 0.1:  # with what is left of each light's streak
             unread |= clipped | (
                 unmeasured.grown(clipped, 16) & (plane > high + 0.1 * (high - low))
