@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
+from scipy import ndimage
 
 import vtv_torch as vtv
 from vtv_torch.cli import main
@@ -47,11 +48,10 @@ def test_the_command_gives_the_same_pixels(kind, sigma, tmp_path):
     assert np.array_equal(written, result) and written.dtype == result.dtype
 
 
-@pytest.mark.filterwarnings("ignore:the kernel does not fit")  # the picture is sharp
 def test_deblur_and_inpaint_are_the_commands(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     image, kernel, holes = (
-        pair(3)[1],
+        ndimage.convolve(pair(3)[1], motion_kernel(5, 30)[..., None]),
         motion_kernel(5, 30),
         np.random.default_rng(0).random((48, 64)) > 0.8,
     )

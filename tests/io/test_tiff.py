@@ -218,7 +218,7 @@ def test_headers_say_what_decoding_gives_and_find_a_cut_file(suffix, tmp_path):
     exif[274] = 6
     for pixels in (pair()[1], pair(3)[1]):
         np.save(path, pixels) if suffix == ".npy" else Image.fromarray(pixels).save(path, exif=exif)
-        ((height, width, color),), (plane,) = read_headers(path), read_planes(path)
+        ((height, width, color, _),), (plane,) = read_headers(path), read_planes(path)
         assert plane.shape == (3 if color else 1, height, width)
     path.write_bytes(path.read_bytes()[:-400])
     with pytest.raises((OSError, ValueError), match=path.name):
