@@ -13,7 +13,7 @@ from .degradations import random_kernel, random_sigma, slightly_wrong
 from .parts import Degradation
 from .samples import Sample
 from .sampling import bernoulli, integer, uniform
-from .simulator.steps import Shot, jpeg
+from .simulator.steps import Shot, jpeg, to_bytes
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Degrader:
             clean = clean if settings.periodic else trim(clean, kernel)
         degraded = degraded + sigma * torch.randn(degraded.shape, dtype=degraded.dtype)
         if torch.rand(()) < settings.clipped:
-            degraded = (degraded.clamp(0, 1) * 255).round() / 255
+            degraded = to_bytes(degraded)
         if settings.jpeg and bernoulli(settings.jpeg):
             quality = integer(75, 98)
             degraded = jpeg(Shot(clean[:1], degraded), quality).noisy

@@ -26,16 +26,12 @@ def keep_flux(result: np.ndarray, seen: Observation, dark: float) -> None:
             True if seen.unread is None else ~seen.unread[..., color % seen.unread.shape[-1]]
         )
         count = source.size if read is True else np.count_nonzero(read)
+        wanted = seen.scaled(source.sum(where=read, dtype=np.float64) / max(count, 1)) - dark
         if seen.clipping is not None:
             level = seen.clipping * seen.range.span + seen.range.black
-            clipped = np.count_nonzero((source >= level * (1 - 1e-6)) & read) * (
-                seen.clipping - dark
-            )
-            if clipped > _CLIPPED * count * (
-                seen.scaled(source.mean(where=read, dtype=np.float64)) - dark
-            ):
+            clipped = np.count_nonzero((source >= level * (1 - 1e-6)) & read)
+            if clipped * (seen.clipping - dark) > _CLIPPED * count * wanted:
                 continue  # the data have lost some
-        wanted = seen.scaled(source.sum(where=read, dtype=np.float64) / max(count, 1)) - dark
         found = restored.sum(where=read, dtype=np.float64) / max(count, 1) - dark
         if wanted > 0 and found > 0:
             restored -= dark
