@@ -1,7 +1,16 @@
 """Vector total variation as a differentiable PyTorch layer."""
 
 from . import _released, data_terms, functional, kernels, operators
-from .arrays import deblur, denoise, estimate_kernel, inpaint, reconstruct, restore_tiled
+from .arrays import (
+    NoiseProfile,
+    deblur,
+    denoise,
+    estimate_kernel,
+    inpaint,
+    measure_noise,
+    reconstruct,
+    restore_tiled,
+)
 from .backends.buffers import reuse_buffers
 from .layer import VTVSplitBregman
 from .loss import VTVLoss
@@ -15,6 +24,7 @@ _released.install()
 
 __version__ = "0.3.0"
 __all__ = [
+    "NoiseProfile",
     "PlugAndPlay",
     "Result",
     "VTVLoss",
@@ -28,6 +38,7 @@ __all__ = [
     "functional",
     "inpaint",
     "kernels",
+    "measure_noise",
     "operators",
     "pretrained_names",
     "reconstruct",

@@ -1,4 +1,4 @@
-"""`denoise`, `deblur`, `estimate_kernel` and `inpaint`: one call for any array."""
+"""`denoise`, `deblur`, `inpaint` and what they measure: one call for any array."""
 
 import logging
 import math
@@ -16,7 +16,8 @@ from .axes import arrange, check_axes, guess_axes
 from .deconvolution import find_kernel
 from .deconvolution.psf import prepare_kernel
 from .job import Job, Model, Note, Observer, Sigma, load_model
-from .splitting import Planes, check_single, process_array, with_transparent
+from .profile import NoiseProfile
+from .splitting import Planes, check_single, measure_array, process_array, with_transparent
 from .tiles import TILE
 from .volumes.third_axis import is_gray_stack
 
@@ -25,12 +26,14 @@ Image = TypeVar("Image", np.ndarray, Tensor)
 
 def denoise(
     image: Image,
-    sigma: Sigma = None,
+    sigma: Sigma | NoiseProfile = None,
     *,
     strength: float = 1.0,
     model: Model = None,
     axes: str | None = None,
     outliers: bool = False,
+    stripes: bool = False,
+    rician: bool = False,
     bayer: bool | None = None,
     tile: int = TILE,
 ) -> Image:
@@ -40,7 +43,9 @@ def denoise(
         image: A NumPy array or a tensor, of any real type and range. It is never written to. NaN
             and infinite pixels are filled. Those that a masked array hides are left as they are.
         sigma: ``None`` finds the noise, whatever its kind. A number is the standard deviation of
-            white noise, in the image's units, and ``"auto"`` estimates that.
+            white noise, in the image's units, and ``"auto"`` estimates that. A profile from
+            `measure_noise` stands for what was found there. If almost nothing is found, there is
+            a warning.
         strength: A factor on the noise level, whether found or given. 0 returns a copy.
         model: A shipped model's name, ``"fixed"``, a weights file, a layer or a `PlugAndPlay`.
             The default is ``gray-real`` or ``color-real``; with ``sigma``, ``gray`` or ``color``.
@@ -49,6 +54,9 @@ def denoise(
             ``YXS``, and a tensor ``(..., C, H, W)``. Without a ``model``, neighbours along ``Z``,
             or else ``T``, are restored together, as far as they are alike.
         outliers: Find hot, dead and salt-and-pepper pixels, and fill them.
+        stripes: Find offsets of whole rows or columns, and remove them first.
+        rician: The image is a magnitude, as in MRI. Also remove the bias that its noise leaves in
+            the dark. ``sigma`` is then that of the real and the imaginary part.
         bayer: Whether the image is a colour mosaic, whose four planes are then restored apart.
             ``None`` detects one, unless a ``model`` is given.
         tile: The side of the overlapping tiles that a larger picture is cut into.
@@ -62,10 +70,35 @@ def denoise(
         >>> clean.shape, clean.dtype, bool(clean.std() < 5)
         ((64, 96, 3), dtype('uint8'), True)
     """
-    layer = load_model(model)
-    job = Job("denoise", sigma, strength, layer, outliers=outliers, bayer=bayer, tile=tile)
+    profile, sigma = (sigma, None) if isinstance(sigma, NoiseProfile) else (None, sigma)
+    options: Any = {"outliers": outliers, "stripes": stripes, "rician": rician, "bayer": bayer}
+    job = Job("denoise", sigma, strength, load_model(model), tile=tile, profile=profile, **options)
     caller = _Caller()
     return _run(_given(image, axes, caller), job, None, caller)
+
+
+def measure_noise(image: Image, *, axes: str | None = None, model: Model = None) -> NoiseProfile:
+    """Measure the range and the noise once, so that frames, tiles or files are treated alike.
+
+    Args:
+        image: As for `denoise`. Each channel gets one measurement, from a sample of its planes.
+        axes: As for `denoise`.
+        model: The one that `denoise` will be given.
+
+    Returns:
+        A small profile, which `denoise` takes as ``sigma``.
+
+    Example:
+        >>> frames = np.random.default_rng(0).poisson(40, (5, 64, 64)).astype(np.uint16)
+        >>> profile = measure_noise(frames[0])
+        >>> all(denoise(frame, profile).std() < 2 for frame in frames)
+        True
+    """
+    job, caller = Job("denoise", model=load_model(model), bayer=None), _Caller()
+    given = _given(image, axes, caller)
+    profile = measure_array(*_planes(given, given.array, None, False), job, caller)
+    caller.tell(depth=3)
+    return profile
 
 
 def deblur(

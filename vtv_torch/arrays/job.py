@@ -15,6 +15,7 @@ from ..common.checks import check_choice, check_count, check_spacing
 from ..layer import VTVSplitBregman
 from ..model import weights
 from ..plug_and_play import PlugAndPlay
+from .profile import NoiseProfile
 from .tiles import TILE
 
 Solver = VTVSplitBregman | PlugAndPlay
@@ -41,7 +42,10 @@ class Observer:
         """Called with each picture's estimated blur, which is one pixel if it has none."""
 
     def measured(self, sigma: float) -> None:
-        """Called with each plane's noise level, in the picture's units."""
+        """Called with each plane's level of white noise, in the picture's units."""
+
+    def removed(self, level: float) -> None:
+        """Called with the root mean square of what each channel lost, in the picture's units."""
 
     def advance(self, pixels: float) -> None:
         """Called with the number of pixels of each tile that is done."""
@@ -78,12 +82,16 @@ class Job:
     tile: int = TILE
     spacing: Sequence[float] | None = None
     kernel_size: int | None = None  # the most, where deblurring has to find the kernel
+    stripes: bool = False
+    rician: bool = False
+    profile: NoiseProfile | None = None  # what was measured elsewhere, in the place of ``sigma``
 
     def __post_init__(self) -> None:
         if self.sigma is not None and not (isinstance(self.sigma, str) and self.sigma == "auto"):
             object.__setattr__(self, "sigma", _amount(self.sigma, "sigma", ", 'auto' or None"))
         object.__setattr__(self, "strength", _amount(self.strength, "strength"))
-        check_choice(self.outliers, (False, True), "outliers")
+        for name in ("outliers", "stripes", "rician"):
+            check_choice(getattr(self, name), (False, True), name)
         if self.bayer is not None:
             check_choice(self.bayer, (False, True), "bayer")
         check_count(self.tile, "tile")
@@ -105,6 +113,11 @@ class Job:
         """Whether `deconvolution` runs it. A layer that is given takes the noise for white."""
         return self.operation == "deblur" and not isinstance(self.model, VTVSplitBregman)
 
+    @property
+    def finds_noise(self) -> bool:
+        """Whether the noise may be of any kind, and decides which model runs, and how."""
+        return self.operation == "denoise" and self.sigma is None and self.model is None
+
     def layer(self, color: bool) -> Solver:
         if self.dims == 3 and (self.model is None or self.model.dims == 2):
             return fixed_for_volumes()
@@ -113,8 +126,7 @@ class Job:
         if self.kernel is not None:
             default = "color-deblur" if color else "gray-deblur"
             return shipped(default if self.models_the_data else "deblur")
-        real = self.operation == "denoise" and self.sigma is None
-        return shipped(("color" if color else "gray") + "-real" * real)
+        return shipped(("color" if color else "gray") + "-real" * self.finds_noise)
 
 
 def _amount(value: object, name: str, others: str = "") -> float:

@@ -2,42 +2,58 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..estimation.jpeg import compression_level
-from ..estimation.noise_statistics import BLOCK, NoiseStatistics
-from ..estimation.outliers import find_outliers
-from .job import Job, Note, Observer, Solver
+from ..estimation import enlargement, jpeg
+from ..estimation.noise_curve import NoiseCurve
+from ..estimation.noise_statistics import NoiseStatistics
+from ..estimation.smoothing import smooth
+from ..model.tiling import Tiling
+from .job import Job, Observer, Solver, shipped
+from .plane_noise import measure, sample_of, to_fill
+from .planes import Planes, either
+from .profile import PlaneNoise
 from .ranges import Scale
 from .tiles import Window, each_tile, plan_tiles, widened
 
-_NOISE_SAMPLE = 4_000_000  # values that a measurement of the noise reads, at most
+_JPEG_PASSES = (1.0, 0.7, 0.5)  # each one's share of the level
+_OF_A_STEP = 0.3  # the true coefficient is within half a step, and mostly nearer
+_FOR_COLOR = 1.5  # JPEG keeps less of it than of brightness
+_QUIETEST = 0.03  # of the variance at a quarter of white: what the darkest pixels are given
 
 
-class Planes(NamedTuple):
-    """Views of one shape, ``(..., H, W, colours)``."""
+def noise_of(
+    plane: Planes, scale: Scale, layer: Solver, job: Job, observer: Observer
+) -> PlaneNoise:
+    """That of the whole plane, which its tiles share."""
+    if isinstance(job.sigma, float) and not layer.trained_sigma:
+        return PlaneNoise(torch.tensor(job.sigma / scale.span, dtype=torch.float32))
+    return measure(sample_of([plane], scale, layer, job), layer, job, observer)
 
-    source: np.ndarray
-    target: np.ndarray
-    holes: np.ndarray | None = None  # to be filled
-    nodata: np.ndarray | None = None  # no data: never read, and left as they are
 
-    def cut(self, index: Any) -> "Planes":
-        views: list[Any] = [None if x is None else x[index] for x in self]
-        return Planes(*views)
+def layer_for(noise: PlaneNoise, layer: Solver, job: Job) -> Solver:
+    return layer if noise.model is None or job.model is not None else shipped(noise.model)
 
-    def missing(self) -> np.ndarray | None:
-        if self.holes is None or self.nodata is None:
-            return self.nodata if self.holes is None else self.holes
-        return self.holes | self.nodata
+
+def tiling_for(noise: PlaneNoise, layer: Solver) -> Tiling:
+    halo, alignment, *others = layer.tiling
+    factor = noise.repeats * noise.enlargement
+    alignment = jpeg.SIDE if noise.jpeg else math.ceil(alignment * factor)
+    return Tiling(math.ceil(halo * factor), alignment, *others)  # type: ignore[arg-type]
 
 
 def process_plane(
-    plane: Planes, scale: Scale, layer: Solver, job: Job, observer: Observer
+    plane: Planes,
+    scale: Scale,
+    layer: Solver,
+    job: Job,
+    observer: Observer,
+    noise: PlaneNoise | None = None,
 ) -> float:
     """Restore ``plane.source``, ``([D,] H, W, colours)``, into ``plane.target``.
 
@@ -45,93 +61,83 @@ def process_plane(
     """
     source, target, _, nodata = plane
     wanted = to_fill(plane, scale, job)
-    unknown = wanted if nodata is None else nodata if wanted is None else wanted | nodata
+    unknown = either(wanted, nodata)
     if unknown is not None and unknown.all():
         if nodata is not None and nodata.all():
             return 0.0
         raise ValueError("the image has no finite pixel outside the holes to restore from")
     observed = None if unknown is None else torch.from_numpy(np.moveaxis(~unknown, -1, 0))
-    noise = _find_noise(source, observed, scale, layer, job, observer)
+    noise = noise or noise_of(plane, scale, layer, job, observer)
+    layer = layer_for(noise, layer, job)
 
     def read(window: Window) -> tuple[Any, ...]:
         mask = None if observed is None or observed[:, *window].all() else observed[:, *window]
-        return scale.to_tensor(source[window]), noise, job.kernel, mask
+        return scale.to_tensor(source[window]), mask
 
     intact = None if wanted is None else torch.from_numpy(~wanted.any(-1))
-    parts = plan_tiles(source.shape[:-1], job.tile, widened(layer.tiling, job.kernel, intact))
+    tiling = widened(tiling_for(noise, layer), job.kernel, intact)
+    parts = plan_tiles(source.shape[:-1], job.tile, tiling)
     parts = [part for part in parts if nodata is None or not nodata[part.target].all()]
-    model = functools.partial(layer, data_range=1, spacing=job.spacing if job.dims == 3 else None)
     # A meter has no one level, and a layer trained on pairs only a nominal one.
-    level = noise.item() if isinstance(noise, Tensor) and not layer.trained_sigma else None
+    is_white = isinstance(noise.level, Tensor) and not layer.trained_sigma and not job.finds_noise
     removed = count = 0.0
-    for window, before, after in each_tile(model, parts, read):
-        if not after.isfinite().all():
-            raise ValueError("its values span too wide a range to restore in float32")
-        target[window] = scale.from_tensor(source[window], before, after, plane.cut(window).nodata)
-        if level is None:
+    for window, before, after in each_tile(_restorer(noise, layer, job), parts, read, finite=True):
+        holes = None if wanted is None else wanted[window]
+        part = plane.cut(window)
+        target[window] = scale.from_tensor(part.source, before, after, part.nodata, holes)
+        if not is_white:
             change = after - before
             if observed is not None:
                 change = change.masked_select(observed[:, *window])
             removed, count = removed + change.square().sum().item(), count + change.numel()
         observer.advance(before[0].numel())
-    level = math.sqrt(removed / max(count, 1)) if level is None else level
+    if not is_white:
+        return math.sqrt(removed / max(count, 1))
+    level = job.strength * float(noise.level)  # type: ignore[arg-type]
     observer.measured(level * scale.span)
     return level
 
 
-def _middle(source: np.ndarray, side: int = 1024) -> np.ndarray:
-    top, left = (max(0, size - side) // 2 for size in source.shape[:2])
-    return source[top : top + side, left : left + side]
+def by_brightness(curve: NoiseCurve, image: Tensor) -> Tensor:
+    """The σ at each pixel of ``(N, C, H, W)``."""
+    least = _QUIETEST * curve.variance(torch.tensor(curve.dark + 0.25)).item()
+    return curve.variance(smooth(image.nan_to_num(0, 0, 0), 1.5)).clamp_min_(least).sqrt_()
 
 
-def to_fill(plane: Planes, scale: Scale, job: Job) -> np.ndarray | None:
-    """Holes, pixels that are not finite, and outliers: ``(H, W, colours or 1)``."""
-    source, _, holes, nodata = plane
-    marks = [] if holes is None else [holes[..., :1] if holes.strides[-1] == 0 else holes]
-    if source.dtype.kind == "f":
-        broken = ~np.isfinite(source) if nodata is None else ~(np.isfinite(source) | nodata)
-        marks.append(broken.any(-1, keepdims=True))
-    if job.outliers:
-        marks.append(_outliers(source, scale))
-    marks = [mark for mark in marks if mark.any()]
-    return np.logical_or.reduce(np.broadcast_arrays(*marks)) if marks else None
+def _restorer(noise: PlaneNoise, layer: Solver, job: Job) -> Callable[..., Tensor]:
+    """A function of a tile and its mask."""
+    spacing, level = job.spacing if job.dims == 3 else None, noise.level
+
+    def plain(image: Tensor, mask: Tensor | None) -> Tensor:
+        sigma = by_brightness(level, image[None])[0] if isinstance(level, NoiseCurve) else level
+        return layer(image, sigma * job.strength, job.kernel, mask, data_range=1, spacing=spacing)
+
+    def smaller(image: Tensor, mask: Tensor | None) -> Tensor:
+        image = image if mask is None else plain(image, mask).where(~mask, image)
+        if noise.repeats > 1:
+            small, repeat = enlargement.without_repeats(image)
+            return repeat(plain(small, None))
+        assert isinstance(level, NoiseStatistics)
+        small = enlargement.reduced(image, noise.enlargement)
+        grain = min(job.strength, 1) * level.level.item()
+        return enlargement.enlarged(small, plain(small, None), image, grain)
+
+    if noise.jpeg is not None:
+        return functools.partial(_deblock, noise.jpeg, layer, job.strength)
+    return plain if noise.repeats * noise.enlargement == 1 else smaller
 
 
-def _outliers(source: np.ndarray, scale: Scale) -> np.ndarray:
-    if source.ndim > 3:
-        return np.stack([_outliers(plane, scale) for plane in source])
-    channels = (source[..., c : c + 1] for c in range(source.shape[-1]))
-    return np.stack([find_outliers(scale.to_tensor(x)[0].numpy()) for x in channels], axis=-1)
-
-
-def _find_noise(
-    source: np.ndarray,
-    observed: Tensor | None,
-    scale: Scale,
-    layer: Solver,
-    job: Job,
-    observer: Observer,
-) -> Tensor | NoiseStatistics:
-    """The noise of the whole plane, at the job's strength, from bands of rows spread over it."""
-    if isinstance(job.sigma, float) and not layer.trained_sigma:
-        return torch.tensor(job.strength * job.sigma / scale.span, dtype=torch.float32)
-    rows: Any = np.s_[:]
-    if source.size > _NOISE_SAMPLE:
-        bands = np.arange(len(source)) // (1 if job.dims == 3 else BLOCK if layer.meter else 8)
-        rows = np.flatnonzero(bands % -(-source.size // _NOISE_SAMPLE) == 0)
-    mask = None if observed is None else observed[None, :, rows]
-    found = layer.noise_level(scale.to_tensor(source[rows])[None], "auto", mask)
-    if isinstance(found, NoiseStatistics):
-        return found * job.strength
-    if (
-        job.operation == "deblur"
-        and job.sigma is None
-        and not layer.trained_sigma
-        and job.dims == 2
-    ):
-        compression = compression_level(scale.to_tensor(_middle(source)))
-        if compression > found.item():
-            text = "the picture has been through JPEG, whose errors are counted as noise"
-            observer.note(Note(text, "sigma='auto'", "--sigma auto", doubtful=False))
-            found = torch.tensor(compression, dtype=torch.float32)
-    return found.reshape(()) * job.strength
+def _deblock(
+    steps: jpeg.Quantisation, layer: Solver, strength: float, image: Tensor, mask: Tensor | None
+) -> Tensor:
+    """Denoise the brightness again and again, and hold it within what the file says of it."""
+    sigma, light = strength * steps.sigma, jpeg.luma(image)
+    if len(image) == 3 or mask is not None:
+        smoothed = layer(image, _FOR_COLOR * sigma, mask=mask, data_range=1)
+        light = light if mask is None else light.where(mask.all(0), jpeg.luma(smoothed))
+        image = smoothed - jpeg.luma(smoothed) + light
+    change = torch.zeros_like(light)
+    for share in _JPEG_PASSES:
+        cleaner = shipped("gray")(light + change, share * sigma, data_range=1)
+        change = steps.clamp(cleaner - light, _OF_A_STEP)
+    return image + change

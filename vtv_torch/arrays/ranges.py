@@ -6,6 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..estimation.tone import Knee, Windows
+from ..estimation.unmeasured import padding
+
 _WHITES = (1.0, 255.0, 4095.0, 65535.0)
 
 
@@ -73,36 +76,71 @@ def cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return np.clip(np.rint(np.nan_to_num(values)), info.min, top).astype(dtype)
 
 
-class Scale:
+def to_tensor(values: np.ndarray, scale: Range) -> Tensor:
+    """``(..., C)`` as ``(C, ...)`` on about [0, 1]."""
+    return as_double(values).sub_(scale.black).div_(scale.span).float()
+
+
+def as_double(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.array(np.moveaxis(values, -1, 0), np.float64, order="C"))
+
+
+def limits_of(values: np.ndarray, nodata: np.ndarray | None) -> tuple[float, float]:
+    """The least and the greatest of the values that are data."""
+    valid: Any = np.isfinite(values) if values.dtype.kind == "f" else True
+    valid = valid if nodata is None else valid & ~nodata
+    if np.all(valid):
+        return float(values.min()), float(values.max())
+    first = values.flat[np.argmax(valid)]
+    return float(values.min(where=valid, initial=first)), float(
+        values.max(where=valid, initial=first)
+    )
+
+
+class Scale(NamedTuple):
     """Between a picture's values ``(..., C)`` and the layer's ``(C, ...)`` on about [0, 1]."""
 
-    def __init__(
-        self, values: np.ndarray, scale: Range, nodata: np.ndarray | None, sharpens: bool
-    ) -> None:
-        self.black, self.span = scale
-        valid: Any = np.isfinite(values) if values.dtype.kind == "f" else True
-        valid = valid if nodata is None else valid & ~nodata
-        if np.all(valid):
-            low, high = values.min(), values.max()
-        else:
-            first = values.flat[np.argmax(valid)]
-            low = values.min(where=valid, initial=first)
-            high = values.max(where=valid, initial=first)
-        # Only deblurring has cause to leave the range of the data, and 12 bits stay 12 bits.
+    range: Range
+    tone: Windows | Knee | None = None  # takes the place of the range
+    padding: float | None = None  # areas of this value are not measured, and stay as they are
+    limits: tuple[float, float] = (-np.inf, np.inf)  # of the result
+
+    @property
+    def span(self) -> float:
+        return (self.tone or self.range).span
+
+    def within(self, values: np.ndarray, nodata: np.ndarray | None, sharpens: bool) -> "Scale":
+        """Only deblurring has cause to leave the range of the data, and 12 bits stay 12 bits."""
+        low, high = limits_of(values, nodata)
         ceiling = self.span if values.dtype.kind == "u" and high <= self.span == 4095 else np.inf
-        self.limits = (-np.inf, ceiling) if sharpens else (float(low), float(high))
+        return self._replace(limits=(-np.inf, ceiling) if sharpens else (low, high))
+
+    def padded(self, values: np.ndarray) -> np.ndarray | None:
+        return None if self.padding is None else padding(values, self.padding)
 
     def to_tensor(self, values: np.ndarray) -> Tensor:
-        scaled = np.array(np.moveaxis(values, -1, 0), np.float64, order="C")
-        return torch.from_numpy(scaled).sub_(self.black).div_(self.span).float()
+        if self.tone is None:
+            return to_tensor(values, self.range)
+        return self.tone.apply(as_double(values)).float()
 
     def from_tensor(
-        self, values: np.ndarray, before: Tensor, after: Tensor, nodata: np.ndarray | None
+        self,
+        values: np.ndarray,
+        before: Tensor,
+        after: Tensor,
+        nodata: np.ndarray | None,
+        holes: np.ndarray | None = None,
     ) -> np.ndarray:
         """``values`` that are nodata, or that the layer left alone, stay exact in any precision."""
-        restored = after.double().mul_(self.span).add_(self.black).clamp_(*self.limits)
-        result = cast(restored.movedim(0, -1).numpy(), values.dtype)
+        if self.tone is None:
+            restored = after.double().mul_(self.span).add_(self.range.black)
+        else:
+            known = as_double(values if holes is None else np.where(holes, np.nan, values))
+            restored = self.tone.undo(known, before.double(), after.double())
+        result = cast(restored.clamp_(*self.limits).movedim(0, -1).numpy(), values.dtype)
         keep = (before == after).movedim(0, -1).numpy()
         if nodata is not None and nodata.any():  # and no pixel may turn into the mark of no data
             keep = keep | nodata | (result == values.flat[np.argmax(nodata)])
+        if (padded := self.padded(values)) is not None:
+            keep = keep | (padded if holes is None else padded & ~holes)
         return np.where(keep, values, result)

@@ -1,25 +1,28 @@
-"""Split an array into pictures, channels and mosaic planes, each with its range and layer."""
+"""Split an array into pictures and channels, each with its layer."""
 
 import dataclasses
-from typing import Any
+import math
 
 import numpy as np
 import torch
 
 from ..backends.buffers import reuse_buffers
-from ..estimation.mosaic import SITES, is_mosaic
-from ..estimation.outliers import despeckled
+from ..estimation.noise_statistics import NoiseStatistics, row_length
+from .channel import (
+    magnitude_noise,
+    measure_channels,
+    process_channel,
+    report_removed,
+    shared_noise,
+)
 from .deconvolution import deconvolve, find_kernel
 from .deconvolution.psf import cropped_to_depth
 from .job import Job, Note, Observer, Solver
-from .plane import Planes, process_plane
-from .ranges import Range, Scale, bulk, value_range
-from .volumes.third_axis import depth_for, process_volume
+from .planes import Planes
+from .profile import ChannelProfile, NoiseProfile
+from .volumes.third_axis import depth_for
 
-__all__ = ["Planes", "check_single", "process_array", "with_transparent"]
-
-_MOST_OFFSET = 0.4  # about the highest level of black, as a share of white, that a grey meter knows
-_APART = 4.0  # a channel whose span is this many times smaller than the picture's gets its own
+__all__ = ["Planes", "check_single", "measure_array", "process_array", "with_transparent"]
 
 
 def process_array(planes: Planes, axes: str, job: Job, observer: Observer) -> None:
@@ -31,9 +34,7 @@ def process_array(planes: Planes, axes: str, job: Job, observer: Observer) -> No
         observer.measured(0.0)
         return
     depth = None if is_blind else depth_for(axes, planes.source.shape, job)
-    if depth is not None:
-        views: list[Any] = [None if x is None else np.moveaxis(x, depth, -4) for x in planes]
-        planes = Planes(*views)
+    planes = planes if depth is None else planes.moved(depth, -4)
     with reuse_buffers():
         for index in np.ndindex(planes.source.shape[: axes.count("N")]):
             picture, own = planes.cut(index), job
@@ -74,19 +75,43 @@ def is_gray(colors: np.ndarray) -> bool:
     )
 
 
-def _process_picture(
-    planes: Planes, channel_axes: int, deep: bool, job: Job, observer: Observer
-) -> None:
+def measure_array(planes: Planes, axes: str, job: Job, observer: Observer) -> NoiseProfile:
+    """One profile for each channel, from all pictures and planes."""
+    for _ in range(axes.count("N")):
+        planes = planes.moved(0, len(axes) - 1)
+    planes, layer = _with_layer(planes, job)
+    if job.dims == 3:
+        raise ValueError("the noise is measured on planes, so it needs a model for planes")
+    channels, count = [], axes.count("C")
+    profiles = measure_channels(planes, count, layer, job, observer)
+    for index, profile in zip(np.ndindex(planes.source.shape[:count]), profiles, strict=True):
+        channel = planes.cut(index)
+        noise = shared_noise(channel, profile, layer, job, observer)
+        sigma = magnitude_noise(channel, profile.scale, job) if not layer.color else None
+        channels.append(profile._replace(noise=noise, rician=sigma))
+    return NoiseProfile(tuple(channels), planes.source.shape[-1], planes.source.dtype.name)
+
+
+def _with_layer(planes: Planes, job: Job) -> tuple[Planes, Solver]:
+    """Grey that is stored as RGB is read once, and written three times."""
     per_channel_psf = job.kernel is not None and job.kernel.ndim == 3
     needs_color = per_channel_psf or (job.model is not None and job.model.channels == 3)
+    needs_color |= job.profile is not None and job.profile.colors == 3
     if not needs_color and is_gray(planes.source):
         planes = planes.cut(np.s_[..., :1])._replace(target=planes.target)
     layer = job.layer(color=planes.source.shape[-1] == 3)
     _check(planes.source.shape, layer, job)
+    return planes, layer
+
+
+def _process_picture(
+    planes: Planes, channel_axes: int, deep: bool, job: Job, observer: Observer
+) -> None:
+    planes, layer = _with_layer(planes, job)
     if job.kernel is not None and job.dims == 3:
         kernel = cropped_to_depth(job.kernel, planes.source.shape[-4], observer)
         job = dataclasses.replace(job, kernel=kernel)
-    if per_channel_psf:
+    if job.kernel is not None and job.kernel.ndim == 3:
         observer.note(Note("the kernel has a blur for each of R, G and B", doubtful=False))
     if layer.trained_sigma and isinstance(job.sigma, float):
         observer.note(Note("the model was trained without a noise level, so sigma is not used"))
@@ -94,56 +119,38 @@ def _process_picture(
         for index in np.ndindex(planes.source.shape[:channel_axes]):
             deconvolve(planes.cut(index), job, observer)
         return
-    ranged = planes._replace(source=despeckled(planes.source)) if job.outliers else planes
-    whole = _range(ranged, layer, observer)
-
-    for index in np.ndindex(planes.source.shape[:channel_axes]):
-        channel, scale = planes.cut(index), whole
-        if channel_axes and layer.trained_range is None:
-            own = _own_range(ranged.cut(index), layer)
-            scale = own if layer.meter is not None or _APART * own.span < whole.span else whole
-        conversion = Scale(channel.source, scale, channel.nodata, sharpens=job.kernel is not None)
-        sites = SITES if _has_mosaic(channel, job, observer) else (np.s_[:, :],)
-        process = process_volume if deep else process_plane
-        for place in np.ndindex(channel.source.shape[: -3 - deep]):
-            for site in sites:
-                plane = channel.cut((*place, ..., *site, np.s_[:]))
-                process(plane, conversion, layer, job, observer)
+    if job.profile is None:
+        profiles = [*measure_channels(planes, channel_axes, layer, job, observer)]
+    else:
+        profiles = _given_profiles(planes.source, channel_axes, layer, job, observer)
+    for index, profile in zip(
+        np.ndindex(planes.source.shape[:channel_axes]), profiles, strict=True
+    ):
+        process_channel(planes.cut(index), profile, deep, layer, job, observer)
+        report_removed(planes.cut(index), profile.scale, job, observer)
 
 
-def _own_range(planes: Planes, layer: Solver) -> Range:
-    if layer.meter is None or layer.color:
-        return value_range(planes.source, planes.missing())
-    return value_range(planes.source, planes.missing(), most_offset=_MOST_OFFSET)
-
-
-def _range(planes: Planes, layer: Solver, observer: Observer) -> Range:
-    """The range that the layer was trained in, if the values lie in it, or else their own."""
-    if layer.trained_range is None:
-        return _own_range(planes, layer)
-    black, white = layer.trained_range
-    low, high = bulk(planes.source, planes.missing())
-    span = white - black
-    other_type = planes.source.dtype == np.uint8 and white > 255 * 1.5
-    if black - span < low and black + span / 100 < high < black + 4 * span and not other_type:
-        return Range(black, span)
-    own = _own_range(planes, layer)
-    text = f"the model was trained on values from {black:g} to {white:g}"
-    observer.note(Note(f"{text}; {own.black:g} to {own.black + own.span:g} is scaled to that"))
-    return own
-
-
-def _has_mosaic(planes: Planes, job: Job, observer: Observer) -> bool:
-    *stack, height, width, colors = planes.source.shape
-    if job.bayer and (colors > 1 or min(height, width) < 2):
-        raise ValueError("a Bayer mosaic has one value at each pixel, and at least 2×2 of them")
-    if job.bayer is not None or job.model is not None or colors > 1:
-        return bool(job.bayer)
-    middle: Any = planes.cut(tuple(size // 2 for size in stack))
-    if found := is_mosaic(middle.source[..., 0]):
-        text = "this is a Bayer mosaic, so its four planes are restored apart"
-        observer.note(Note(text, "bayer=False", "--no-bayer", doubtful=False))
-    return found
+def _given_profiles(
+    source: np.ndarray, channel_axes: int, layer: Solver, job: Job, observer: Observer
+) -> list[ChannelProfile]:
+    assert job.profile is not None
+    channels, colors = job.profile.channels, job.profile.colors
+    here = math.prod(source.shape[:channel_axes]), source.shape[-1]
+    if here != (len(channels), colors):
+        measured, given = (
+            "RGB" * (n == 3) * count or f"{count * n} channel" + "s" * (count * n > 1)
+            for count, n in ((len(channels), colors), here)
+        )
+        raise ValueError(f"the noise profile was measured on {measured}, and this has {given}")
+    for noise in (x.noise for x in channels if x.noise is not None and job.model is not None):
+        if isinstance(noise.level, NoiseStatistics) and (
+            layer.meter is None or noise.level.rows.shape[-1] != row_length(3 if layer.color else 1)
+        ):
+            raise ValueError("the noise profile is for another model; give measure_noise this one")
+    if source.dtype.name != job.profile.dtype:
+        types = f"measured on {job.profile.dtype} and this is {source.dtype.name}"
+        observer.note(Note(f"the noise profile was {types}; it is right only in the same units"))
+    return [x if job.bayer is None else x._replace(mosaic=job.bayer) for x in channels]
 
 
 def _check(shape: tuple[int, ...], layer: Solver, job: Job) -> None:

@@ -84,7 +84,10 @@ def tiles(height: int, width: int, tile: int, overlap: int) -> list[Tile]:
 
 
 def each_tile(
-    model: Callable[..., Tensor], parts: Iterable[Tile], read: Callable[[Window], Sequence[Any]]
+    model: Callable[..., Tensor],
+    parts: Iterable[Tile],
+    read: Callable[[Window], Sequence[Any]],
+    finite: bool = False,
 ) -> Iterator[tuple[Window, Tensor, Tensor]]:
     """The one loop over tiles. ``read`` gives the model's arguments, of which the image is first.
 
@@ -94,6 +97,8 @@ def each_tile(
         image, *others = read(source)
         with torch.no_grad():
             restored = model(image, *others)
+        if finite and not restored[..., *keep].isfinite().all():
+            raise ValueError("its values span too wide a range to restore in float32")
         yield target, image[..., *keep], restored[..., *keep]
 
 

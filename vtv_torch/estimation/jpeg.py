@@ -5,18 +5,55 @@ its errors for signal, and amplifies them. The pixels tell, so a JPEG saved as P
 """
 
 import statistics
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..solver.color import LUMA
 from .white_noise import cosines
 
-_SIDE = 8
-# The steps of the lowest frequencies in the JPEG standard's example table, which is quality 50.
-_STEPS = ((16, 11, 10, 16), (12, 12, 14, 19), (14, 13, 16, 24), (14, 17, 22, 29))
+SIDE = 8
+# The JPEG standard's example table for brightness, which is quality 50.
+_STEPS = (
+    (16, 11, 10, 16, 24, 40, 51, 61),
+    (12, 12, 14, 19, 26, 58, 60, 55),
+    (14, 13, 16, 24, 40, 57, 69, 56),
+    (14, 17, 22, 29, 51, 87, 80, 62),
+    (18, 22, 37, 56, 68, 109, 103, 77),
+    (24, 35, 55, 64, 81, 104, 113, 92),
+    (49, 64, 78, 87, 103, 121, 120, 101),
+    (72, 92, 95, 98, 112, 100, 103, 99),
+)
 _SIGMA, _POWER = 5.5 / 255, 0.65  # the σ that deblurs best at that quality, and how it follows
-_MOST_VALUES = 2000
+_COARSE, _DEBLOCKING = 0.97, 7 / 255  # the least scale that is deblocked; and σ at quality 50
+
+
+class Quantisation(NamedTuple):
+    scale: float  # of the steps, beside those at quality 50
+    top: int  # where the first whole block begins
+    left: int
+
+    @property
+    def sigma(self) -> float:
+        """The white noise at which a denoiser best removes its errors."""
+        return _DEBLOCKING * self.scale**0.6
+
+    def clamp(self, change: Tensor, share: float) -> Tensor:
+        """A change of brightness ``(H, W)``, with no coefficient over this share of its step."""
+        (height, width), basis = change.shape, cosines(SIDE, change)
+        top, left = -self.top % SIDE, -self.left % SIDE
+        padded = F.pad(
+            change[None],
+            (left, -(width + left) % SIDE, top, -(height + top) % SIDE),
+            "replicate",
+        )[0]
+        blocks = padded.unfold(0, SIDE, SIDE).unfold(1, SIDE, SIDE)
+        limit = (change.new_tensor(_STEPS) * self.scale).clamp_max(255) * (share / 255)
+        blocks = basis.T @ (basis @ blocks @ basis.T).clamp(-limit, limit) @ basis
+        return blocks.transpose(1, 2).reshape(padded.shape)[top:, left:][:height, :width]
 
 
 def level_of_quality(quality: int) -> float:
@@ -24,39 +61,67 @@ def level_of_quality(quality: int) -> float:
     return _SIGMA * (2 - quality / 50) ** _POWER
 
 
+def luma(image: Tensor) -> Tensor:
+    weights = image.new_tensor(LUMA if len(image) == 3 else [1] + [0] * (len(image) - 1))
+    return torch.einsum("c,chw->hw", weights, image)
+
+
 def compression_level(image: Tensor) -> float:
     """The white noise that JPEG's errors in ``(C, H, W)`` on [0, 1] amount to, or 0 if none."""
-    if min(image.shape[1:]) < 4 * _SIDE:
+    if min(image.shape[1:]) < 4 * SIDE:
         return 0.0
-    weights = image.new_tensor(LUMA if len(image) == 3 else [1] + [0] * (len(image) - 1))
-    light = 255 * torch.einsum("c,chw->hw", weights, image.nan_to_num(0, 0, 0))
-    basis = cosines(_SIDE, light)
-    light = light[_grid_offset(light.T, basis) :, _grid_offset(light, basis) :]
-    blocks = light.unfold(0, _SIDE, _SIDE).unfold(1, _SIDE, _SIDE).flatten(0, 1)
-    coefficients = basis[:4] @ blocks @ basis[:4].T
+    light = 255 * luma(image.nan_to_num(0, 0, 0))
+    blocks = _blocks(light, _grid_offset(light.T, 256), _grid_offset(light, 256))
+    steps = torch.arange(2, 100, dtype=light.dtype)
+    scale = _scale(blocks, lambda x: _step(x, 1.2, steps, (steps / 4).clamp_max(0.8), 2000))
+    return _SIGMA * scale**_POWER
+
+
+def find_coarse(image: Tensor) -> Quantisation | None:
+    """Of ``(C, H, W)`` on [0, 1], if it is a JPEG of quality 50 or less."""
+    if min(image.shape[1:]) < 4 * SIDE:
+        return None
+    light = 255 * luma(image.nan_to_num(0, 0, 0))
+    top, left = _grid_offset(light.T, 48), _grid_offset(light, 48)
+    # Clipping to black or white has moved the coefficients off their steps.
+    clipped = _blocks(((image <= 0) | (image >= 1)).any(0), top, left).flatten(1).sum(1)
+    blocks = _blocks(light, top, left)[clipped <= clipped.float().quantile(0.2)]
+    steps = torch.arange(6, 256, dtype=light.dtype)
+    scale = _scale(blocks, lambda x: _step(x, 4, steps, (steps / 40).clamp_min(0.7), 100))
+    return Quantisation(scale, top, left) if scale > _COARSE else None
+
+
+def _blocks(plane: Tensor, top: int, left: int) -> Tensor:
+    return plane[top:, left:].unfold(0, SIDE, SIDE).unfold(1, SIDE, SIDE).flatten(0, 1)
+
+
+def _scale(blocks: Tensor, step_of: Callable[[Tensor], int]) -> float:
+    """That of the lowest frequencies' steps, beside those at quality 50; or 0."""
+    basis = cosines(SIDE, blocks)[:4]
+    coefficients = basis @ blocks @ basis.T
     scales = [
         step / _STEPS[i][j]
         for i in range(4)
         for j in range(4)
-        if (i or j) and (step := _step(coefficients[:, i, j]))
+        if (i or j) and (step := step_of(coefficients[:, i, j]))
     ]
-    return _SIGMA * statistics.median(scales) ** _POWER if len(scales) >= 2 else 0.0
+    return statistics.median(scales) if len(scales) >= 2 else 0.0
 
 
-def _grid_offset(rows: Tensor, basis: Tensor) -> int:
+def _grid_offset(rows: Tensor, most: int) -> int:
     """Where the blocks begin along the rows: there they have the least of high frequencies."""
-    rows = rows[:: len(rows) // 256 + 1]
-    high = (rows.unfold(1, _SIDE, 1) @ basis[5:].T).abs().log1p().mean((0, 2))
-    return int(high[: len(high) // _SIDE * _SIDE].reshape(-1, _SIDE).mean(0).argmin())
+    rows = rows[:: len(rows) // most + 1]
+    high = (rows.unfold(1, SIDE, 1) @ cosines(SIDE, rows)[5:].T).abs().log1p().mean((0, 2))
+    return int(high[: len(high) // SIDE * SIDE].reshape(-1, SIDE).mean(0).argmin())
 
 
-def _step(values: Tensor) -> int:
-    """The largest step whose multiples the values lie at, but for the pixels' rounding; or 0."""
-    values = values[values.abs() > 1.2]
-    values = values[:: len(values) // _MOST_VALUES + 1]
+def _step(values: Tensor, least: float, steps: Tensor, tolerance: Tensor, most: int) -> int:
+    """The largest step whose multiples the values above ``least`` lie at; or 0."""
+    values = values[values.abs() > least]
+    values = values[:: len(values) // most + 1]
     if len(values) < 30:
         return 0
-    steps = torch.arange(2, 100, dtype=values.dtype)[:, None]
-    off = (values - steps * (values / steps).round()).abs()
-    fits = (off < (steps / 4).clamp_max(0.8)).to(values.dtype).mean(1) > 0.78
+    multiples = (values / steps[:, None]).round()
+    near = (values - steps[:, None] * multiples).abs() < tolerance[:, None]
+    fits = (near & (multiples != 0)).to(values.dtype).mean(1) > 0.78
     return int(steps[fits].max()) if fits.any() else 0

@@ -50,6 +50,13 @@ class NoiseStatistics(NamedTuple):
         return self._replace(gain=self.gain * factor)
 
 
+def amplitudes(statistics: NoiseStatistics) -> Tensor:
+    """Of one plane's brightness in flat blocks: across, down and diagonal at each scale."""
+    row = statistics.rows[0, 0, 0]
+    first = (len(row) - 2) // len(_SHARES)
+    return row[first : first + _ENERGIES].exp() * statistics.level[0, 0, 0]
+
+
 def position(brightness: Tensor, black: Tensor | float) -> Tensor:
     """Where a brightness lies among the knots, from 0 to ``KNOTS - 1``."""
     share = (brightness - black) / (1 - black)

@@ -1,4 +1,4 @@
-"""Pixels of a blurred image that hold no measurement. The blur tells them: they are too sharp."""
+"""Pixels that hold no measurement: padding, and in a blurred image whatever is too sharp."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import numpy as np
 from .noise_curve import NoiseCurve
 
 _SUDDEN = 0.4  # the share of its height that the picture has at the first pixel after a fill
+_LEAST_PADDING = 0.002  # of the pixels
 _FEW = 8  # counts
 _RAMP = 4  # pixels in which it may reach that height
 _HOT = 6.0  # standard deviations
@@ -34,19 +35,19 @@ def _from_the_edge(marks: np.ndarray) -> np.ndarray:
     return found
 
 
-def find_fill(values: np.ndarray) -> np.ndarray | None:
-    """Areas of ``([D,] H, W, colours)`` that a shear, a rotation or a mask has left at zero.
+def find_fill(values: np.ndarray, level: float | None = None) -> np.ndarray | None:
+    """Areas of ``([D,] H, W, colours)`` that a shear, a rotation or a mask has left at one level.
 
-    Signed data may have their least value there. Beside a black background the picture rises
-    slowly, and beside a fill at once.
+    By default that is zero, or the least value of signed data. Beside a black background the
+    picture rises slowly, and beside a fill at once.
     """
-    level = min(0, np.nanmin(values).item())
+    level = min(0, np.nanmin(values).item()) if level is None else level
     flat = (values == level).all(-1)
     if not (inner := ~grown(~flat)).any() or flat.all():
         return None
-    areas, height = grown(inner), np.nan_to_num(values.max(-1).astype(np.float32) - level)
+    areas, height = grown(inner), np.nan_to_num(abs(values.astype(np.float32) - level).max(-1))
     margin = _from_the_edge(flat)
-    found, quantum = np.zeros_like(flat), _quantum(height[~flat])
+    found, quantum = np.zeros_like(flat), least_step(height[~flat])
     for part in (margin, areas & ~margin):
         rim, far = grown(part) & ~flat, grown(part, _RAMP) & ~grown(part, _RAMP - 1) & ~flat
         if rim.any() and far.any() and _is_sudden(height[rim], height[far], quantum):
@@ -57,13 +58,31 @@ def find_fill(values: np.ndarray) -> np.ndarray | None:
     return found if found.any() else None
 
 
+def padding_level(values: np.ndarray) -> float | None:
+    """The value that ``(H, W, colours)`` is padded or masked with, if any."""
+    corners = values[[0, 0, -1, -1], [0, -1, 0, -1], 0].tolist()
+    probe = values[::4, ::4]
+    shared = [x for x in corners if corners.count(x) > 1]
+    for level in dict.fromkeys([*shared, 0, np.fmin.reduce(probe, None).item()]):
+        is_common = np.isfinite(level) and (probe == level).all(-1).mean() > _LEAST_PADDING
+        if is_common and find_fill(values, level) is not None:
+            return level
+    return None
+
+
+def padding(values: np.ndarray, level: float) -> np.ndarray:
+    """Where ``(..., H, W, colours)`` has that value in an area, and not by chance."""
+    flat = (values == level).all(-1)
+    return (flat & grown(~grown(~flat), 3))[..., None]
+
+
 def _is_sudden(rim: np.ndarray, far: np.ndarray, quantum: float) -> bool:
     """A few counts beside zeros are photons, or a clipped shadow."""
     first = np.median(rim)
     return bool(first > _SUDDEN * np.median(far) and first > _FEW * quantum)
 
 
-def _quantum(heights: np.ndarray) -> float:
+def least_step(heights: np.ndarray) -> float:
     """The least step between values, which is that of one count if they are counts."""
     levels = np.unique(heights[:: len(heights) // 100_000 + 1])
     return float(np.diff(levels).min()) if len(levels) > 1 else np.inf

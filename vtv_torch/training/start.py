@@ -39,8 +39,8 @@ def starting_layer(given: dict[str, Any] | str | Path | Solver | None) -> Solver
 def revised(trained: VTVSplitBregman, **arguments: Any) -> VTVSplitBregman:
     """A layer with other arguments, which starts from all the weights of ``trained``.
 
-    It may have more iterations or scales, which begin as copies; and a meter, more units in its
-    gate, or filters for colour, which begin at zero, so that the result is unchanged.
+    It may have more scales, or any number of iterations, which begin as copies; and a meter, more
+    units in its gate, or filters for colour, which begin at zero, so that the result is unchanged.
     """
     layer = VTVSplitBregman(**{**trained.config, **arguments})
     new = dict(layer.named_parameters())
@@ -92,8 +92,8 @@ def _inherit_gate(old: Tensor, new: Tensor, embeddings: tuple[int, int], first: 
 
 def _rows(trained: VTVSplitBregman, layer: VTVSplitBregman) -> list[int]:
     """For each iteration of each scale, the trained one that is as far through its own scale."""
-    if layer.iterations < trained.iterations or layer.settings.scales < trained.settings.scales:
-        raise RuntimeError("fewer rows")
+    if layer.settings.scales < trained.settings.scales:
+        raise RuntimeError("fewer scales")
     old, rows = trained.settings.counts(trained.iterations), []
     for scale, count in enumerate(layer.settings.counts(layer.iterations)):
         like = min(scale, len(old) - 1)

@@ -14,8 +14,8 @@ from ...estimation.kernel_error import USUAL_ERROR, stray_power
 from ...estimation.noise_curve import NoiseCurve, fit_noise_curve
 from ...estimation.white_noise import white_level
 from ..job import Job, Note, Observer
-from ..plane import Planes
-from ..ranges import Range, value_range
+from ..planes import Planes, either
+from ..ranges import Range, to_tensor, value_range
 from ..tiles import Window
 
 _SAMPLE = 2_000_000  # values that a measurement reads, at most
@@ -47,8 +47,7 @@ class Observation(NamedTuple):
 
     def read(self, window: Window = ()) -> Tensor:
         """``(colours, [D,] H, W)``, with NaN for what is not read."""
-        values = np.array(np.moveaxis(self.source[window], -1, 0), np.float64, order="C")
-        image = torch.from_numpy(values).sub_(self.range.black).div_(self.range.span).float()
+        image = to_tensor(self.source[window], self.range)
         if self.unread is not None:
             image.masked_fill_(torch.from_numpy(self.unread[window]).movedim(-1, 0), math.nan)
         return image
@@ -66,11 +65,6 @@ class Observation(NamedTuple):
     def middle(self, side: int = 1024) -> Tensor:
         starts = (max(0, n - side) // 2 for n in self.source.shape[-3:-1])
         return self.read((..., *(slice(at, at + side) for at in starts), slice(None)))
-
-
-def either(*marks: np.ndarray | None) -> np.ndarray | None:
-    given = [x for x in marks if x is not None and x.any()]
-    return np.logical_or.reduce(np.broadcast_arrays(*given)) if given else None
 
 
 def observe(plane: Planes, job: Job, observer: Observer) -> Observation | None:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..job import Job, Note, Observer
-from ..plane import Planes
+from ..planes import Planes
 from ..ranges import bulk
 from ..tiles import each_tile, plan_tiles, widened
 from . import output
@@ -83,9 +83,9 @@ def _in_tiles(
     parts = plan_tiles(size, job.tile, widened(solver.tiling, job.kernel, intact))
     parts = [part for part in parts if kept is None or not kept[part.target].all()]
     result = np.zeros(seen.source.shape, np.float32)
-    for window, _, after in each_tile(solver, parts, lambda window: [seen.read(window)]):
-        if not after.isfinite().all():
-            raise ValueError("its values span too wide a range to restore in float32")
+    for window, _, after in each_tile(
+        solver, parts, lambda window: [seen.read(window)], finite=True
+    ):
         result[window] = after.movedim(0, -1).numpy()
         observer.advance(after[0].numel())
     return result

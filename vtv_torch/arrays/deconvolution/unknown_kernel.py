@@ -16,7 +16,7 @@ from ...estimation.spectrum import Ripples
 from ...estimation.white_noise import white_level
 from ...kernels import defocus_kernel, gaussian_kernel, motion_kernel
 from ..job import Note, Observer
-from ..plane import Planes
+from ..planes import Planes
 from ..ranges import bulk
 from .emission import filled
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..job import Job
-from ..plane import Planes, to_fill
+from ..plane_noise import to_fill
+from ..planes import Planes
 from ..ranges import Scale
 from ..tiles import Window
 from . import slab_dct, slice_similarity

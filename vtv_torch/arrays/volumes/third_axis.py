@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..job import Job, Note, Observer, Share, Solver, fixed_for_volumes
-from ..plane import Planes, process_plane
+from ..plane import process_plane
+from ..planes import Planes
+from ..profile import PlaneNoise
 from ..ranges import Scale
 from . import view_fusion
 
@@ -52,7 +54,12 @@ def depth_for(axes: str, shape: Sequence[int], job: Job) -> int | None:
 
 
 def process_volume(
-    planes: Planes, scale: Scale, layer: Solver, job: Job, observer: Observer
+    planes: Planes,
+    scale: Scale,
+    layer: Solver,
+    job: Job,
+    observer: Observer,
+    noise: PlaneNoise | None,
 ) -> None:
     """Restore ``(D, H, W, colours)``."""
     if job.dims == 3:
@@ -74,15 +81,20 @@ def process_volume(
         if job.sigma == 0:
             return
         planes = planes._replace(source=planes.target[..., : planes.source.shape[-1]].copy())
-    levels = _by_slices(_sparing_empty(planes), scale, layer, job, Share(observer, _PILOT))
+    levels = _by_slices(_sparing_empty(planes), scale, layer, job, Share(observer, _PILOT), noise)
     view_fusion.fuse_views(planes, scale, job, levels, Share(observer, 1 - _PILOT))
 
 
 def _by_slices(
-    planes: Planes, scale: Scale, layer: Solver, job: Job, observer: Observer
+    planes: Planes,
+    scale: Scale,
+    layer: Solver,
+    job: Job,
+    observer: Observer,
+    noise: PlaneNoise | None = None,
 ) -> list[float]:
     slices = range(len(planes.source))
-    return [process_plane(planes.cut(z), scale, layer, job, observer) for z in slices]
+    return [process_plane(planes.cut(z), scale, layer, job, observer, noise) for z in slices]
 
 
 def _with_empty_slices(planes: Planes) -> Planes:

@@ -12,7 +12,7 @@ from ... import noise
 from ...estimation.noise_statistics import BLOCK, NoiseStatistics
 from ...model.tiling import Tiling
 from ..job import Job, Observer, Solver
-from ..plane import Planes
+from ..planes import Planes
 from ..ranges import Scale
 from ..tiles import Window, each_tile, plan_tiles
 from . import slab_dct, slice_similarity

@@ -1,0 +1,106 @@
+"""The noise at each brightness, read directly from the flattest blocks of a grey picture.
+
+It needs no training, so it can check the meter, and serve where that has seen nothing alike.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .noise_curve import NoiseCurve
+from .white_noise import cosines
+
+_SIDE = 8
+_BANDS = ((1, 3), (4, 6), (7, 9), (10, 14))  # of the sum of a block's two frequencies
+_MOST_BLOCKS, _LEAST_BLOCKS = 12_000, 16
+_FLATTEST = 0.25  # of the blocks of one brightness
+_STRUCTURE = 1.7  # a spectrum this many times steeper than the flattest holds more than noise
+
+
+class Tones(NamedTuple):
+    """Each field has one entry for each range of brightness, the darkest first."""
+
+    brightness: np.ndarray
+    count: np.ndarray  # of the blocks
+    energy: np.ndarray  # (..., 4): of a DCT coefficient in each band, in the flattest of them
+
+    @property
+    def variance(self) -> np.ndarray:
+        """Of white noise that has this much in the two upper bands."""
+        return self.energy[:, 2:] @ np.array([21, 15]) / 36
+
+    @property
+    def steepness(self) -> np.ndarray:
+        return self.energy[:, 1] / (self.variance + 1e-30)
+
+    def mean(self, values: np.ndarray) -> float:
+        return float(np.average(values, weights=self.count))
+
+    def median(self, values: np.ndarray) -> float:
+        return float(np.median(values.repeat(self.count)))
+
+    def is_level(self) -> bool:
+        """Whether the upper bands are equal in all the picture, as under strong white noise."""
+        return 0.75 < self.mean(self.energy[:, 2]) / (self.mean(self.energy[:, 3]) + 1e-30) < 1.35
+
+    def is_white(self) -> bool:
+        """The same, or whether a good part of the picture has nothing but nearly white noise."""
+        flat = (self.steepness < 1.6) & (self.energy[:, 0] < 2.5 * self.variance)
+        return self.is_level() or self.mean(flat) > 0.25
+
+    def curve(self) -> NoiseCurve:
+        """The line that fits where there is only noise, and that lies under all the rest."""
+        variance = np.maximum(self.variance, 1e-3 * self.median(self.variance) + 1e-30)
+        noisy = self.variance > 0
+        pure = noisy & (self.steepness < _STRUCTURE * max(1, self._least_steepness()))
+        dark, extent = self.brightness[0], np.ptp(self.brightness) + 1e-30
+        at_dark = np.geomspace(1, 1e-7, 60)[:, None, None]  # as a share of that at the brightest
+        shapes = at_dark + (1 - at_dark) * (self.brightness - dark) / extent
+        tops = variance[:, None] / shapes.swapaxes(1, 2)  # for a line through each point
+        excess = np.log(variance / (tops * shapes))
+        losses = np.where(excess < 0, excess**2, np.minimum(excess**2, 1) * pure)
+        score = losses @ (np.sqrt(self.count) * noisy) - 0.3 * np.log(at_dark[..., 0])
+        score[:, ~pure] = np.inf
+        shape, point = np.unravel_index(score.argmin(), score.shape)
+        top, share = tops[shape, point, 0], at_dark[shape, 0, 0]
+        return NoiseCurve(float(top * (1 - share) / extent), float(top * share), float(dark))
+
+    def _least_steepness(self) -> float:
+        noisy = self.variance > 0
+        values = self.steepness[noisy].repeat(self.count[noisy])
+        return float(np.quantile(values, 0.25)) if len(values) else 1.0
+
+
+def tones(image: Tensor) -> Tones | None:
+    """Of ``(H, W)``, where NaN marks what is not read. ``None`` if it has too few blocks."""
+    if min(image.shape) < _SIDE:
+        return None
+    step = max(_SIDE // 2, round((image.numel() / _MOST_BLOCKS) ** 0.5))
+    blocks = image.unfold(0, _SIDE, step).unfold(1, _SIDE, step).reshape(-1, _SIDE**2)
+    brightness = blocks.mean(1)
+    blocks, tone = blocks[brightness.isfinite()], brightness[brightness.isfinite()].numpy()
+    if len(tone) < _LEAST_BLOCKS:
+        return None
+    basis, index = cosines(_SIDE, image), torch.arange(_SIDE)
+    order = (index[:, None] + index).flatten()
+    bands = torch.stack([(order >= low) & (order <= high) for low, high in _BANDS]).to(image)
+    squares = ((blocks - blocks[:, :1]) @ torch.kron(basis, basis).T).square()
+    energy = (squares @ (bands / bands.sum(1, keepdim=True)).T).double().numpy()
+
+    # Half of the edges follow the blocks and half the range, for a few bright things on black.
+    shares = np.linspace(0, 1, 7)[1:-1]
+    low, high = np.quantile(tone, (0, 0.998))
+    bins = np.searchsorted(
+        np.union1d(np.quantile(tone, shares), low + (high - low) * shares**2), tone
+    )
+    found = []
+    for members in (np.flatnonzero(bins == k) for k in range(bins.max() + 1)):
+        if len(members) >= _LEAST_BLOCKS:
+            # Under noise, the lower bands pick flat blocks and do not bias the upper ones.
+            roughness = energy[members, 0] + 2 * energy[members, 1]
+            roughness /= tone[members] - low + 0.5 * (tone[members].mean() - low) + 1e-30
+            flat = members[roughness.argsort()[: max(8, int(_FLATTEST * len(members)))]]
+            found.append((tone[flat].mean(), len(members), energy[flat].mean(0)))
+    return Tones(*map(np.array, zip(*found, strict=True))) if found else None
