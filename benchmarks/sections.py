@@ -15,6 +15,7 @@ from . import (
     real,
     reconstruction,
     report,
+    scientific,
     speed,
     tuning,
     volumes,
@@ -26,6 +27,7 @@ ALL = {
     for section in (
         real.real_noise,
         real.no_harm,
+        scientific.scientific,
         real.real_time,
         frontier.gray,
         frontier.color,
@@ -67,6 +69,7 @@ ALL = {
 UNTIMED = (
     "real_noise",
     "no_harm",
+    "scientific",
     "levels",
     "color_levels",
     "elsewhere",

@@ -152,10 +152,12 @@ def test_memory_maps_booleans_and_the_smallest_pictures(tmp_path):
     np.save(tmp_path / "a.npy", pair()[1])
     mapped = np.load(tmp_path / "a.npy", mmap_mode="r")
     assert np.array_equal(vtv.denoise(mapped), vtv.denoise(np.array(mapped)))
-    assert vtv.denoise(mapped > 128).dtype == bool
+    assert vtv.denoise(mapped > 128, 20).dtype == bool
     for shape in ((1, 1), (1, 9), (7, 5, 3), (15, 300)):
         tiny = np.random.default_rng(0).random(shape)
-        assert np.array_equal(vtv.denoise(tiny), tiny) and vtv.denoise(tiny, 0.1).shape == shape
+        with pytest.warns(UserWarning, match="too thin to measure.*sigma"):
+            assert np.array_equal(vtv.denoise(tiny), tiny)
+        assert vtv.denoise(tiny, 0.1).shape == shape
 
 
 def test_a_model_may_be_a_layer_or_a_file_that_changes(tmp_path):

@@ -186,10 +186,7 @@ def test_tiles_agree_with_the_whole(gray, random):
     assert difference[:, 32:-32].max() < 0.002  # the picture's own ends meet in the periodic frame
 
 
-TOO_FEW = pytest.mark.xfail(strict=True, reason="gray-real reads too little noise at a few photons")
-
-
-@pytest.mark.parametrize("photons", [pytest.param(5, marks=TOO_FEW), 15, 30, 200])
+@pytest.mark.parametrize("photons", [1, 5, 15, 30, 200])
 def test_photons_on_crowded_structures_are_no_print(photons):
     for clean in photons * blobs(4, 96, 96).numpy() ** 3:
         counts = np.random.default_rng(0).poisson(clean).astype(np.float32)

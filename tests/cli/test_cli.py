@@ -13,9 +13,9 @@ import tifffile
 import torch
 from PIL import Image
 
-from vtv_torch import VTVSplitBregman, kernels
+from vtv_torch import VTVSplitBregman, denoise, kernels
 from vtv_torch.cli import main
-from vtv_torch.io import read_image
+from vtv_torch.io import read_image, read_picture
 
 from ..helpers import DATA, close, needs_data, noisy, photo, psnr
 
@@ -112,11 +112,11 @@ def test_released_abbreviations_stay():
 
 @pytest.mark.parametrize("folds", [False, True])
 def test_outputs_that_differ_in_case_collide_where_the_file_system_says(folds, monkeypatch, capsys):
-    from vtv_torch.cli import restore
+    from vtv_torch.cli import outputs
 
     save(photo(), "a.png"), save(photo(), "in/A.png")
-    assert restore._folds_case(Path("out/a.png").resolve()) == Path("A.PNG").exists()
-    monkeypatch.setattr(restore, "_folds_case", lambda path: folds)
+    assert outputs._folds_case(Path("out/a.png").resolve()) == Path("A.PNG").exists()
+    monkeypatch.setattr(outputs, "_folds_case", lambda path: folds)
     assert vtv("denoise a.png in/A.png -o out --overwrite --model fixed") == folds
     assert Path("out").exists() != folds
     assert ("output of both" in capsys.readouterr().err) == folds
@@ -262,3 +262,55 @@ def test_a_missing_extra_is_named(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "lightning.pytorch", None)
     assert vtv("train --config x.yaml") == 1
     assert "pip install '.[train]'" in capsys.readouterr().err
+
+
+def test_the_line_says_what_was_removed_and_the_residual_holds_it(capsys):
+    before = save(noisy(photo(3, 64, 64), 0.05), "a.png")
+    assert vtv("denoise a.png -o b.png --residual") == 0
+    residual = tifffile.imread("b.residual.tif")
+    expected = 255 * (before - read_image("b.png")).permute(1, 2, 0)
+    assert residual.dtype == np.float32 and np.allclose(residual, expected, atol=1e-3)
+    level = np.sqrt((residual**2).mean())
+    assert capsys.readouterr() == (f"a.png -> b.png: removed {level:.4g}\n", "")
+
+
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.npy", "a.tif"])
+def test_the_residual_of_a_stack_has_its_shape(name):
+    stack = np.random.default_rng(0).normal(500, 30, (5, 24, 32)).astype(np.uint16)
+    np.save("in.npy", stack)
+    assert vtv(f"denoise in.npy -o {name} --strength 0 --axes ZYX") == 0
+    assert vtv(f"denoise {name} -o b{name} --residual --sigma 30") == 0
+    source, result, residual = (
+        read_picture(x)[0].stored() for x in (name, f"b{name}", f"ba.residual{name[1:]}")
+    )
+    np.testing.assert_array_equal(residual, source - result.astype(np.float32))
+
+
+def test_the_command_says_when_it_found_nothing(capsys):
+    save(noisy(photo(1, 8, 64), 0.05), "a.png")
+    assert vtv("denoise a.png -o b.png") == 0
+    out, err = capsys.readouterr()
+    assert "removed 0" in out and "too thin to measure" in err and "--sigma overrides" in err
+
+
+def test_noise_from_one_file_serves_others(capsys):
+    frame = noisy(photo(1, 96, 96), 0.05)
+    save(frame, "whole.png"), save(frame[:, :8], "in/thin.png"), save(frame, "in/same.png")
+    save(photo(3, 32, 32), "in/rgb.png")
+    assert vtv("denoise in -o out --noise-from whole.png") == 1
+    assert "rgb.png: the noise profile was measured on 1 channel" in capsys.readouterr().err
+    assert vtv("denoise whole.png -o alone.png") == 0
+    assert torch.equal(read_image("out/same.png"), read_image("alone.png"))
+    assert (read_image("out/thin.png") - read_image("in/thin.png")).std() > 0.03
+    assert vtv("denoise in -o other --noise-from whole.png --sigma 3") == 2
+    assert vtv("denoise in/same.png -o whole.png --noise-from whole.png --overwrite") == 1
+
+
+@pytest.mark.parametrize("flag", ["stripes", "rician"])
+def test_options_give_the_functions_pixels(flag):
+    random = np.random.default_rng(0)
+    image = abs(random.normal(50 * photo(1, 64, 64)[0], 5) + random.normal(0, 4, (64, 1)))
+    np.save("a.npy", image)
+    assert vtv(f"denoise a.npy -o b.npy --{flag}") == 0
+    np.testing.assert_array_equal(np.load("b.npy"), denoise(image, **{flag: True}))
+    assert abs(np.load("b.npy") - denoise(image)).mean() > 0.3

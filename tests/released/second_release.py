@@ -39,13 +39,20 @@ COMMANDS = (
 )
 
 
+def _scene():
+    return read_image(example_path("astronaut"))[:, 90:138, 200:260].numpy()
+
+
+def clean_volume():
+    scene = _scene()
+    return np.stack([scene[1, z // 4 : z // 4 + 17, z // 3 : z // 3 + 18] for z in range(16)])
+
+
 def pictures():
     """A noisy photograph, and a volume of its shifted copies."""
     random = np.random.RandomState(1)
-    scene = read_image(example_path("astronaut"))[:, 90:138, 200:260].numpy()
-    photo = scene[..., :32, :40] + random.normal(0, 0.05, (3, 32, 40))
-    slices = [scene[1, z // 4 : z // 4 + 17, z // 3 : z // 3 + 18] for z in range(16)]
-    volume = np.stack(slices) + random.normal(0, 0.05, (16, 17, 18))
+    photo = _scene()[..., :32, :40] + random.normal(0, 0.05, (3, 32, 40))
+    volume = clean_volume() + random.normal(0, 0.05, (16, 17, 18))
     return photo.astype("f"), volume.astype("f"), random.rand(*volume.shape) < 0.1
 
 

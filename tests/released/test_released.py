@@ -32,7 +32,12 @@ def check(version, calls):
 
 @each_release
 def test_library_calls(version):
-    check(version, RELEASES[version].library_calls())
+    calls = dict(RELEASES[version].library_calls())
+    if (improved := calls.pop("denoise, volume with a meter", None)) is not None:  # as it may be
+        clean = torch.from_numpy(second_release.clean_volume()).tile(2, 2)[::5]
+        released = outputs(version)["denoise, volume with a meter"]
+        assert (improved - clean).norm() < 1.006 * (released - clean).norm()  # 0.05 dB
+    check(version, calls)
 
 
 @each_release

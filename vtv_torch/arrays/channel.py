@@ -16,7 +16,7 @@ from ..estimation.tone import find_tone
 from ..estimation.unmeasured import padding, padding_level
 from .job import Job, Note, Observer, Solver
 from .plane import process_plane
-from .plane_noise import measure, sample_of, to_fill
+from .plane_noise import measure, sample_of, sensor_noise, to_fill
 from .planes import Planes, either
 from .profile import ChannelProfile, PlaneNoise
 from .ranges import Range, Scale, as_double, bulk, cast, value_range
@@ -133,7 +133,10 @@ def shared_noise(
 ) -> PlaneNoise:
     """One noise for a stack's planes, and for a mosaic's four, which share a sensor."""
     parts = [x for plane in planes.some(_PLANES) for x in sites_of(plane, profile.mosaic)]
-    return measure(sample_of(parts, profile.scale, layer, job), layer, job, observer)
+    sample = sample_of(parts, profile.scale, layer, job)
+    if profile.mosaic and job.finds_noise and (found := sensor_noise(sample, len(parts), layer)):
+        return found
+    return measure(sample, layer, job, observer)
 
 
 def process_channel(

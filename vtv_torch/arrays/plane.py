@@ -54,17 +54,14 @@ def process_plane(
     job: Job,
     observer: Observer,
     noise: PlaneNoise | None = None,
-) -> float:
-    """Restore ``plane.source``, ``([D,] H, W, colours)``, into ``plane.target``.
-
-    Returns the level of its noise on [0, 1].
-    """
+) -> None:
+    """Restore ``plane.source``, ``([D,] H, W, colours)``, into ``plane.target``."""
     source, target, _, nodata = plane
     wanted = to_fill(plane, scale, job)
     unknown = either(wanted, nodata)
     if unknown is not None and unknown.all():
         if nodata is not None and nodata.all():
-            return 0.0
+            return
         raise ValueError("the image has no finite pixel outside the holes to restore from")
     observed = None if unknown is None else torch.from_numpy(np.moveaxis(~unknown, -1, 0))
     noise = noise or noise_of(plane, scale, layer, job, observer)
@@ -78,24 +75,13 @@ def process_plane(
     tiling = widened(tiling_for(noise, layer), job.kernel, intact)
     parts = plan_tiles(source.shape[:-1], job.tile, tiling)
     parts = [part for part in parts if nodata is None or not nodata[part.target].all()]
-    # A meter has no one level, and a layer trained on pairs only a nominal one.
-    is_white = isinstance(noise.level, Tensor) and not layer.trained_sigma and not job.finds_noise
-    removed = count = 0.0
     for window, before, after in each_tile(_restorer(noise, layer, job), parts, read, finite=True):
-        holes = None if wanted is None else wanted[window]
-        part = plane.cut(window)
+        holes, part = None if wanted is None else wanted[window], plane.cut(window)
         target[window] = scale.from_tensor(part.source, before, after, part.nodata, holes)
-        if not is_white:
-            change = after - before
-            if observed is not None:
-                change = change.masked_select(observed[:, *window])
-            removed, count = removed + change.square().sum().item(), count + change.numel()
         observer.advance(before[0].numel())
-    if not is_white:
-        return math.sqrt(removed / max(count, 1))
-    level = job.strength * float(noise.level)  # type: ignore[arg-type]
-    observer.measured(level * scale.span)
-    return level
+    # A meter has no one level, and a layer trained on pairs only a nominal one.
+    if isinstance(noise.level, Tensor) and not layer.trained_sigma and not job.finds_noise:
+        observer.measured(job.strength * noise.level.item() * scale.span)
 
 
 def by_brightness(curve: NoiseCurve, image: Tensor) -> Tensor:
@@ -118,9 +104,11 @@ def _restorer(noise: PlaneNoise, layer: Solver, job: Job) -> Callable[..., Tenso
             small, repeat = enlargement.without_repeats(image)
             return repeat(plain(small, None))
         assert isinstance(level, NoiseStatistics)
-        small = enlargement.reduced(image, noise.enlargement)
+        wider = enlargement.to_whole_pixels(image, noise.enlargement)
+        small = enlargement.reduced(wider, noise.enlargement)
         grain = min(job.strength, 1) * level.level.item()
-        return enlargement.enlarged(small, plain(small, None), image, grain)
+        restored = enlargement.enlarged(small, plain(small, None), wider, grain)
+        return restored[:, : image.shape[1], : image.shape[2]]
 
     if noise.jpeg is not None:
         return functools.partial(_deblock, noise.jpeg, layer, job.strength)

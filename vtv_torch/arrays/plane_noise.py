@@ -12,9 +12,11 @@ from torch import Tensor
 
 from ..estimation import enlargement, jpeg
 from ..estimation.flat_blocks import Tones, tones
+from ..estimation.mosaic import LOW_LINE, mosaic_noise
 from ..estimation.noise_curve import NoiseCurve
-from ..estimation.noise_statistics import BLOCK, NoiseStatistics, position
+from ..estimation.noise_statistics import BLOCK, NoiseStatistics, flattest_only, position
 from ..estimation.outliers import find_outliers
+from ..estimation.tone import Windows
 from ..estimation.unmeasured import least_step
 from .job import Job, Note, Observer, Solver
 from .planes import Planes, either
@@ -24,6 +26,8 @@ from .ranges import Scale
 _SAMPLE, _MIDDLE = 4_000_000, 1024  # values in the bands; and the side of the middle
 _STRONG = 0.02  # of the range: no clean picture has this much in its finest detail
 _AGREED = 0.6, 1.4, 1.8  # the meter over the curve: least; most for counts; most for other noise
+_FEW_TIES = 0.02  # of the 2×2 squares
+_CAUTION = 0.75  # on a reading that was forced
 _DITHER = 0.05  # of the noise
 
 
@@ -33,7 +37,8 @@ class Sample(NamedTuple):
     bands: Tensor  # of rows, spread over it
     middle: Tensor
     corner: tuple[int, int]  # where that begins
-    is_bytes: bool
+    is_deep: bool  # whether it has more values than 8 bits hold
+    has_windows: bool
 
 
 def to_fill(plane: Planes, scale: Scale, job: Job) -> np.ndarray | None:
@@ -66,8 +71,9 @@ def _whole_blocks(marks: np.ndarray) -> np.ndarray:
     return wide[:, : marks.shape[-3], : marks.shape[-2]].reshape(marks.shape).numpy() > 0
 
 
-def _read(part: Planes, scale: Scale, job: Job) -> Tensor:
-    padded = either(scale.padded(part.source))
+def read_sample(part: Planes, scale: Scale, job: Job, skips_padding: bool = True) -> Tensor:
+    """``(C, [D,] H, W)``, with NaN for what is not to be measured."""
+    padded = either(scale.padded(part.source)) if skips_padding else None
     blocks = None if padded is None else _whole_blocks(padded)
     image, unread = scale.to_tensor(part.source), either(to_fill(part, scale, job), part.nodata)
     if (unread := either(unread, blocks)) is None:
@@ -78,16 +84,20 @@ def _read(part: Planes, scale: Scale, job: Job) -> Tensor:
 def sample_of(planes: Sequence[Planes], scale: Scale, layer: Solver, job: Job) -> Sample:
     """Of one plane, or of several that have the same noise, one below the other."""
     rows = 1 if job.dims == 3 else BLOCK if layer.meter else 8
-    bands = [_read(x.bands(_SAMPLE // len(planes), rows), scale, job) for x in planes]
+    bands = [read_sample(x.bands(_SAMPLE // len(planes), rows), scale, job) for x in planes]
     if len(bands) > 1:
         width = min(x.shape[-1] for x in bands)
-        bands = [x[..., : x.shape[-2] // BLOCK * BLOCK or None, :width] for x in bands]
+        height = min(x.shape[-2] for x in bands)
+        bands = [x[..., : height // BLOCK * BLOCK or height, :width] for x in bands]
     one = planes[len(planes) // 2]
     is_whole = len(planes) == 1 and max(one.source.shape) <= _MIDDLE and job.dims == 2
-    middle = bands[0] if is_whole else _read(one.middle(_MIDDLE), scale, job)
+    middle = bands[0] if is_whole else read_sample(one.middle(_MIDDLE), scale, job)
     joined = bands[0] if len(bands) == 1 else torch.cat(bands, dim=-2)
     top, left = (max(0, n - _MIDDLE) // 2 for n in one.source.shape[-3:-1])
-    return Sample(joined, middle, (top, left), one.source.dtype == np.uint8)
+    has_windows = isinstance(scale.tone, Windows)
+    some = one.middle(_MIDDLE).source[::2, ::2]
+    is_deep = job.finds_noise and some.dtype != np.uint8 and len(np.unique(some)) > 256
+    return Sample(joined, middle, (top, left), is_deep or has_windows, has_windows)
 
 
 def _level(layer: Solver, image: Tensor) -> Any:
@@ -118,12 +128,12 @@ def _any_noise(sample: Sample, layer: Solver, observer: Observer) -> PlaneNoise:
         name = "color-real" if layer.color else "gray-real"
         observer.note(Note(text, f"model='{name}'", f"--model {name}", doubtful=False))
 
-    bands, middle, (top, left), is_bytes = sample
+    bands, middle, (top, left), is_deep, _ = sample
     if (repeats := enlargement.repetition(middle)) > 1:
         note("its pixels are repeated, so it is restored at its first size")
         bands = middle = enlargement.without_repeats(middle)[0]
     level = _level(layer, bands)
-    if is_bytes and repeats == 1 and (found := jpeg.find_coarse(middle)) is not None:
+    if not is_deep and repeats == 1 and (found := jpeg.find_coarse(middle)) is not None:
         if _meter_reads(layer, level, np.array([0.25, 0.5])).mean() < 1.5 * found.sigma:
             note("it is a coarse JPEG, whose blocks and ringing are removed")
             found = found._replace(top=found.top + top, left=found.left + left)
@@ -131,7 +141,10 @@ def _any_noise(sample: Sample, layer: Solver, observer: Observer) -> PlaneNoise:
                 torch.tensor(found.sigma), "color" if layer.color else "gray", jpeg=found
             )
         return PlaneNoise(level)
-    if not layer.color and (checked := _checked(level, bands, layer)) is not level:
+    if (
+        not layer.color
+        and (checked := _checked(level, sample._replace(bands=bands), layer)) is not level
+    ):
         return PlaneNoise(checked, repeats=repeats)
     if repeats == 1 and not middle.isnan().any():
         meter = functools.partial(_level, layer)
@@ -149,33 +162,80 @@ def _meter_reads(layer: Solver, level: NoiseStatistics, brightness: np.ndarray) 
     return np.interp(knots, range(len(sigmas)), sigmas)
 
 
-def _counts_photons(found: Tones, curve: NoiseCurve, values: np.ndarray) -> bool:
-    """Whether the values are whole counts of something, whose variance is their mean."""
-    usual = found.mean(found.brightness - curve.dark) * curve.gain
-    return usual > curve.read and 0.8 < curve.gain / least_step(values) < 1.5
+def _agreement(layer: Solver, level: NoiseStatistics, found: Tones, curve: NoiseCurve) -> float:
+    """What the meter reads over what the curve has, as root mean squares over the picture."""
+    return found.mean(_meter_reads(layer, level, found.brightness) ** 2) ** 0.5 / found.level(curve)
 
 
-def _checked(level: NoiseStatistics, image: Tensor, layer: Solver) -> NoiseStatistics | NoiseCurve:
+def _is_photon_noise(found: Tones, curve: NoiseCurve, values: np.ndarray, ties: float) -> bool:
+    """Whether strong white noise fills the finest detail. A drawing's edges must not pass."""
+    if ties < _FEW_TIES:
+        return found.is_all_noise()
+    is_lit = found.brightness > found.brightness[0] + 0.05
+    if (found.variance[is_lit] < 1e-8).any() or len(np.unique(values[::3])) < 3:
+        return False
+    # Whole counts have their mean as their variance.
+    if 0.8 < curve.gain / least_step(values) < 1.5 and found.level(curve) ** 2 > 2 * curve.read:
+        return True
+    return found.mean(found.energy[:, 1]) < 1.6 * found.mean(found.energy[:, 3])
+
+
+def _checked(level: NoiseStatistics, sample: Sample, layer: Solver) -> NoiseStatistics | NoiseCurve:
     """``level`` itself, unless the flattest blocks of the grey picture show it to be wrong."""
+    image = sample.bands
     if (found := tones(image[0])) is None or not found.variance.any():
         return level
     curve, values = found.curve(), image[image.isfinite()].numpy()
-    usual = found.mean(curve.variance(torch.from_numpy(found.brightness)).numpy()) ** 0.5
+    usual = found.level(curve)
+    # Equal neighbours mean a drawing to the meter. But a few photons have them, and so do scans
+    # whose grain is rounded or compressed. Those have far more values than a drawing.
+    ties = (image.diff(dim=-1).diff(dim=-2) == 0).float()[None]
+    share = ties.mean().item()
+    is_strong = usual > _STRONG and _is_photon_noise(found, curve, values, share)
+    is_missed = sample.is_deep and _agreement(layer, level, found, curve) < _AGREED[0] / 2
+    if share > _FEW_TIES and (is_strong or is_missed):
+        dither = torch.randn(image.shape, generator=torch.Generator().manual_seed(0), device="cpu")
+        if not is_strong:  # what is clipped stays blank
+            dither[:, 1:, 1:] *= F.avg_pool2d(ties, 5, 1, 2, count_include_pad=False)[0] < 1
+        level = _level(layer, image + _DITHER * usual * dither.to(image))
+    # The meter may take coarse grain for a clean picture's texture. None is this faint.
+    if (
+        sample.has_windows
+        and np.median(_meter_reads(layer, level, found.brightness)) < level.level.item() / 2
+    ):
+        level = flattest_only(level) * _CAUTION
+    (least, most, highest), agreement = _AGREED, _agreement(layer, level, found, curve)
+    if not is_strong:
+        return curve if found.is_white() and agreement > highest else level
+    # Where structures leave nothing flat, the meter takes them for coarse grain.
+    is_crowded = found.mean(found.energy[:, 0] > 2 * found.variance) > 0.6
+    return level if least < agreement < (0.9 if is_crowded else most) else curve
 
-    def agreement() -> float:
-        return found.mean(_meter_reads(layer, level, found.brightness) ** 2) ** 0.5 / usual
 
-    is_strong = usual > _STRONG and (found.is_level() or _counts_photons(found, curve, values))
-    ties = (image.diff(dim=-1).diff(dim=-2) == 0).float().mean().item()
-    # Equal neighbours mean a drawing to the meter. But a few photons have them, as do scans
-    # that were compressed, and those have far more values than a drawing.
-    is_scan = ties > 0.1 and agreement() < 0.1 and found.median(found.variance) > 0
-    if (is_strong and ties > 0.02) or (is_scan and len(np.unique(values[:200_000])) > 512):
-        random = torch.Generator().manual_seed(0)
-        level = _level(layer, image + _DITHER * usual * torch.randn(image.shape, generator=random))
-    least, most, highest = _AGREED
-    if is_strong:
-        # Where structures leave nothing flat, the meter takes them for coarse grain.
-        is_crowded = found.mean(found.energy[:, 0] > 2 * found.variance) > 0.6
-        return level if least < agreement() < (0.9 if is_crowded else most) else curve
-    return curve if found.is_white() and agreement() > highest else level
+def white_curve(sample: Sample, layer: Solver) -> NoiseCurve | None:
+    """The noise of a grey picture, if it has some, and that is white."""
+    if (found := tones(sample.bands[0])) is None or not found.variance.any():
+        return None
+    if not found.is_white() or enlargement.repetition(sample.middle) > 1:
+        return None
+    level, curve = (
+        _checked(_level(layer, sample.bands), sample, layer),
+        found.curve(),
+    )
+    if isinstance(level, NoiseCurve):
+        return level
+    return curve if _AGREED[0] < _agreement(layer, level, found, curve) < _AGREED[1] else None
+
+
+@torch.no_grad()
+def sensor_noise(sample: Sample, count: int, layer: Solver) -> PlaneNoise | None:
+    """From ``count`` planes of mosaics, four to each. ``None`` if the meter finds them clean."""
+    rows = sample.bands.shape[1]
+    if rows % count or (found := tones(sample.bands[0])) is None:
+        return None
+    sites = sample.bands[0].unflatten(0, (count // 4, 4, -1)).transpose(0, 1).flatten(1, 2)
+    if (curve := mosaic_noise(sites)) is None:
+        return None
+    curve = min(curve, found.curve(LOW_LINE), key=found.level)  # texture can only add to either
+    is_noisy = _agreement(layer, _level(layer, sample.bands), found, curve) > _AGREED[0] / 2
+    return PlaneNoise(curve, "gray") if is_noisy else None

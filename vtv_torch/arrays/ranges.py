@@ -120,8 +120,14 @@ class Scale(NamedTuple):
 
     def to_tensor(self, values: np.ndarray) -> Tensor:
         if self.tone is None:
-            return to_tensor(values, self.range)
-        return self.tone.apply(as_double(values)).float()
+            image = to_tensor(values, self.range)
+        else:
+            image = self.tone.apply(as_double(values)).float()
+        if self.padding is None:
+            return image
+        # Its value may lie far out, and an edge that high would spread.
+        is_data = torch.from_numpy(values != self.padding).movedim(-1, 0)
+        return image.where(is_data, image.clamp(0, 1))
 
     def from_tensor(
         self,

@@ -31,7 +31,7 @@ def process_array(planes: Planes, axes: str, job: Job, observer: Observer) -> No
     if is_blind:
         check_single(planes.source.shape, axes, job.dims)
     if job.strength == 0:
-        observer.measured(0.0)
+        observer.removed(0.0)
         return
     depth = None if is_blind else depth_for(axes, planes.source.shape, job)
     planes = planes if depth is None else planes.moved(depth, -4)

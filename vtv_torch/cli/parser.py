@@ -15,7 +15,7 @@ from ..model.weights import shipped_files
 _ADDED = (
     "--strength --outliers --bayer --no-bayer --axes --kernel-as-is --degraded",
     "--skip-existing --na --wavelength --immersion --confocal --spacing"
-    " --save-kernel --kernel-size",
+    " --save-kernel --kernel-size --stripes --rician --residual --noise-from",
 )
 _AGE = {flag: release for release, flags in enumerate(_ADDED, 1) for flag in flags.split()}
 
@@ -106,13 +106,19 @@ def _add_restoring(parser: ArgumentParser, command: str) -> None:
     add("inputs", nargs="+", type=Path, metavar="IN", help="pictures, or folders of them")
     add("-o", "--output", required=True, metavar="OUT", help="a file, or a folder")
     level = "white noise in the file's units, or auto (default: find the noise)"
-    add("--sigma", type=_sigma, metavar="S", help=level)
+    noise = parser.add_mutually_exclusive_group().add_argument
+    noise("--sigma", type=_sigma, metavar="S", help=level)
+    parser.set_defaults(stripes=False, rician=False, residual=False, noise_from=None)
     parser.set_defaults(strength=1.0, outliers=False, bayer=False)
     parser.set_defaults(save_kernel=False, kernel_size=None)
     if command != "inpaint":
         add("--strength", type=_level, metavar="X", help="a factor on the noise level (1)")
     if command == "denoise":
         add("--outliers", action="store_true", help="fill hot, dead and salt-and-pepper pixels")
+        noise("--noise-from", type=Path, metavar="FILE", help="measure it there, for all inputs")
+        add("--stripes", action="store_true", help="remove offsets of whole rows or columns")
+        add("--rician", action="store_true", help="a magnitude, as in MRI: remove its bias too")
+        add("--residual", action="store_true", help="also write what was removed, NAME.residual.*")
         mosaic = "whether it is a raw colour mosaic (default: detected)"
         add("--bayer", action=BooleanOptionalAction, default=None, help=mosaic)
     if command != "denoise":

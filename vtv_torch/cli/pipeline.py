@@ -2,14 +2,17 @@
 
 import dataclasses
 import itertools
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..arrays.axes import check_axes, describe, reorder
 from ..arrays.job import Job, Note, Observer
-from ..arrays.splitting import Planes, process_array, with_transparent
+from ..arrays.profile import NoiseProfile
+from ..arrays.splitting import Planes, measure_array, process_array, with_transparent
 from ..arrays.volumes.third_axis import are_alike, depth_axis
-from ..io.picture import COLOR_CHANNELS, Layout, Picture
+from ..io.picture import COLOR_CHANNELS, Layout, Picture, Samples
 
 
 def with_axes(picture: Picture, axes: str | None, observer: Observer) -> Picture:
@@ -68,13 +71,40 @@ def _spread(holes: np.ndarray, stack: Layout, shape: tuple[int, ...]) -> np.ndar
     return np.broadcast_to(holes[..., None], shape)
 
 
+def _views(picture: Picture, *arrays: np.ndarray | None) -> Iterator[tuple[Planes, str]]:
+    """Each group of channels of arrays like the upright pixels, and its leading axes."""
+    stack = picture.stored_layout.stack()
+    for run, kind in _groups(picture):
+        axes = f"{stack.axes}YX{kind}"
+        views: list = [
+            x if x is None else reorder(x.reshape(*stack.shape, *x.shape[1:])[..., run], axes)[0]
+            for x in arrays
+        ]
+        yield Planes(*views), reorder(np.empty([0] * len(axes)), axes)[1]
+
+
+def _nodata(picture: Picture) -> np.ndarray | None:
+    return None if (marks := picture.nodata()) is None else picture.upright(marks)
+
+
+def measure_page(picture: Picture, job: Job, observer: Observer) -> list[NoiseProfile]:
+    """One profile for each group of channels."""
+    source = picture.upright(picture.pixels)
+    views = _views(picture, source, source, None, _nodata(picture))
+    return [measure_array(planes, axes, job, observer) for planes, axes in views]
+
+
 def process_page(
-    picture: Picture, job: Job, holes: np.ndarray | None, observer: Observer
+    picture: Picture,
+    job: Job,
+    holes: np.ndarray | None,
+    observer: Observer,
+    profiles: Sequence[NoiseProfile] | None = None,
 ) -> Picture:
     """The kernel and ``holes`` ``(planes, H, W)`` refer to the picture as a viewer shows it."""
     result = dataclasses.replace(picture, pixels=picture.pixels.copy())
     source, target = picture.upright(picture.pixels), picture.upright(result.pixels)
-    nodata = None if (marks := picture.nodata()) is None else picture.upright(marks)
+    nodata = _nodata(picture)
     stack = picture.stored_layout.stack()
     holes = None if holes is None else _spread(holes, stack, source.shape)
     if isinstance(job.sigma, float):
@@ -83,18 +113,39 @@ def process_page(
         job = dataclasses.replace(job, spacing=picture.upright_spacing())
     if job.models_the_data and picture.alphas:
         nodata = with_transparent(nodata, source[..., picture.alphas[:1]], source.shape)
-    for run, kind in _groups(picture):
-        axes = f"{stack.axes}YX{kind}"
-        views: list = [
-            x if x is None else reorder(x.reshape(*stack.shape, *x.shape[1:])[..., run], axes)[0]
-            for x in (source, target, holes, nodata)
-        ]
-        leading = reorder(np.empty([0] * len(axes)), axes)[1]
-        process_array(Planes(*views), leading, job, observer)
+    views = [*_views(picture, source, target, holes, nodata)]
+    if profiles is not None and len(profiles) != len(views):
+        raise ValueError("the noise profile was measured on another number of channels")
+    for (planes, axes), profile in zip(views, profiles or [None] * len(views), strict=True):
+        process_array(planes, axes, dataclasses.replace(job, profile=profile), observer)
     if picture.samples.premultiplied and picture.pixels.dtype.kind != "f":
         alpha = picture.pixels[..., picture.alphas[:1]]  # which no colour may come to exceed
         np.minimum(result.colors, np.maximum(alpha, picture.colors), out=result.colors)
     return result
+
+
+def residual(picture: Picture, result: Picture) -> Picture:
+    """The input less the result, as floats in the file's units. Alpha is left out."""
+    data = [c for c in range(picture.pixels.shape[-1]) if c not in picture.alphas]
+    slope = 1.0 if picture.samples.scaling is None else picture.samples.scaling[0]
+    slope = math.copysign(1 / unit(picture), slope)
+    with np.errstate(invalid="ignore"):
+        change = np.subtract(
+            picture.pixels, result.pixels, dtype=np.result_type(result.pixels, "f4")
+        )
+    change = (np.nan_to_num(change[..., data], nan=0, posinf=0, neginf=0) * slope).astype("f4")
+    colors = COLOR_CHANNELS[picture.space]
+    return Picture(
+        change,
+        picture.space,
+        dpi=picture.dpi,
+        orientation=picture.orientation,
+        native={name: x for name, x in picture.native.items() if name == "NIfTI"},
+        samples=Samples(bands=tuple(range(colors, len(data)))),
+        layout=None if picture.alphas else picture.layout,
+        spacing=picture.spacing,
+        microns=picture.microns,
+    )
 
 
 def unit(picture: Picture) -> float:

@@ -45,6 +45,7 @@ class Narrator(Observer):
         self.on_share, self.total = on_share, 1
         self.notes: dict[Note, None] = {}
         self.levels: list[float] = []
+        self.removals: list[float] = []
         self.kernels: list[Tensor] = []
 
     def found_kernel(self, kernel: Tensor) -> None:
@@ -56,8 +57,18 @@ class Narrator(Observer):
     def measured(self, sigma: float) -> None:
         self.levels.append(sigma)
 
+    def removed(self, level: float) -> None:
+        self.removals.append(level)
+
     def advance(self, pixels: float) -> None:
         self.on_share(pixels / self.total)
+
+    def outcome(self, unit: float, estimated: bool) -> str:
+        """The level of white noise; or, where there is no such level, what was removed."""
+        if not (values := self.levels or self.removals):
+            return "unchanged"
+        shown = " to ".join(dict.fromkeys(f"{x / unit:.4g}" for x in (min(values), max(values))))
+        return f"sigma {shown}" + " (estimated)" * estimated if self.levels else f"removed {shown}"
 
     def tell(self, path: Path | None) -> None:
         for note in self.notes:

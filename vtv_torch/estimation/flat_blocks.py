@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .noise_curve import NoiseCurve
@@ -41,17 +42,24 @@ class Tones(NamedTuple):
     def median(self, values: np.ndarray) -> float:
         return float(np.median(values.repeat(self.count)))
 
-    def is_level(self) -> bool:
+    def level(self, curve: NoiseCurve) -> float:
+        """The root mean square of this noise over the picture."""
+        return self.mean(curve.variance(torch.from_numpy(self.brightness)).numpy()) ** 0.5
+
+    def is_all_noise(self) -> bool:
         """Whether the upper bands are equal in all the picture, as under strong white noise."""
         return 0.75 < self.mean(self.energy[:, 2]) / (self.mean(self.energy[:, 3]) + 1e-30) < 1.35
 
     def is_white(self) -> bool:
         """The same, or whether a good part of the picture has nothing but nearly white noise."""
         flat = (self.steepness < 1.6) & (self.energy[:, 0] < 2.5 * self.variance)
-        return self.is_level() or self.mean(flat) > 0.25
+        return self.is_all_noise() or self.mean(flat) > 0.25
 
-    def curve(self) -> NoiseCurve:
-        """The line that fits where there is only noise, and that lies under all the rest."""
+    def curve(self, above: float = 1.0) -> NoiseCurve:
+        """The line that fits where there is only noise, and that lies under all the rest.
+
+        ``above`` weighs the points over the line, beside those under it.
+        """
         variance = np.maximum(self.variance, 1e-3 * self.median(self.variance) + 1e-30)
         noisy = self.variance > 0
         pure = noisy & (self.steepness < _STRUCTURE * max(1, self._least_steepness()))
@@ -60,7 +68,7 @@ class Tones(NamedTuple):
         shapes = at_dark + (1 - at_dark) * (self.brightness - dark) / extent
         tops = variance[:, None] / shapes.swapaxes(1, 2)  # for a line through each point
         excess = np.log(variance / (tops * shapes))
-        losses = np.where(excess < 0, excess**2, np.minimum(excess**2, 1) * pure)
+        losses = np.where(excess < 0, excess**2, above * np.minimum(excess**2, 1) * pure)
         score = losses @ (np.sqrt(self.count) * noisy) - 0.3 * np.log(at_dark[..., 0])
         score[:, ~pure] = np.inf
         shape, point = np.unravel_index(score.argmin(), score.shape)
@@ -73,21 +81,30 @@ class Tones(NamedTuple):
         return float(np.quantile(values, 0.25)) if len(values) else 1.0
 
 
-def tones(image: Tensor) -> Tones | None:
-    """Of ``(H, W)``, where NaN marks what is not read. ``None`` if it has too few blocks."""
-    if min(image.shape) < _SIDE:
-        return None
-    step = max(_SIDE // 2, round((image.numel() / _MOST_BLOCKS) ** 0.5))
+def _energies(image: Tensor, step: int) -> Tensor:
+    """``(blocks, bands)``."""
     blocks = image.unfold(0, _SIDE, step).unfold(1, _SIDE, step).reshape(-1, _SIDE**2)
-    brightness = blocks.mean(1)
-    blocks, tone = blocks[brightness.isfinite()], brightness[brightness.isfinite()].numpy()
-    if len(tone) < _LEAST_BLOCKS:
-        return None
     basis, index = cosines(_SIDE, image), torch.arange(_SIDE)
     order = (index[:, None] + index).flatten()
     bands = torch.stack([(order >= low) & (order <= high) for low, high in _BANDS]).to(image)
     squares = ((blocks - blocks[:, :1]) @ torch.kron(basis, basis).T).square()
-    energy = (squares @ (bands / bands.sum(1, keepdim=True)).T).double().numpy()
+    return (squares @ (bands / bands.sum(1, keepdim=True)).T).double()
+
+
+def tones(image: Tensor, light: Tensor | None = None) -> Tones | None:
+    """Of ``(H, W)``, where NaN marks what is not read. ``None`` if it has too few blocks.
+
+    ``light`` is the brightness, if the image is a difference.
+    """
+    if min(image.shape) < _SIDE:
+        return None
+    step = max(_SIDE // 2, round((image.numel() / _MOST_BLOCKS) ** 0.5))
+    brightness = F.avg_pool2d((image if light is None else light)[None], _SIDE, step).flatten()
+    known = brightness.isfinite()
+    if len(tone := brightness[known].numpy()) < _LEAST_BLOCKS:
+        return None
+    energy = _energies(image, step)[known].numpy()
+    guide = energy if light is None else energy + _energies(light, step)[known].numpy()
 
     # Half of the edges follow the blocks and half the range, for a few bright things on black.
     shares = np.linspace(0, 1, 7)[1:-1]
@@ -99,7 +116,7 @@ def tones(image: Tensor) -> Tones | None:
     for members in (np.flatnonzero(bins == k) for k in range(bins.max() + 1)):
         if len(members) >= _LEAST_BLOCKS:
             # Under noise, the lower bands pick flat blocks and do not bias the upper ones.
-            roughness = energy[members, 0] + 2 * energy[members, 1]
+            roughness = guide[members, 0] + 2 * guide[members, 1]
             roughness /= tone[members] - low + 0.5 * (tone[members].mean() - low) + 1e-30
             flat = members[roughness.argsort()[: max(8, int(_FLATTEST * len(members)))]]
             found.append((tone[flat].mean(), len(members), energy[flat].mean(0)))

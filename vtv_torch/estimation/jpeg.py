@@ -73,8 +73,8 @@ def compression_level(image: Tensor) -> float:
     light = 255 * luma(image.nan_to_num(0, 0, 0))
     blocks = _blocks(light, _grid_offset(light.T, 256), _grid_offset(light, 256))
     steps = torch.arange(2, 100, dtype=light.dtype)
-    scale = _scale(blocks, lambda x: _step(x, 1.2, steps, (steps / 4).clamp_max(0.8), 2000))
-    return _SIGMA * scale**_POWER
+    scales = _scales(blocks, lambda x: _step(x, 1.2, steps, (steps / 4).clamp_max(0.8), 2000))
+    return _SIGMA * statistics.median(scales) ** _POWER if len(scales) >= 2 else 0.0
 
 
 def find_coarse(image: Tensor) -> Quantisation | None:
@@ -87,25 +87,33 @@ def find_coarse(image: Tensor) -> Quantisation | None:
     clipped = _blocks(((image <= 0) | (image >= 1)).any(0), top, left).flatten(1).sum(1)
     blocks = _blocks(light, top, left)[clipped <= clipped.float().quantile(0.2)]
     steps = torch.arange(6, 256, dtype=light.dtype)
-    scale = _scale(blocks, lambda x: _step(x, 4, steps, (steps / 40).clamp_min(0.7), 100))
-    return Quantisation(scale, top, left) if scale > _COARSE else None
+    tolerance = (steps / 40).clamp_min(0.7)
+
+    def step_of(values: Tensor) -> int:  # a gradient has one value in all blocks
+        is_varied = values.min() < -4 and values.max() > 4
+        return _step(values, 4, steps, tolerance, 100) if is_varied else 0
+
+    scales = _scales(blocks, step_of)
+    scale = statistics.median(scales or [0])
+    agreeing = sum(abs(x - scale) < 0.35 * scale for x in scales)
+    is_coarse = scale > _COARSE and agreeing >= max(2, 0.6 * len(scales))
+    return Quantisation(scale, top, left) if is_coarse else None
 
 
 def _blocks(plane: Tensor, top: int, left: int) -> Tensor:
     return plane[top:, left:].unfold(0, SIDE, SIDE).unfold(1, SIDE, SIDE).flatten(0, 1)
 
 
-def _scale(blocks: Tensor, step_of: Callable[[Tensor], int]) -> float:
-    """That of the lowest frequencies' steps, beside those at quality 50; or 0."""
+def _scales(blocks: Tensor, step_of: Callable[[Tensor], int]) -> list[float]:
+    """Those of the lowest frequencies' steps that are found, beside the steps at quality 50."""
     basis = cosines(SIDE, blocks)[:4]
     coefficients = basis @ blocks @ basis.T
-    scales = [
+    return [
         step / _STEPS[i][j]
         for i in range(4)
         for j in range(4)
         if (i or j) and (step := step_of(coefficients[:, i, j]))
     ]
-    return statistics.median(scales) if len(scales) >= 2 else 0.0
 
 
 def _grid_offset(rows: Tensor, most: int) -> int:

@@ -1,9 +1,16 @@
-"""Recognise a raw colour mosaic, whose pattern a denoiser would otherwise wipe out."""
+"""Recognise a raw colour mosaic, whose pattern a denoiser would wipe out, and measure its noise."""
 
 import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .flat_blocks import Tones, tones
+from .noise_curve import NoiseCurve
 
 SITES = tuple(np.s_[row::2, column::2] for row in (0, 1) for column in (0, 1))
 _BLOCK = 16
+LOW_LINE = 0.1  # what aliasing is left only adds to the noise, so the line lies low
 _LEAST_BLOCKS = 6
 _MOST_PIXELS = 1_000_000
 
@@ -47,3 +54,28 @@ def _carriers(pixels: np.ndarray) -> np.ndarray:
             beside = ((a + b - c - d) ** 2 + (a - b + c - d) ** 2) / 2
             found.append(np.stack([(a + b + c + d) ** 2, beside], axis=-1))
     return np.stack(found, axis=1)
+
+
+def mosaic_noise(planes: Tensor) -> NoiseCurve | None:
+    """That of the sensor behind the four planes ``(4, H, W)``, where NaN is not read.
+
+    In one plane, aliased texture looks like white noise. But the two green planes see the same
+    scene, so once they are brought to one place, their slow difference is noise alone.
+    """
+    if min(planes.shape[1:]) < 2 * _BLOCK:
+        return None
+    pairs = (planes[0], planes[3]), (planes[1].flip(-1), planes[2].flip(-1))
+    found = [x for pair in pairs if (x := _between(*pair)) is not None and x.variance.any()]
+    return min(found, key=lambda x: x.mean(x.variance)).curve(LOW_LINE) if found else None
+
+
+def _between(first: Tensor, second: Tensor) -> Tones | None:
+    """``second`` lies half a pixel further down and across."""
+    # Cubic interpolation by a quarter of a pixel, and then the mean of two.
+    taps = first.new_tensor([-9, 102, 140, 26, -3]) / 256
+    kernel = torch.outer(taps, taps)[None, None]
+    here, there = (
+        F.conv2d(x[None, None], weights, stride=2)[0, 0]
+        for x, weights in ((first, kernel.flip(2, 3)), (second, kernel))
+    )
+    return tones((here - there) / (2**0.5 * kernel.norm()), (here + there) / 2)

@@ -11,12 +11,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .flat_blocks import tones
+from .flat_blocks import Tones, tones
+from .unmeasured import least_step
 
 # In standard deviations of the noise at that brightness:
 _WIDE = 250.0  # data that span more get windows
 _BUDGET = 50.0  # for all windows together, unless they would hold too little of the picture
-_CELL = 1.5
+_CELL, _SCENE = 1.5, 5.0
 _LEAST_SHARE, _SPARSE = 0.7, 0.002  # of the pixels: in all windows, and in a cell that needs none
 _NARROWER = 4  # than the range, or windows are not worth their edges
 _MOST_CELLS = 100_000
@@ -82,22 +83,32 @@ def find_tone(image: Tensor) -> Windows | Knee | None:
     low, usual, top = np.quantile(values, (0.001, 0.8, 1)).tolist()
     has_highlights = top - low > _HIGHLIGHT * (usual - low) > 0
     if len(image) == 1:
-        return _find_windows(image[0], values, usual - low if has_highlights else 0.0)
+        if (found := tones(image[0])) is None or not _has_grain(image):
+            return None
+        # A few bright things in the dark are no scene under a sun.
+        has_highlights &= usual - low > _SCENE * found.median(found.variance) ** 0.5
+        if not has_highlights:
+            return _find_windows(found, image[image.isfinite()].numpy()[::3])
+        white = np.quantile(values[values < low + 5 * (usual - low)], 0.99)
+        return Windows((low - 0.1 * (usual - low),), (float(low + 1.3 * (white - low)),), (1.0,))
     black = 0.0 if abs(low) < usual - low else low
     return Knee(black, _KNEE * (usual - black)) if has_highlights else None
 
 
-def _find_windows(image: Tensor, values: np.ndarray, contrast: float) -> Windows | None:
-    """``contrast`` is that of the scene under highlights, or 0 if there are none."""
-    found = tones(image)
-    if found is None or not found.median(found.variance):
-        return None
+def _has_grain(image: Tensor) -> bool:
+    """A drawing, a formula and a picture that had 8 bits have none that a window would show."""
+    values = image[image.isfinite()]
+    details = image.diff(dim=-1).diff(dim=-2).abs()
+    is_rough = (details > 1e-7 * values.abs().max()).sum() > 0.3 * details.isfinite().sum()
+    return bool(is_rough and values.max() - values.min() > 256 * least_step(values.numpy()))
+
+
+def _find_windows(found: Tones, values: np.ndarray) -> Windows | None:
     # Correlated noise is stronger than its finest detail shows.
     steepness = np.clip(found.median(found.energy[:, 0] / (found.variance + 1e-30)), 1, 30)
     gain, read, dark = found.curve().scaled(steepness**0.5)
     steady = 2 * (values - dark) / (np.sqrt(gain * (values - dark).clip(0) + read) + read**0.5)
-    is_scene = contrast > 12 * found.median(found.variance) ** 0.5
-    if np.ptp(steady) < _WIDE / (3 if is_scene else 1):
+    if np.ptp(steady) < _WIDE:
         return None
     middle = np.median(steady)
     cells = ((steady - middle) / _CELL).clip(-_MOST_CELLS, _MOST_CELLS) // 1

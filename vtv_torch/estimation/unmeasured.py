@@ -64,7 +64,8 @@ def padding_level(values: np.ndarray) -> float | None:
     probe = values[::4, ::4]
     shared = [x for x in corners if corners.count(x) > 1]
     for level in dict.fromkeys([*shared, 0, np.fmin.reduce(probe, None).item()]):
-        is_common = np.isfinite(level) and (probe == level).all(-1).mean() > _LEAST_PADDING
+        flat = (probe == level).all(-1)
+        is_common = np.isfinite(level) and flat.any() and (~grown(~flat)).mean() > _LEAST_PADDING
         if is_common and find_fill(values, level) is not None:
             return level
     return None

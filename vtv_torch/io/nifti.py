@@ -107,6 +107,7 @@ def write(file: BinaryIO, kind: str, pages: list[Picture]) -> list[str]:
     if kind in picture.native:
         make, header = picture.native[kind]
         image = make(picture.stored(), None, header)
+        image.set_data_dtype(picture.pixels.dtype)
     else:
         image = _new_image(as_shown(picture, losses), losses)
     image.header.set_slope_inter(*picture.samples.scaling or (1, 0))  # or nibabel would choose them

@@ -1,114 +1,278 @@
-"""Read blocks of a volume, and find how its noise varies by slice and by brightness."""
+"""How a volume's noise varies by brightness, by slice and by frequency, from bounded samples.
+
+The steps take their samples as arguments, so that a lazy array can run each as a task.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from ..job import Job
-from ..plane_noise import to_fill
+from ...estimation.flat_blocks import tones
+from ...estimation.noise_curve import NoiseCurve
+from ...estimation.noise_statistics import BLOCK, NoiseStatistics
+from ...estimation.white_noise import white_level
+from ...noise import estimate_sigma
+from ...solver.holes import fill_holes
+from ..job import Job, Observer, Solver
+from ..plane import noise_of
+from ..plane_noise import read_sample, sample_of, white_curve
 from ..planes import Planes
+from ..profile import PlaneNoise
 from ..ranges import Scale
 from ..tiles import Window
-from . import slab_dct, slice_similarity
+from . import slab_dct
+from .slice_similarity import per_slice
 
-_SAMPLES, _SAMPLE_SIDE = 8, 256  # the slabs of each view in which the noise is measured
+SAMPLES, _SAMPLE_SIDE = 8, 256  # the slabs of each view in which the noise is measured
+_VISIBLE = 0.01  # of the range
 _BINS = 12  # of brightness
 _ALIKE = 1.3  # slices whose levels are within this factor of the median count as equal
+_SHARED = 0.8  # slices share their noise if the highest frequency has less than this part of it
+
+Slab = tuple[Tensor, Tensor]  # (D, C, H, W): the noisy values, and the same with little noise
+Curve = tuple[np.ndarray, np.ndarray]  # brightnesses, and a factor on the noise at each
 
 
-def _finest(f: Tensor, pilot: Tensor) -> tuple[Tensor, Tensor]:
-    """The energy of the difference along all three axes, mostly noise, and its brightness."""
-    energy = f.diff(dim=0).diff(dim=2).diff(dim=3).square().mean(1)
-    return energy, (pilot[1:, :, 1:, 1:] + pilot[:-1, :, :-1, :-1]).mean(1) / 2
+class Kind(NamedTuple):
+    curve: Curve | None = None
+    white: NoiseCurve | None = None  # if the noise was not given, and proves to be white
+    usual: float = 0.0  # its root mean square, which the factors are relative to
 
 
-class NoisyVolume:
-    """Reads blocks as ``(D, C, H, W)``, and knows how the noise varies over them."""
+class SliceNoise(NamedTuple):
+    noise: PlaneNoise | None  # None if that follows from the kind
+    level: float  # on [0, 1]
+    finest: float = 0.0  # the noise in its finest detail that its brightness does not explain
 
-    def __init__(self, planes: Planes, scale: Scale, job: Job, levels: Sequence[float]) -> None:
-        self.planes, self.scale, self.job = planes, scale, job
-        self.size, self.curve = planes.source.shape[:3], None
-        found = torch.tensor(levels, dtype=torch.float32)
-        self.sigma = found[found > 0].median().item()
-        self.factors = found / self.sigma
-        if job.sigma is None:
-            self.curve = self._fit_curve()
-            self.factors = self._slice_factors()
-        alike = self.factors.log().abs() < math.log(_ALIKE)
-        self.factors = self.factors.clamp(0.05, 20).masked_fill(alike, 1)
 
-    def read(self, window: Window) -> tuple[Tensor, Tensor]:
-        """The noisy values, with what is missing filled in, and those restored slice by slice."""
-        part = self.planes.cut(window)
-        part = part._replace(target=part.target[..., : part.source.shape[-1]])
-        f, pilot = torch.empty(2, *np.moveaxis(part.source, -1, 1).shape, dtype=torch.float32)
-        for z in range(len(f)):
-            plane = part.cut(z)
-            f[z], pilot[z] = self.scale.to_tensor(plane.source), self.scale.to_tensor(plane.target)
-            if (holes := to_fill(plane, self.scale, self.job)) is not None:
-                f[z] = torch.where(torch.from_numpy(holes).movedim(-1, 0), pilot[z], f[z])
-            if plane.nodata is not None:
-                nodata = torch.from_numpy(plane.nodata.copy()).movedim(-1, 0)
-                f[z][nodata] = pilot[z][nodata] = 0
-        return f, pilot
+class View(NamedTuple):
+    """The slabs along one axis, with the noise of each of their frequencies."""
 
-    def _middle(self) -> list[slice]:
-        return [slice(s := max(0, n - _SAMPLE_SIDE) // 2, s + _SAMPLE_SIDE) for n in self.size]
+    axis: int
+    noise: list[Any]
 
-    def samples(self, axis: int) -> list[Window]:
-        """A few slabs, spread along an axis."""
-        places = slab_dct.slabs_of(self.size[axis])
-        picks = ((torch.arange(_SAMPLES) + 0.5) * len(places) / _SAMPLES).long().unique()
-        middle = self._middle()
-        return [
-            (*middle[:axis], slice(first, last + 1), *middle[axis + 1 :])
-            for first, *_, last in places[picks].tolist()
-        ]
 
-    def _fit_curve(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The noise at each brightness, up to a factor."""
-        if min(self.size) < 2:
-            return None
-        pairs = [_finest(*self.read(window)) for window in self.samples(0)]
-        energy, tone = (torch.cat(x).flatten().numpy() for x in zip(*pairs, strict=True))
-        if not energy.any():
-            return None
-        # Half of the edges follow the voxels and half the range, for a few bright specks on black.
-        shares = np.linspace(0, 1, _BINS // 2 + 1)
-        edges = np.union1d(
-            np.quantile(tone, shares[1:-1]),
-            np.interp(shares, (0, 1), np.quantile(tone, (0, 0.999)))[1:-1],
-        )
-        bins = np.searchsorted(edges, tone)
-        relative = energy / energy.mean()
-        count, at, power = (np.bincount(bins, x, _BINS) for x in (None, tone, relative))
-        full = count >= min(200, count.max())
-        return at[full] / count[full], np.sqrt(power[full] / count[full]).clip(0.2, 5)
+class VolumeNoise(NamedTuple):
+    slices: list[PlaneNoise | None]
+    factors: Tensor  # on ``sigma``, for each slice
+    sigma: float = 0.0
+    kind: Kind = Kind()
+    views: tuple[View, ...] = ()  # none if the slices are best left apart
 
-    def _slice_factors(self) -> Tensor:
-        """The noise of each slice that its brightness does not explain."""
-        if self.curve is None:
-            return torch.ones(self.size[0])
-        ratios = []
-        for z in range(self.size[0] - 1):
-            energy, tone = _finest(*self.read((slice(z, z + 2), *self._middle()[1:])))
-            ratios.append(energy.mean() / self._by_brightness(tone[None]).square().mean())
-        levels = slice_similarity.per_slice(torch.stack(ratios)).sqrt()
-        return (levels / levels[levels > 0].median()).nan_to_num(1)
+    def cut(self, slices: slice) -> "VolumeNoise":
+        return self._replace(slices=self.slices[slices], factors=self.factors[slices])
 
-    def _by_brightness(self, pilot: Tensor) -> Tensor:
-        if self.curve is None:
-            return pilot.new_ones(1, 1, 1, 1)
-        factors = torch.empty_like(pilot[:, :1])
-        for row, plane in zip(factors.numpy(), pilot, strict=True):
-            row[0] = np.interp(plane.mean(0), *self.curve)
-        return factors
-
-    def spread(self, window: Window, pilot: Tensor) -> tuple[Tensor, Tensor]:
+    def spread(self, slices: slice, tone: Tensor) -> tuple[Tensor, Tensor]:
         """The factors on the noise of a block: by slice, and by slice and brightness."""
-        factors = self.factors[window[0], None, None, None]
+        factors = self.factors[slices, None, None, None]
         factors = factors[:1] if (factors == 1).all() else factors
-        return factors, factors * self._by_brightness(pilot)
+        return factors, factors * _by_brightness(self.kind.curve, tone)
+
+
+def sample_windows(size: Sequence[int], axis: int) -> list[Window]:
+    """A few slabs, spread along an axis. A thin volume is seen from the front only."""
+    if axis and min(size) < BLOCK:
+        return []
+    places = slab_dct.slabs_of(size[axis])
+    picks = ((torch.arange(SAMPLES) + 0.5) * len(places) / SAMPLES).long().unique()
+    middle = [slice(s := max(0, n - _SAMPLE_SIDE) // 2, s + _SAMPLE_SIDE) for n in size]
+    return [
+        (*middle[:axis], slice(first, last + 1), *middle[axis + 1 :])
+        for first, *_, last in places[picks].tolist()
+    ]
+
+
+def read_slab(slab: Planes, scale: Scale, job: Job) -> Slab:
+    """Where there is no pilot: holes are filled roughly, and no data are zero."""
+    f = read_sample(slab, scale, job, skips_padding=False).movedim(1, 0)
+    if not (read := f.isfinite()).all():
+        f = fill_holes(f.where(read, 0), read.to(f.dtype))
+    if slab.nodata is not None:
+        f = f.masked_fill(torch.tensor(slab.nodata).movedim(-1, 1), 0)
+    return f, _tone(f)
+
+
+def _tone(f: Tensor) -> Tensor:
+    """The brightness of ``(D, C, H, W)``, with little noise."""
+    across = F.avg_pool2d(f.mean(1, keepdim=True), (1, 5), 1, (0, 2), count_include_pad=False)
+    return F.avg_pool2d(across, (5, 1), 1, (2, 0), count_include_pad=False)
+
+
+def _by_brightness(curve: Curve | None, tone: Tensor) -> Tensor:
+    if curve is None:
+        return tone.new_ones(1, 1, 1, 1)
+    factors = torch.empty_like(tone[:, :1])
+    for row, plane in zip(factors.numpy(), tone, strict=True):
+        row[0] = np.interp(plane.mean(0), *curve)
+    return factors
+
+
+def _finest(f: Tensor, tone: Tensor) -> tuple[Tensor, Tensor]:
+    """The energy of the difference along all three axes, mostly noise, and its brightness."""
+    energy = f.diff(dim=0).diff(dim=2).diff(dim=3).square().mean(1) / 8
+    return energy, (tone[1:, :, 1:, 1:] + tone[:-1, :, :-1, :-1]).mean(1) / 2
+
+
+def _white_between_slices(slabs: Sequence[Tensor]) -> NoiseCurve | None:
+    """Where slices have no flat place, their differences may still have nothing but noise."""
+    first, second = (torch.cat([f[len(f) // 2 - k, 0] for f in slabs]) for k in (0, 1))
+    own, found = tones(first), tones((first - second) / 2**0.5, (first + second) / 2)
+    if own is None or found is None or own.is_white() or not found.is_white():
+        return None
+    return curve if found.level(curve := found.curve()) > _VISIBLE else None
+
+
+@torch.no_grad()
+def find_kind(
+    slabs: Sequence[Slab], slices: Sequence[Planes], scale: Scale, layer: Solver, job: Job
+) -> Kind:
+    """From the front view's samples, and from a few whole slices."""
+    pairs = [_finest(*slab) for slab in slabs]
+    energy, tone = (torch.cat(x).flatten().numpy() for x in zip(*pairs, strict=True))
+    if not energy.any():
+        return Kind()
+    white = None
+    if job.finds_noise and not layer.color:
+        white = white_curve(sample_of(slices, scale, layer, job), layer)
+        white = white or _white_between_slices([f for f, _ in slabs])
+    if white is not None:
+        at = np.linspace(0, 1, 33) ** 2 * 1.5 + white.dark
+        variance = white.variance(torch.from_numpy(at)).numpy()
+        usual = np.interp(tone, at, variance).mean()
+        if energy.mean() > _SHARED**2 * usual:  # each slice has noise of its own
+            factors = np.sqrt(variance / usual).clip(0.2)
+            is_even = factors[-1] < 1.2 * factors[0]
+            return Kind(None if is_even else (at, factors), white, usual**0.5)
+    # Half of the edges follow the voxels and half the range, for a few bright specks on black.
+    shares = np.linspace(0, 1, _BINS // 2 + 1)
+    edges = np.union1d(
+        np.quantile(tone, shares[1:-1]),
+        np.interp(shares, (0, 1), np.quantile(tone, (0, 0.999)))[1:-1],
+    )
+    bins = np.searchsorted(edges, tone)
+    count, at, power = (np.bincount(bins, x, _BINS) for x in (None, tone, energy / energy.mean()))
+    full = count >= min(200, count.max())
+    return Kind((at[full] / count[full], np.sqrt(power[full] / count[full]).clip(0.2, 5)))
+
+
+@torch.no_grad()
+def measure_slice(
+    plane: Planes, kind: Kind, scale: Scale, layer: Solver, job: Job, observer: Observer
+) -> SliceNoise:
+    finest = 0.0
+    if job.finds_noise:
+        f = read_sample(plane.middle(2 * _SAMPLE_SIDE), scale, job)[None]
+        known = f.isfinite()
+        tone = f if kind.curve is None else _tone(f.where(known, f.nanmean()).nan_to_num())
+        factors = _by_brightness(kind.curve, tone)
+        if kind.curve is not None:  # the picture itself must not be distorted into detail
+            f = (f - tone) / factors + tone
+        finest = white_level(f, None if known.all() else known).item()
+    if kind.white is not None:
+        return SliceNoise(None, finest, finest)
+    noise = noise_of(plane, scale, layer, job, observer)
+    level = noise.level.level if isinstance(noise.level, NoiseStatistics) else noise.level
+    return SliceNoise(noise, level.item() if isinstance(level, Tensor) else finest, finest)
+
+
+@torch.no_grad()
+def join_slices(each: Sequence[SliceNoise], kind: Kind, job: Job) -> VolumeNoise:
+    """All but the views."""
+    slices, levels = [x.noise for x in each], torch.tensor([x.level for x in each])
+    if not levels.any():
+        return VolumeNoise(slices, torch.ones_like(levels))
+    sigma = levels[levels > 0].median().item()
+    factors = _factors(torch.tensor([x.finest for x in each]) if job.finds_noise else levels)
+    if kind.white is not None:
+        # A few photons mislead the slices' own estimates, and crowded structures raise them.
+        sigma = kind.usual if 1 / _ALIKE < sigma / kind.usual < 2 else sigma
+        slices = [
+            PlaneNoise(x if kind.curve is None else kind.white.scaled(x.item() / kind.usual))
+            for x in sigma * factors
+        ]
+    return VolumeNoise(slices, factors, sigma, kind)
+
+
+def by_pairs(
+    volume: VolumeNoise, kind: Kind, read: Callable[[Window], Slab], size: Sequence[int]
+) -> VolumeNoise:
+    """With this curve, and with factors from neighbouring slices, whose holes they tell apart."""
+    if kind.curve is None:
+        return volume._replace(factors=torch.ones(size[0]))
+    ratios, (_, *middle) = [], sample_windows(size, 0)[0]
+    for z in range(size[0] - 1):
+        energy, tone = _finest(*read((slice(z, z + 2), *middle)))
+        ratios.append(energy.mean() / _by_brightness(kind.curve, tone[None]).square().mean())
+    return volume._replace(kind=kind, factors=_factors(per_slice(torch.stack(ratios)).sqrt()))
+
+
+def _factors(levels: Tensor) -> Tensor:
+    factors = (levels / levels[levels > 0].median()).nan_to_num(1)
+    return factors.clamp(0.05, 20).masked_fill(factors.log().abs() < math.log(_ALIKE), 1)
+
+
+@torch.no_grad()
+def with_views(
+    volume: VolumeNoise,
+    read: Callable[[Window], Slab],
+    size: Sequence[int],
+    layer: Solver,
+    job: Job,
+) -> VolumeNoise:
+    """``read`` is asked only for `sample_windows`."""
+    views = []
+    for axis in range(3 if volume.sigma and min(size) >= BLOCK else bool(volume.sigma)):
+        view = _view(volume, axis, read, size, layer, job)
+        if view is None and axis == 0:
+            break
+        views += [] if view is None else [view]
+    return volume._replace(views=tuple(views))
+
+
+def _frequencies(
+    volume: VolumeNoise, axis: int, read: Callable[[Window], Slab], size: Sequence[int]
+) -> tuple[Tensor, Tensor]:
+    """A slice of each of a few slabs, and their frequencies as the model gets them, end to end."""
+    strips = []
+    for window in sample_windows(size, axis):
+        f, tone = read(window)
+        spread = volume.spread(window[0], tone)[1]
+        f, spread = (slab_dct.turned(x, axis) for x in (f, spread))
+        planes = slab_dct.transform(f[None] - f[:1])[:, 0]  # so that equal slices give exactly 0
+        planes[0] += f[0]
+        planes[1:] = 0.5 + planes[1:] / slab_dct.in_slabs(spread, torch.arange(len(f))[None])
+        rows = f.shape[2] // BLOCK * BLOCK or None
+        strips.append(torch.cat([f[len(f) // 2, None], planes])[..., :rows, :])
+    joined = torch.cat(strips, dim=2)
+    return joined[0], joined[1:]
+
+
+def _view(
+    volume: VolumeNoise,
+    axis: int,
+    read: Callable[[Window], Slab],
+    size: Sequence[int],
+    layer: Solver,
+    job: Job,
+) -> View | None:
+    """``None`` if it has no noise, or from the front only noise that the slices share."""
+    given, count = isinstance(job.sigma, float), min(slab_dct.THICKNESS, size[axis])
+    noise: list[Any] = [torch.tensor(volume.sigma / count**0.5)] * count
+    if (given and axis) or volume.kind.white is not None:
+        return View(axis, noise)
+    plain, planes = _frequencies(volume, axis, read, size)
+    if layer.meter is not None:
+        noise = [layer.noise_level(x[None]) for x in planes]
+        return View(axis, noise) if all(x.level.all() for x in noise) else None
+    inside = (planes[1:] != 0.5).any(0)  # a masked background has no noise
+    own, *levels = (estimate_sigma(x, inside) for x in (plain, *planes))
+    expected = min(own.item(), volume.sigma * (job.strength if given else 1))
+    if not axis and (levels[-1].item() * count**0.5 < _SHARED * expected or not inside.any()):
+        return None
+    noise = noise if given else levels
+    return View(axis, noise) if all(x.all() for x in noise) else None

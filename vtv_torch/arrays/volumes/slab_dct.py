@@ -46,3 +46,13 @@ def filter_slabs(volume: Tensor, denoise: PlaneFilter) -> Tensor:
             shares = inverse * (window / total[slices])[:, None]
             result[slices[0] : slices[-1] + 1] += torch.tensordot(shares, slab, 1)
     return result
+
+
+def turned(x: Tensor, axis: int) -> Tensor:
+    """``(D, C, H, W)`` with one of its three spatial axes first. It is its own inverse."""
+    return x.transpose(0, axis + 1) if axis else x
+
+
+def in_slabs(factors: Tensor, slices: Tensor) -> Tensor:
+    """Their root mean square over each slab."""
+    return factors if len(factors) == 1 else factors[slices].square().mean(1).sqrt()

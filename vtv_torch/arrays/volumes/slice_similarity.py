@@ -21,7 +21,7 @@ class Similarity(NamedTuple):
     sides: Tensor  # the share of that weight which the two side views get
 
 
-def _box(x: Tensor, side: int) -> Tensor:
+def box(x: Tensor, side: int) -> Tensor:
     """The mean over a square, for ``(N, H, W)``."""
     padded = F.pad(x, [side // 2] * 4, "replicate")
     rows = functools.reduce(torch.add, padded.unfold(1, x.shape[1], 1).mT.unbind(1))
@@ -29,7 +29,7 @@ def _box(x: Tensor, side: int) -> Tensor:
 
 
 def _energy(x: Tensor) -> Tensor:
-    return _box(F.avg_pool2d(x.square(), CELL, ceil_mode=True), 3)
+    return box(F.avg_pool2d(x.square(), CELL, ceil_mode=True), 3)
 
 
 def per_slice(pairs: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ def per_slice(pairs: Tensor) -> Tensor:
 def _energies(before: Tensor, here: Tensor) -> Tensor:
     """Of a slice's details and gradients, and of its change in details and values."""
     pair = torch.stack([before, here])
-    detail = pair - _box(pair, 5)
+    detail = pair - box(pair, 5)
     gradients = (here.diff(dim=axis, append=here.narrow(axis, -1, 1)) for axis in (0, 1))
     return _energy(torch.stack([detail[1], *gradients, detail[1] - detail[0], here - before]))
 
@@ -69,7 +69,7 @@ def residual_guard(removed: Tensor, usual: Tensor) -> Tensor:
 
     There a meter has taken moving texture, or a clean scan's own grain, for noise.
     """
-    more, less = (_box(_energy(x), 5) for x in (removed, usual))
+    more, less = (box(_energy(x), 5) for x in (removed, usual))
     return ((1.7 - (more / (less + 1e-20)).sqrt()) / 0.4).clamp(0, 1)
 
 

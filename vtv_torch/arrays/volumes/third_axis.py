@@ -11,7 +11,20 @@ from ..plane import process_plane
 from ..planes import Planes
 from ..profile import PlaneNoise
 from ..ranges import Scale
+from ..tiles import Window
 from . import view_fusion
+from .noise_profile import (
+    SAMPLES,
+    Kind,
+    Slab,
+    by_pairs,
+    find_kind,
+    join_slices,
+    measure_slice,
+    read_slab,
+    sample_windows,
+    with_views,
+)
 
 _PILOT = 1 / 7  # the share of the work that the slices alone take
 _ALIKE = 0.4  # the correlation of neighbouring slices' edges
@@ -68,7 +81,8 @@ def process_volume(
     planes = _with_empty_slices(planes)
     fills = _fills_in_depth(planes)
     if job.operation == "inpaint" and not fills:
-        _by_slices(planes, scale, layer, job, observer)
+        for z in range(len(planes.source)):
+            process_plane(planes.cut(z), scale, layer, job, observer)
         return
     text = "neighbouring planes are restored together"
     model = "color" if planes.source.shape[-1] == 3 else "gray"
@@ -81,20 +95,24 @@ def process_volume(
         if job.sigma == 0:
             return
         planes = planes._replace(source=planes.target[..., : planes.source.shape[-1]].copy())
-    levels = _by_slices(_sparing_empty(planes), scale, layer, job, Share(observer, _PILOT), noise)
-    view_fusion.fuse_views(planes, scale, job, levels, Share(observer, 1 - _PILOT))
+    spared, size = _sparing_empty(planes), planes.source.shape[:3]
+    front, kind = sample_windows(size, 0), Kind()
 
+    def read(window: Window) -> Slab:
+        """The default does without the pilot, so that a lazy array gets the same result."""
+        reader = read_slab if job.finds_noise else view_fusion.read_block
+        return reader(planes.cut(window), scale, job)
 
-def _by_slices(
-    planes: Planes,
-    scale: Scale,
-    layer: Solver,
-    job: Job,
-    observer: Observer,
-    noise: PlaneNoise | None = None,
-) -> list[float]:
-    slices = range(len(planes.source))
-    return [process_plane(planes.cut(z), scale, layer, job, observer, noise) for z in slices]
+    if job.finds_noise:
+        kind = find_kind([*map(read, front)], spared.some(SAMPLES), scale, layer, job)
+    each = [measure_slice(spared.cut(z), kind, scale, layer, job, observer) for z in range(size[0])]
+    found = join_slices(each, kind, job)
+    for z, own in enumerate(found.slices):
+        process_plane(spared.cut(z), scale, layer, job, Share(observer, _PILOT), noise or own)
+    if job.operation == "inpaint" and job.sigma is None:
+        found = by_pairs(found, find_kind([*map(read, front)], [], scale, layer, job), read, size)
+    found = with_views(found, read, size, layer, job)
+    view_fusion.fuse_views(planes, scale, layer, job, found, Share(observer, 1 - _PILOT))
 
 
 def _with_empty_slices(planes: Planes) -> Planes:

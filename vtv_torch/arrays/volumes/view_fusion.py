@@ -2,89 +2,71 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from ... import noise
-from ...estimation.noise_statistics import BLOCK, NoiseStatistics
+from ...estimation.noise_statistics import NoiseStatistics
 from ...model.tiling import Tiling
 from ..job import Job, Observer, Solver
+from ..plane_noise import to_fill
 from ..planes import Planes
 from ..ranges import Scale
 from ..tiles import Window, each_tile, plan_tiles
 from . import slab_dct, slice_similarity
-from .noise_profile import NoisyVolume
+from .noise_profile import View, VolumeNoise
 
 _SIDE, _HALO = 256, 24  # of a grey block
 _ALIGNMENT = math.lcm(slice_similarity.CELL, slab_dct.THICKNESS // 2)
-_SHARED = 0.8  # slices share their noise if the highest frequency has less than this part of it
+# Of the noise's energy: what Wiener's filter takes away, and what no square of 16² may exceed.
+_OVER_NOISE, _MUCH = 1.6, 1.35
 
 
-def _turned(x: Tensor, axis: int) -> Tensor:
-    """``(D, C, H, W)`` with one of its three spatial axes first. It is its own inverse."""
-    return x.transpose(0, axis + 1) if axis else x
+def tiling(colors: int) -> Tiling:
+    return Tiling(_HALO, _ALIGNMENT, int(_SIDE / colors ** (1 / 3)))
 
 
-def _in_slabs(factors: Tensor, slices: Tensor) -> Tensor:
-    """Their root mean square over each slab."""
-    return factors if len(factors) == 1 else factors[slices].square().mean(1).sqrt()
-
-
-def _sample(volume: NoisyVolume, axis: int) -> tuple[Tensor, Tensor]:
-    """A slice of each of a few slabs, and their frequencies as the model gets them, end to end."""
-    strips = []
-    for window in volume.samples(axis):
-        f, pilot = volume.read(window)
-        f, spread = (_turned(x, axis) for x in (f, volume.spread(window, pilot)[1]))
-        planes = slab_dct.transform(f[None] - f[:1])[:, 0]  # so that equal slices give exactly 0
-        planes[0] += f[0]
-        planes[1:] = 0.5 + planes[1:] / _in_slabs(spread, torch.arange(len(f))[None])
-        rows = f.shape[2] // BLOCK * BLOCK or None
-        strips.append(torch.cat([f[len(f) // 2, None], planes])[..., :rows, :])
-    joined = torch.cat(strips, dim=2)
-    return joined[0], joined[1:]
+def _shrunk(x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    """Wiener's filter by the local energy, and whether each plane holds too much for that."""
+    energy = (x / sigma).square()
+    squares = F.avg_pool2d(F.avg_pool2d(energy, 8, ceil_mode=True), 2, 1, 1)
+    kept = 1 - _OVER_NOISE / slice_similarity.box(energy[:, 0], 7)[:, None]
+    return x * kept.clamp_min_(0), squares.amax((1, 2, 3)) > _MUCH
 
 
 class _View:
-    """The slabs along one axis, with the noise of each of their frequencies."""
+    """Denoises a block in the slabs along one axis."""
 
-    def __init__(self, volume: NoisyVolume, axis: int, layer: Solver) -> None:
-        self.axis, self.layer, job = axis, layer, volume.job
-        given, size = isinstance(job.sigma, float), min(slab_dct.THICKNESS, volume.size[axis])
-        self.gain = 1.0 if given else job.strength
-        self.noise: list[Any] = [torch.tensor(volume.sigma / size**0.5)] * size
-        self.shared = False  # whether slices have white noise in common, as resampled ones do
-        if given and axis:
-            return
-        plain, planes = _sample(volume, axis)
-        if layer.meter is not None:
-            self.noise = [layer.noise_level(x[None]) for x in planes]
-            return
-        inside = (planes[1:] != 0.5).any(0)  # a masked background has no noise
-        own, *levels = (noise.estimate_sigma(x, inside) for x in (plain, *planes))
-        expected = min(own.item(), volume.sigma / self.gain)
-        self.shared = levels[-1].item() * size**0.5 < _SHARED * expected or not inside.any()
-        if not given:
-            self.noise = levels
-
-    def is_noisy(self) -> bool:
-        return all((x.level if isinstance(x, NoiseStatistics) else x).all() for x in self.noise)
+    def __init__(self, view: View, is_white: bool, layer: Solver, strength: float) -> None:
+        (self.axis, self.noise), self.is_white = view, is_white
+        self.layer, self.gain = layer, strength
 
     def denoise(self, f: Tensor, spread: tuple[Tensor, Tensor]) -> Tensor:
-        turned = [_turned(x, self.axis) for x in spread]
+        turned = [slab_dct.turned(x, self.axis) for x in spread]
         denoise = functools.partial(self._denoise_planes, turned)
-        return _turned(slab_dct.filter_slabs(_turned(f, self.axis), denoise), self.axis)
+        result = slab_dct.filter_slabs(slab_dct.turned(f, self.axis), denoise)
+        return slab_dct.turned(result, self.axis)
 
     def _denoise_planes(self, spread: list[Tensor], x: Tensor, k: int, slices: Tensor) -> Tensor:
-        factor = _in_slabs(spread[k > 0], slices)
-        if k == 0:  # a picture, whose brightness a meter follows by itself
+        # The first is a picture, whose brightness a meter follows by itself.
+        factor = slab_dct.in_slabs(spread[k > 0 or self.is_white], slices)
+        if k == 0:
             return self.layer(x, self._noise(k, factor, x))
-        grey = 0.5 + x / factor
+        if not self.is_white:
+            return x + factor * self._change(x / factor, k)
+        result, strong = _shrunk(x, self._noise(k, factor, x))
+        if strong.any():
+            factor = factor if len(factor) == 1 else factor[strong]
+            result[strong] = x[strong] + factor * self._change(x[strong] / factor, k)
+        return result
+
+    def _change(self, x: Tensor, k: int) -> Tensor:
+        grey = 0.5 + x
         change = self.layer(grey, self._noise(k, x.new_ones(1, 1, 1, 1), x)) - grey
-        return x + factor * (change - change.mean((2, 3), keepdim=True))
+        return change - change.mean((2, 3), keepdim=True)
 
     def _noise(self, k: int, factor: Tensor, like: Tensor) -> Tensor | NoiseStatistics:
         found, factor = self.noise[k], self.gain * factor
@@ -106,7 +88,7 @@ def _blend(
     f, pilot = read
     for z, change in enumerate(view.denoise(f, spread).sub_(pilot)):
         weights = share[z, None]
-        if view.layer.meter is not None:
+        if view.layer.meter is not None and not view.is_white:
             usual = (f[z] - pilot[z]).mean(0, keepdim=True)
             weights = weights * slice_similarity.residual_guard(usual - change.mean(0), usual)
         result[z].addcmul_(change, slice_similarity.enlarged(weights, f.shape[2:]))
@@ -126,28 +108,38 @@ def _fuse_block(views: list[_View], sigma: float, pilot: Tensor, f: Tensor, spre
     return result.movedim(1, 0)
 
 
+def read_block(part: Planes, scale: Scale, job: Job) -> tuple[Tensor, Tensor]:
+    """``(D, C, H, W)``: the noisy values, with what is missing filled in, and the pilot."""
+    part = part._replace(target=part.target[..., : part.source.shape[-1]])
+    f, pilot = torch.empty(2, *np.moveaxis(part.source, -1, 1).shape, dtype=torch.float32)
+    for z in range(len(f)):
+        plane = part.cut(z)
+        f[z], pilot[z] = scale.to_tensor(plane.source), scale.to_tensor(plane.target)
+        if (holes := to_fill(plane, scale, job)) is not None:
+            f[z] = torch.where(torch.from_numpy(holes).movedim(-1, 0), pilot[z], f[z])
+        if plane.nodata is not None:
+            nodata = torch.from_numpy(plane.nodata.copy()).movedim(-1, 0)
+            f[z][nodata] = pilot[z][nodata] = 0
+    return f, pilot
+
+
 @torch.no_grad()
 def fuse_views(
-    planes: Planes, scale: Scale, job: Job, levels: Sequence[float], observer: Observer
+    planes: Planes, scale: Scale, layer: Solver, job: Job, noise: VolumeNoise, observer: Observer
 ) -> None:
-    """``planes`` are ``(D, H, W, colours)``, and ``levels`` each slice's noise on [0, 1]."""
+    """``planes`` are ``(D, H, W, colours)``, and their target holds the pilot."""
     *size, colors = planes.source.shape
-    if not any(levels):
+    if not noise.views:
         observer.advance(math.prod(size))
         return
-    blocks = plan_tiles(size, job.tile, Tiling(_HALO, _ALIGNMENT, int(_SIDE / colors ** (1 / 3))))
+    blocks = plan_tiles(size, job.tile, tiling(colors))
     first = planes if len(blocks) == 1 else planes._replace(target=planes.target.copy())
-    volume, layer = NoisyVolume(first, scale, job, levels), job.layer(colors == 3)
-    front = _View(volume, 0, layer)
-    sides = (_View(volume, axis, layer) for axis in (1, 2) if min(size) >= BLOCK)
-    if not front.is_noisy() or front.shared:
-        observer.advance(math.prod(size))
-        return
-    model = functools.partial(_fuse_block, [front, *filter(_View.is_noisy, sides)], volume.sigma)
+    views = [_View(x, noise.kind.white is not None, layer, job.strength) for x in noise.views]
+    model = functools.partial(_fuse_block, views, noise.sigma * job.strength)
 
     def read(window: Window) -> tuple[Any, ...]:
-        f, pilot = volume.read(window)
-        return pilot.movedim(1, 0), f, volume.spread(window, pilot)
+        f, pilot = read_block(first.cut(window), scale, job)
+        return pilot.movedim(1, 0), f, noise.spread(window[0], pilot)
 
     for window, before, after in each_tile(model, blocks, read):
         part = planes.cut(window)
