@@ -7,9 +7,12 @@ nav:
   - Files:
       - command.md
       - files.md
+      - other-formats.md
   - Arrays:
       - arrays.md
+      - noise.md
       - volumes.md
+      - large-data.md
       - deconvolution.md
       - kernels.md
   - inverse-problems.md

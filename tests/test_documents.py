@@ -28,6 +28,7 @@ def blocks(page, languages="python|sh"):
     [
         pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in TRAINING))
         for page in filter(blocks, PAGES)
+        if page.name != "other-formats.md"  # which tests/io/test_other_formats.py gives its files
     ],
 )
 def test_examples(page, tmp_path, monkeypatch):
