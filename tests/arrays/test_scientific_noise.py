@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 from scipy import ndimage
+from skimage import data
 
 import vtv_torch as vtv
 from vtv_torch.estimation.mosaic import SITES
@@ -137,6 +138,14 @@ def test_few_photons_need_no_other_strength(kind, photons, random):
     counts = random.poisson(clean).astype(np.float32)
     own, *others = (gain(vtv.denoise(counts, strength=x), counts, clean) for x in (1, 0.6, 1.5, 3))
     assert own > max(others) - 1 and own > 5
+    assert abs(vtv.denoise(counts.astype(np.uint8)) - vtv.denoise(counts)).mean() < 0.3
+
+
+@pytest.mark.parametrize("name", ["grass", "gravel", "brick"])
+def test_clean_texture_is_neither_photons_nor_an_enlargement(name):
+    texture = getattr(data, name)()[:192, :192]
+    for image in (texture, texture // 2 + 20):
+        np.testing.assert_array_equal(vtv.denoise(image), vtv.denoise(image, model="gray-real"))
 
 
 def test_sharp_anatomy_is_not_taken_for_photon_noise(random):

@@ -25,6 +25,7 @@ from .volumes.third_axis import process_volume
 _MOST_OFFSET = 0.4  # about the highest level of black, as a share of white, that a grey meter knows
 _APART = 4.0  # a channel whose span is this many times smaller than the picture's gets its own
 _PLANES, _VALUES = 8, 1_000_000  # of a channel's sample
+_FEW_COUNTS = 48
 _NEXT_TO_NOTHING = 0.0008  # of the range
 
 
@@ -46,6 +47,8 @@ def measure_channels(
             apart = _own_range(own, layer)
             if layer.meter is not None or _APART * apart.span < whole.span:
                 scale = scale._replace(range=apart)
+        if job.finds_noise and not layer.color and channel.source.dtype == np.uint8:
+            scale = scale._replace(range=_of_few_counts(own) or scale.range)
         mosaic = _has_mosaic(channel, job, observer)
         if job.finds_noise and not job.rician and channel.source.dtype != np.uint8:
             scale = scale._replace(tone=find_tone(_values(own, scale, mosaic)))
@@ -61,6 +64,13 @@ def _own_range(planes: Planes, layer: Solver) -> Range:
     if layer.meter is None or layer.color:
         return value_range(planes.source, planes.missing())
     return value_range(planes.source, planes.missing(), most_offset=_MOST_OFFSET)
+
+
+def _of_few_counts(planes: Planes) -> Range | None:
+    """A photon counter's 8 bits may hold only a few, whose noise would pass for rounding."""
+    if max(x.bands(_VALUES // _PLANES).source.max() for x in planes.some(_PLANES)) > _FEW_COUNTS:
+        return None
+    return Range(0.0, max(bulk(planes.source, planes.missing())[1], 1.0))
 
 
 def _range(planes: Planes, layer: Solver, observer: Observer) -> Range:

@@ -18,6 +18,7 @@ from ..estimation.noise_statistics import BLOCK, NoiseStatistics, flattest_only,
 from ..estimation.outliers import find_outliers
 from ..estimation.tone import Windows
 from ..estimation.unmeasured import least_step
+from ..estimation.white_noise import white_level
 from .job import Job, Note, Observer, Solver
 from .planes import Planes, either
 from .profile import PlaneNoise
@@ -28,6 +29,8 @@ _STRONG = 0.02  # of the range: no clean picture has this much in its finest det
 _AGREED = 0.6, 1.4, 1.8  # the meter over the curve: least; most for counts; most for other noise
 _FEW_TIES = 0.02  # of the 2×2 squares
 _CAUTION = 0.75  # on a reading that was forced
+_MOST_RAISED = 1.05
+_FEW_PHOTONS = 25
 _DITHER = 0.05  # of the noise
 
 
@@ -169,15 +172,15 @@ def _agreement(layer: Solver, level: NoiseStatistics, found: Tones, curve: Noise
 
 def _is_photon_noise(found: Tones, curve: NoiseCurve, values: np.ndarray, ties: float) -> bool:
     """Whether strong white noise fills the finest detail. A drawing's edges must not pass."""
-    if ties < _FEW_TIES:
-        return found.is_all_noise()
     is_lit = found.brightness > found.brightness[0] + 0.05
     if (found.variance[is_lit] < 1e-8).any() or len(np.unique(values[::3])) < 3:
         return False
-    # Whole counts have their mean as their variance.
-    if 0.8 < curve.gain / least_step(values) < 1.5 and found.level(curve) ** 2 > 2 * curve.read:
+    # Whole counts have their mean as their variance. So may, by chance, the gravel in 8 bits.
+    step, variance = least_step(values), found.level(curve) ** 2
+    if 0.8 < curve.gain / step < 1.5 and 2 * curve.read < variance < _FEW_PHOTONS * step**2:
         return True
-    return found.mean(found.energy[:, 1]) < 1.6 * found.mean(found.energy[:, 3])
+    is_white = found.mean(found.energy[:, 1]) < 1.6 * found.mean(found.energy[:, 3])
+    return is_white and ties > 5 * _FEW_TIES
 
 
 def _checked(level: NoiseStatistics, sample: Sample, layer: Solver) -> NoiseStatistics | NoiseCurve:
@@ -237,5 +240,8 @@ def sensor_noise(sample: Sample, count: int, layer: Solver) -> PlaneNoise | None
     if (curve := mosaic_noise(sites)) is None:
         return None
     curve = min(curve, found.curve(LOW_LINE), key=found.level)  # texture can only add to either
+    # One small flat place, such as a piece of sky, says more than all the texture.
+    steady = curve.stabilised(sample.bands)[None]
+    curve = curve.scaled(min(white_level(steady, None).item() or 1, _MOST_RAISED))
     is_noisy = _agreement(layer, _level(layer, sample.bands), found, curve) > _AGREED[0] / 2
     return PlaneNoise(curve, "gray") if is_noisy else None

@@ -147,6 +147,7 @@ class Scale(NamedTuple):
         keep = (before == after).movedim(0, -1).numpy()
         if nodata is not None and nodata.any():  # and no pixel may turn into the mark of no data
             keep = keep | nodata | (result == values.flat[np.argmax(nodata)])
-        if (padded := self.padded(values)) is not None:
+        if self.padding is not None:
+            padded = (values == self.padding).all(-1, keepdims=True)
             keep = keep | (padded if holes is None else padded & ~holes)
         return np.where(keep, values, result)

@@ -13,7 +13,7 @@ from .white_noise import cosines
 _FACTORS = (1.5, 2, 3, 4, 6, 8)
 _FINE = 0.55  # the finest detail over the next, from which grain is fine enough; white noise has 1
 _COARSE = 0.33  # and under which even the least reduction gains
-_LOST = 0.4  # of the noise: the most that a reduction may lose
+_LOST = 0.2  # of the noise: the most that a reduction may lose
 _FEW_LEVELS = 16  # a drawing or a bar code has no more
 _LEAST_SIDE = 48
 
@@ -72,7 +72,7 @@ def enlarged(small: Tensor, restored: Tensor, image: Tensor, level: float) -> Te
     size = tuple(image.shape[-2:])
     lost = image - resampled(small, size)
     energy = smooth(lost.square().mean(0)[None, None], 2.0)[0].clamp_min(1e-20)
-    return resampled(restored, size) + lost * (1 - (_LOST * level) ** 2 / energy).clamp_min(0)
+    return resampled(restored, size) + lost * (1 - (2 * _LOST * level) ** 2 / energy).clamp_min(0)
 
 
 def fineness(statistics: NoiseStatistics) -> float:

@@ -73,7 +73,9 @@ class Tones(NamedTuple):
         score[:, ~pure] = np.inf
         shape, point = np.unravel_index(score.argmin(), score.shape)
         top, share = tops[shape, point, 0], at_dark[shape, 0, 0]
-        return NoiseCurve(float(top * (1 - share) / extent), float(top * share), float(dark))
+        gain, read = float(top * (1 - share) / extent), float(top * share)
+        below = min(0.8 * read / gain, 0.2 * extent) if gain else 0.0  # some pixels are darker
+        return NoiseCurve(gain, read - gain * float(below), float(dark - below))
 
     def _least_steepness(self) -> float:
         noisy = self.variance > 0

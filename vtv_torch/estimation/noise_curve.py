@@ -26,6 +26,10 @@ class NoiseCurve(NamedTuple):
         """For noise whose standard deviation is this many times larger."""
         return NoiseCurve(self.gain * factor**2, self.read * factor**2, self.dark)
 
+    def stabilised(self, values: Tensor) -> Tensor:
+        """Through Anscombe's transform, after which this noise has a σ of 1."""
+        return 2 * (values - self.dark) / (self.variance(values).sqrt() + self.read**0.5)
+
     def at_least(self, sigma: float) -> "NoiseCurve":
         return self._replace(read=max(self.read, sigma**2))
 

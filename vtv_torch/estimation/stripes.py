@@ -1,7 +1,5 @@
 """Offsets of whole rows or columns, as line sensors and read-out amplifiers leave them."""
 
-import warnings
-
 import numpy as np
 
 _PARTS = 6  # of a row. Stripes are the same in all of them, and a scene is not.
@@ -36,9 +34,8 @@ def _row_offsets(plane: np.ndarray) -> np.ndarray:
     known = np.isfinite(parts).sum(0) > 1
     if known.sum() < _LEAST - 1:
         return np.zeros(len(plane))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # of rows that are not read
-        doubt = np.nanstd(parts, 0, ddof=1) / np.sqrt(np.isfinite(parts).sum(0))
+    parts[:, ~known] = 0
+    doubt = np.nanstd(parts, 0, ddof=1) / np.sqrt(np.isfinite(parts).sum(0))
     usual = max(np.median(doubt[known]), 1e-6 * abs(steps).max(), 1e-300)
     doubt = np.where(known, np.maximum(doubt / usual, 0.7), 1e6)
     steps = (steps - _middle_mean(steps[known])) / usual

@@ -106,8 +106,8 @@ def _has_grain(image: Tensor) -> bool:
 def _find_windows(found: Tones, values: np.ndarray) -> Windows | None:
     # Correlated noise is stronger than its finest detail shows.
     steepness = np.clip(found.median(found.energy[:, 0] / (found.variance + 1e-30)), 1, 30)
-    gain, read, dark = found.curve().scaled(steepness**0.5)
-    steady = 2 * (values - dark) / (np.sqrt(gain * (values - dark).clip(0) + read) + read**0.5)
+    gain, read, dark = curve = found.curve().scaled(steepness**0.5)
+    steady = curve.stabilised(torch.from_numpy(values)).numpy()
     if np.ptp(steady) < _WIDE:
         return None
     middle = np.median(steady)
