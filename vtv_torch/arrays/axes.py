@@ -73,6 +73,8 @@ def guess_axes(array: np.ndarray, tensor: bool, observer: Observer) -> str:
 
 def _may_be_alpha(array: np.ndarray, axes: str) -> bool:
     """Alpha is mostly flat, and a band of measurements is not."""
+    corner = tuple(slice(256 if axis in "YXS" else 1) for axis in axes)
+    array = array if isinstance(array, np.ndarray) else np.asarray(array[corner])
     rows = np.moveaxis(array, [axes.index(axis) for axis in "SX"], [0, -1])[3]
     return (
         array.dtype == np.uint8 or 2 * (rows[..., 1:] == rows[..., :-1]).sum() >= rows[..., 1:].size

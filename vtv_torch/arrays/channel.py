@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..estimation.stripes import find_stripes
 from ..estimation.tone import find_tone
 from ..estimation.unmeasured import padding, padding_level
 from .job import Job, Note, Observer, Solver
-from .plane import process_plane
+from .plane import noise_of, process_plane
 from .plane_noise import measure, sample_of, sensor_noise, to_fill
 from .planes import Planes, either
 from .profile import ChannelProfile, PlaneNoise
@@ -149,33 +149,58 @@ def shared_noise(
     return measure(sample, layer, job, observer)
 
 
+def for_magnitudes(profile: ChannelProfile, job: Job) -> tuple[ChannelProfile, Job]:
+    """Rician noise has one level, which is known by now."""
+    if not job.rician:
+        return profile, job
+    if profile.rician is None:
+        raise ValueError(
+            "rician is for magnitudes, with one value at each pixel; this is in colour"
+        )
+    plain = profile._replace(noise=None, scale=profile.scale._replace(tone=None))
+    return plain, dataclasses.replace(job, sigma=profile.rician)
+
+
+def site_noises(
+    plane: Planes, profile: ChannelProfile, layer: Solver, job: Job, observer: Observer
+) -> list[PlaneNoise]:
+    """That of a plane, or of each of a mosaic's four."""
+    sites = sites_of(plane, profile.mosaic)
+    if profile.noise is not None or (profile.mosaic and job.finds_noise):
+        return [profile.noise or shared_noise(plane, profile, layer, job, observer)] * len(sites)
+    return [noise_of(site, profile.scale, layer, job, observer) for site in sites]
+
+
 def process_channel(
     channel: Planes,
     profile: ChannelProfile,
     deep: bool,
-    layer: Solver,
     job: Job,
     observer: Observer,
+    known: Sequence[Any] | None = None,
 ) -> None:
-    """Restore ``(..., [D,] H, W, colours)``."""
+    """Restore ``(..., [D,] H, W, colours)``. A tile is given the noise ``known`` of each site."""
+    profile, job = for_magnitudes(profile, job)
+    layer = job.layer(color=channel.source.shape[-1] == 3)
     scale = profile.scale.within(channel.source, channel.nodata, sharpens=job.kernel is not None)
     if job.rician:
         _check_magnitude(channel, scale)
-        job = dataclasses.replace(job, sigma=profile.rician)
-        profile, layer = profile._replace(noise=None), job.layer(color=False)
-        scale = scale._replace(tone=None)
     process = process_volume if deep else process_plane
     for place in np.ndindex(channel.source.shape[: -3 - deep]):
-        whole, noise = channel.cut(place), profile.noise
-        work = _without_stripes(whole, scale, profile.mosaic, job) if job.stripes else whole
+        whole, noises = channel.cut(place), known
+        work = without_stripes(whole, scale, profile.mosaic, job) if job.stripes else whole
         if job.stripes or job.rician:  # rounding comes last
             work = work._replace(target=work.source.astype(np.result_type(work.source, np.float32)))
-        if noise is None and profile.mosaic and job.finds_noise and not deep:
-            noise = shared_noise(work, profile, layer, job, observer)
-        for plane in sites_of(work, profile.mosaic):
+        if noises is None:
+            noises = (
+                [profile.noise] * 4 if deep else site_noises(work, profile, layer, job, observer)
+            )
+        for plane, noise in zip(sites_of(work, profile.mosaic), noises, strict=False):
             process(plane, scale, layer, job, observer, noise)
         if work is not whole:
-            result = without_bias(work.target, profile.rician) if job.rician else work.target
+            result = work.target
+            if job.rician and profile.rician:
+                result = without_bias(result, profile.rician)
             kept = either(whole.nodata, scale.padded(whole.source))
             result = cast(result, whole.source.dtype)
             whole.target[...] = result if kept is None else np.where(kept, whole.source, result)
@@ -191,7 +216,7 @@ def _check_magnitude(channel: Planes, scale: Scale) -> None:
         )
 
 
-def _without_stripes(planes: Planes, scale: Scale, mosaic: bool, job: Job) -> Planes:
+def without_stripes(planes: Planes, scale: Scale, mosaic: bool, job: Job) -> Planes:
     work = planes._replace(source=planes.source.astype(np.result_type(planes.source, np.float32)))
     for site in sites_of(work, mosaic):
         for place in np.ndindex(site.source.shape[:-3]):

@@ -1,10 +1,8 @@
 """`denoise`, `deblur`, `inpaint` and what they measure: one call for any array."""
 
-import logging
 import math
-import warnings
 from collections.abc import Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,16 +10,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..common.checks import check_count
-from .axes import arrange, check_axes, guess_axes
 from .deconvolution import find_kernel
 from .deconvolution.psf import prepare_kernel
-from .job import Job, Model, Note, Observer, Sigma, load_model
+from .given import Caller, Image, as_array, is_lazy, lazy, lazy_source, planes_of, run, take
+from .job import Job, Model, Note, Sigma, load_model
 from .profile import NoiseProfile
-from .splitting import Planes, check_single, measure_array, process_array, with_transparent
+from .splitting import check_single, measure_array
 from .tiles import TILE
 from .volumes.third_axis import is_gray_stack
-
-Image = TypeVar("Image", np.ndarray, Tensor)
 
 
 def denoise(
@@ -42,6 +38,7 @@ def denoise(
     Args:
         image: A NumPy array or a tensor, of any real type and range. It is never written to. NaN
             and infinite pixels are filled. Those that a masked array hides are left as they are.
+            A Dask or Zarr array gives a lazy Dask array.
         sigma: ``None`` finds the noise, whatever its kind. A number is the standard deviation of
             white noise, in the image's units, and ``"auto"`` estimates that. A profile from
             `measure_noise` stands for what was found there. If almost nothing is found, there is
@@ -73,8 +70,8 @@ def denoise(
     profile, sigma = (sigma, None) if isinstance(sigma, NoiseProfile) else (None, sigma)
     options: Any = {"outliers": outliers, "stripes": stripes, "rician": rician, "bayer": bayer}
     job = Job("denoise", sigma, strength, load_model(model), tile=tile, profile=profile, **options)
-    caller = _Caller()
-    return _run(_given(image, axes, caller), job, None, caller)
+    caller = Caller()
+    return run(take(image, axes, caller), job, None, caller, model)
 
 
 def measure_noise(image: Image, *, axes: str | None = None, model: Model = None) -> NoiseProfile:
@@ -94,9 +91,13 @@ def measure_noise(image: Image, *, axes: str | None = None, model: Model = None)
         >>> all(denoise(frame, profile).std() < 2 for frame in frames)
         True
     """
-    job, caller = Job("denoise", model=load_model(model), bayer=None), _Caller()
-    given = _given(image, axes, caller)
-    profile = measure_array(*_planes(given, given.array, None, False), job, caller)
+    job, caller = Job("denoise", model=load_model(model), bayer=None), Caller()
+    given = take(image, axes, caller)
+    if is_lazy(image):
+        source, leading = lazy_source(given.array, given.axes, None, job, plane_by_plane=True)
+        profile = lazy().measure_sample(source, leading, job, caller)
+    else:
+        profile = measure_array(*planes_of(given, given.array, None, False), job, caller)
     caller.tell(depth=3)
     return profile
 
@@ -139,16 +140,14 @@ def deblur(
         >>> deblur(np.zeros((32, 48), np.uint16), gaussian_kernel(1.5)).shape
         (32, 48)
     """
-    caller = _Caller()
-    given = _given(image, axes, caller)
+    caller = Caller()
+    given = take(image, axes, caller)
     stack = is_gray_stack(given.axes, given.array.shape)
-    blur = (
-        None if kernel is None else prepare_kernel(_as_array(kernel), kernel_as_is, caller, stack)
-    )
+    blur = None if kernel is None else prepare_kernel(as_array(kernel), kernel_as_is, caller, stack)
     if spacing is not None and (blur is None or blur.ndim < 4):
         caller.note(Note("spacing has no effect with a 2-D kernel"))
     job = Job("deblur", sigma, strength, load_model(model), blur, tile=tile, spacing=spacing)
-    return _run(given, job, holes, caller)
+    return run(given, job, holes, caller, model)
 
 
 def estimate_kernel(image: Image, size: int | None = None, *, axes: str | None = None) -> Image:
@@ -172,9 +171,9 @@ def estimate_kernel(image: Image, size: int | None = None, *, axes: str | None =
     """
     if size is not None:
         check_count(size, "size", least=3)
-    caller = _Caller()
-    given = _given(image, axes, caller)
-    planes, leading = _planes(given, given.array, None, transparency=True)
+    caller = Caller()
+    given = take(np.asarray(image) if is_lazy(image) else image, axes, caller)
+    planes, leading = planes_of(given, given.array, None, transparency=True)
     check_single(planes.source.shape, leading)
     if math.prod(planes.source.shape[: leading.count("N")]) > 1:
         raise ValueError(f"image must be one picture, not a batch; got shape {given.array.shape}")
@@ -184,7 +183,7 @@ def estimate_kernel(image: Image, size: int | None = None, *, axes: str | None =
     if size is not None:
         before = size // 2 - len(kernel) // 2
         kernel = F.pad(kernel, [before, size - len(kernel) - before] * 2)
-    return kernel.to(image.device) if isinstance(image, Tensor) else kernel.numpy()
+    return kernel.to(image.device) if isinstance(image, Tensor) else kernel.numpy()  # type: ignore[return-value]
 
 
 def inpaint(
@@ -214,109 +213,5 @@ def inpaint(
     if holes is None:
         raise TypeError("holes must be an array that is true where a pixel is to be filled")
     job = Job("inpaint", sigma, model=load_model(model), tile=tile, spacing=spacing)
-    caller = _Caller()
-    return _run(_given(image, axes, caller), job, holes, caller)
-
-
-class _Caller(Observer):
-    """A guess that could be wrong is a warning, and any other decision is logged."""
-
-    def __init__(self) -> None:
-        self.notes: dict[Note, None] = {}
-
-    def note(self, note: Note) -> None:
-        self.notes[note] = None
-
-    def tell(self, depth: int = 4) -> None:
-        for text, argument, _, doubtful in self.notes:
-            message = f"{text}. Pass {argument} to override this." if argument else text
-            if doubtful:
-                warnings.warn(message, stacklevel=depth)
-            else:
-                logging.getLogger("vtv_torch").info(message)
-
-
-def _as_array(value: Any) -> np.ndarray:
-    if not isinstance(value, Tensor):
-        return np.asarray(value)
-    unknown_to_numpy = value.is_floating_point() and value.dtype != torch.float64
-    return (value.float() if unknown_to_numpy else value).numpy(force=True)
-
-
-def _checked(image: Any) -> np.ndarray:
-    accepted = "image must be a NumPy array or a tensor of real numbers"
-    if not isinstance(image, np.ndarray | Tensor):
-        raise TypeError(f"{accepted}; got {type(image).__name__}")
-    array = _as_array(image)
-    if array.dtype.kind not in "buif":
-        hint = ". VTVSplitBregman takes complex tensors." * (array.dtype.kind == "c")
-        raise TypeError(f"{accepted}; got the type {array.dtype}{hint}")
-    if array.ndim < 2 or array.size == 0:
-        raise ValueError(f"image must have two or more axes, none empty; got shape {array.shape}")
-    return array
-
-
-def _spread(holes: Any, shape: tuple[int, ...], axes: str) -> np.ndarray:
-    """The holes as booleans of the image's shape."""
-    marks = _as_array(holes)
-    kind = marks.dtype.kind
-    if kind not in "buif" or (kind == "f" and not np.isin(marks, (0, 1)).all()):
-        raise TypeError(f"holes must be booleans, integers, or only 0 and 1; got {marks.dtype}")
-    marks, sizes = marks.astype(bool, copy=False), dict(zip(axes, shape, strict=True))
-    for letters in (axes, axes.replace("S", ""), "YX"):
-        if marks.shape == tuple(n for n, a in zip(shape, axes, strict=True) if a in letters):
-            break
-    else:
-        letters = axes
-        shared = [1 if axis in "SC" else n for n, axis in zip(shape, axes, strict=True)]
-        if [*marks.shape] != shared:
-            raise ValueError(
-                f"holes must have the shape (H, W) = {sizes['Y'], sizes['X']}, or the image's"
-                f" {shape}; got {marks.shape}"
-            )
-    absent = [i for i, axis in enumerate(axes) if axis not in letters]
-    return np.broadcast_to(np.expand_dims(marks, absent), shape)
-
-
-class _Given(NamedTuple, Generic[Image]):
-    image: Image
-    array: np.ndarray  # its values on the CPU
-    axes: str
-
-
-def _given(image: Image, axes: str | None, caller: _Caller) -> _Given[Image]:
-    array = _checked(image)
-    if axes is None:
-        axes = guess_axes(array, isinstance(image, Tensor), caller)
-    return _Given(image, array, check_axes(axes, array.shape))
-
-
-def _planes(
-    given: _Given[Image], result: np.ndarray, holes: Any, transparency: bool
-) -> tuple[Planes, str]:
-    """Views of the image, of the result and of what is missing, and their leading axes."""
-    image, array, axes = given
-    source = array * np.uint8(255) if array.dtype == bool else array
-    marks = None if holes is None else _spread(holes, array.shape, axes)
-    nodata = np.ma.getmaskarray(image) if isinstance(image, np.ma.MaskedArray) else None
-    if transparency and "S" in axes and array.shape[axes.index("S")] == 4:
-        nodata = with_transparent(nodata, array.take([3], axes.index("S")), array.shape)
-    views: list[Any] = [
-        x if x is None else arrange(x, axes)[0] for x in (source, result, marks, nodata)
-    ]
-    return Planes(*views), arrange(source, axes)[1]
-
-
-def _run(given: _Given[Image], job: Job, holes: Any, caller: _Caller) -> Image:
-    image, array, _ = given
-    result = array * np.uint8(255) if array.dtype == bool else np.array(array)
-    process_array(*_planes(given, result, holes, job.models_the_data), job, caller)
-    caller.tell()
-    result = result > 127 if array.dtype == bool else result
-    if isinstance(image, Tensor):
-        return torch.from_numpy(result).to(image.device, image.dtype)
-    if isinstance(image, np.ma.MaskedArray):
-        return np.ma.MaskedArray(
-            result, np.ma.getmaskarray(image).copy(), fill_value=image.fill_value
-        )
-    return result
+    caller = Caller()
+    return run(take(image, axes, caller), job, holes, caller, model)

@@ -14,9 +14,10 @@ from torch import Tensor
 from ..common.checks import check_choice, check_count, check_spacing
 from ..layer import VTVSplitBregman
 from ..model import weights
+from ..model.tiling import Tiling
 from ..plug_and_play import PlugAndPlay
 from .profile import NoiseProfile
-from .tiles import TILE
+from .tiles import TILE, Tile, plan_tiles
 
 Solver = VTVSplitBregman | PlugAndPlay
 Model = str | os.PathLike[str] | Solver | None
@@ -30,6 +31,13 @@ class Note(NamedTuple):
     argument: str = ""
     flag: str = ""
     doubtful: bool = True
+
+    @property
+    def message(self) -> str:
+        """For a caller of the functions."""
+        return (
+            f"{self.text}. Pass {self.argument} to override this." if self.argument else self.text
+        )
 
 
 class Observer:
@@ -49,6 +57,16 @@ class Observer:
 
     def advance(self, pixels: float) -> None:
         """Called with the number of pixels of each tile that is done."""
+
+
+class Notes(Observer):
+    """Keeps each note once."""
+
+    def __init__(self) -> None:
+        self.notes: dict[Note, None] = {}
+
+    def note(self, note: Note) -> None:
+        self.notes[note] = None
 
 
 class Share(Observer):
@@ -85,6 +103,7 @@ class Job:
     stripes: bool = False
     rician: bool = False
     profile: NoiseProfile | None = None  # what was measured elsewhere, in the place of ``sigma``
+    is_tile: bool = False  # whether the picture is itself a tile, with its halo
 
     def __post_init__(self) -> None:
         if self.sigma is not None and not (isinstance(self.sigma, str) and self.sigma == "auto"):
@@ -118,6 +137,11 @@ class Job:
         """Whether the noise may be of any kind, and decides which model runs, and how."""
         return self.operation == "denoise" and self.sigma is None and self.model is None
 
+    def tiles(self, size: Sequence[int], tiling: Tiling) -> list[Tile]:
+        return plan_tiles(
+            size, self.tile, tiling._replace(periodic=True) if self.is_tile else tiling
+        )
+
     def layer(self, color: bool) -> Solver:
         if self.dims == 3 and (self.model is None or self.model.dims == 2):
             return fixed_for_volumes()
@@ -134,6 +158,14 @@ def _amount(value: object, name: str, others: str = "") -> float:
     if not isinstance(number, Real) or not 0 <= float(number) < math.inf:
         raise ValueError(f"{name} must be a finite number of at least 0{others}; got {value!r:.60}")
     return float(number)
+
+
+def reference(model: Model) -> Model:
+    """What another process can load the model from, wherever it was started."""
+    is_path = isinstance(model, os.PathLike) or (
+        isinstance(model, str) and model != "fixed" and model not in weights.shipped_files()
+    )
+    return Path(model).resolve() if is_path else model  # type: ignore[arg-type]
 
 
 def load_model(model: Model) -> Solver | None:

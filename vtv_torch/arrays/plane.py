@@ -19,7 +19,7 @@ from .plane_noise import measure, sample_of, to_fill
 from .planes import Planes, either
 from .profile import PlaneNoise
 from .ranges import Scale
-from .tiles import Window, each_tile, plan_tiles, widened
+from .tiles import Window, each_tile, widened
 
 _JPEG_PASSES = (1.0, 0.7, 0.5)  # each one's share of the level
 _OF_A_STEP = 0.3  # the true coefficient is within half a step, and mostly nearer
@@ -41,10 +41,10 @@ def layer_for(noise: PlaneNoise, layer: Solver, job: Job) -> Solver:
 
 
 def tiling_for(noise: PlaneNoise, layer: Solver) -> Tiling:
-    halo, alignment, *others = layer.tiling
+    halo, alignment = layer.tiling[:2]
     factor = noise.repeats * noise.enlargement
     alignment = jpeg.SIDE if noise.jpeg else math.ceil(alignment * factor)
-    return Tiling(math.ceil(halo * factor), alignment, *others)  # type: ignore[arg-type]
+    return layer.tiling._replace(halo=math.ceil(halo * factor), alignment=alignment)
 
 
 def process_plane(
@@ -73,7 +73,7 @@ def process_plane(
 
     intact = None if wanted is None else torch.from_numpy(~wanted.any(-1))
     tiling = widened(tiling_for(noise, layer), job.kernel, intact)
-    parts = plan_tiles(source.shape[:-1], job.tile, tiling)
+    parts = job.tiles(source.shape[:-1], tiling)
     parts = [part for part in parts if nodata is None or not nodata[part.target].all()]
     for window, before, after in each_tile(_restorer(noise, layer, job), parts, read, finite=True):
         holes, part = None if wanted is None else wanted[window], plane.cut(window)

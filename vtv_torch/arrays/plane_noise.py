@@ -24,7 +24,7 @@ from .planes import Planes, either
 from .profile import PlaneNoise
 from .ranges import Scale
 
-_SAMPLE, _MIDDLE = 4_000_000, 1024  # values in the bands; and the side of the middle
+SAMPLE, _MIDDLE = 4_000_000, 1024  # values in the bands; and the side of the middle
 _STRONG = 0.02  # of the range: no clean picture has this much in its finest detail
 _AGREED = 0.6, 1.4, 1.8  # the meter over the curve: least; most for counts; most for other noise
 _FEW_TIES = 0.02  # of the 2×2 squares
@@ -87,7 +87,7 @@ def read_sample(part: Planes, scale: Scale, job: Job, skips_padding: bool = True
 def sample_of(planes: Sequence[Planes], scale: Scale, layer: Solver, job: Job) -> Sample:
     """Of one plane, or of several that have the same noise, one below the other."""
     rows = 1 if job.dims == 3 else BLOCK if layer.meter else 8
-    bands = [read_sample(x.bands(_SAMPLE // len(planes), rows), scale, job) for x in planes]
+    bands = [read_sample(x.bands(SAMPLE // len(planes), rows), scale, job) for x in planes]
     if len(bands) > 1:
         width = min(x.shape[-1] for x in bands)
         height = min(x.shape[-2] for x in bands)

@@ -9,7 +9,7 @@ from ..estimation.noise_statistics import BLOCK
 
 
 class Planes(NamedTuple):
-    """Views of one shape, ``(..., H, W, colours)``. Samples may be taken of lazy arrays too."""
+    """Views of one shape, ``(..., H, W, colours)``."""
 
     source: np.ndarray
     target: np.ndarray
@@ -31,13 +31,10 @@ class Planes(NamedTuple):
 
     def bands(self, most: int, rows: int = BLOCK) -> "Planes":
         """About this many values at most, in bands spread along the first axis."""
-        if self.source.size <= most:
-            return self
-        band = np.arange(len(self.source)) // rows
-        return self.cut(np.flatnonzero(band % -(-self.source.size // most) == 0))
+        return self.cut(band_rows(len(self.source), self.source.size, most, rows))
 
-    def middle(self, side: int) -> "Planes":
-        starts = (max(0, n - side) // 2 for n in self.source.shape[-3:-1])
+    def middle(self, side: int, step: int = 1) -> "Planes":
+        starts = (max(0, n - side) // 2 // step * step for n in self.source.shape[-3:-1])
         return self.cut((..., *(slice(at, at + side) for at in starts), slice(None)))
 
     def some(self, count: int) -> list["Planes"]:
@@ -46,16 +43,36 @@ class Planes(NamedTuple):
         return [self.cut(place) for place in spread_over(stack, count)]
 
 
+def band_rows(height: int, values: int, most: int, rows: int) -> Any:
+    if values <= most:
+        return slice(None)
+    return np.flatnonzero(np.arange(height) // rows % -(-values // most) == 0)
+
+
+def stacked(parts: Sequence[Planes], axis: int) -> Planes:
+    """For measuring only: its target is its source."""
+    source = np.stack([x.source for x in parts], axis)
+    marks: list[Any] = [
+        None
+        if all(x is None for x in each)
+        else np.stack(
+            [np.zeros(parts[0].source.shape, bool) if x is None else x for x in each], axis
+        )
+        for each in ([x.holes for x in parts], [x.nodata for x in parts])
+    ]
+    return Planes(source, source, *marks)
+
+
 def spread_over(shape: Sequence[int], count: int) -> list[tuple[int, ...]]:
     """At most this many indices, at unlike places along every axis."""
     total = int(np.prod(shape))
     if total <= count:
         return [*np.ndindex(*shape)]
-    turns = (np.arange(count) + 0.5) / count
-    places = [
-        np.roll(turns, axis * (count // 3 + 1)) * size for axis, size in enumerate(shape[::-1])
-    ]
-    return sorted({tuple(int(x) for x in place[::-1]) for place in zip(*places, strict=True)})
+    # Steps of irrational sizes, so that no two axes keep in step.
+    numbers, steps = np.arange(count) + 0.5, [1 / count, *np.sqrt([2, 3, 5, 7, 11, 13, 17]) % 1]
+    longest = np.argsort(np.argsort([-n for n in shape], kind="stable"))
+    places = [numbers * steps[k % len(steps)] % 1 * n for k, n in zip(longest, shape, strict=True)]
+    return sorted({tuple(int(x) for x in place) for place in zip(*places, strict=True)})
 
 
 def either(*marks: np.ndarray | None) -> np.ndarray | None:

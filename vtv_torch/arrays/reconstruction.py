@@ -1,6 +1,6 @@
 """`reconstruct`: one call for any linear measurement."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -14,8 +14,9 @@ from ..operators import Bayer
 from ..plug_and_play import PlugAndPlay
 from ..solver.batch import working_precision
 from ..solver.measurement import image_like
-from .functions import Image
 from .job import Model, load_model
+
+Image = TypeVar("Image", np.ndarray, Tensor)
 
 
 def reconstruct(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -79,7 +80,7 @@ def measure_array(planes: Planes, axes: str, job: Job, observer: Observer) -> No
     """One profile for each channel, from all pictures and planes."""
     for _ in range(axes.count("N")):
         planes = planes.moved(0, len(axes) - 1)
-    planes, layer = _with_layer(planes, job)
+    planes, layer = _with_layer(planes, planes.source.shape[:-1], job)
     if job.dims == 3:
         raise ValueError("the noise is measured on planes, so it needs a model for planes")
     channels, count = [], axes.count("C")
@@ -92,7 +93,7 @@ def measure_array(planes: Planes, axes: str, job: Job, observer: Observer) -> No
     return NoiseProfile(tuple(channels), planes.source.shape[-1], planes.source.dtype.name)
 
 
-def _with_layer(planes: Planes, job: Job) -> tuple[Planes, Solver]:
+def _with_layer(planes: Planes, size: Sequence[int], job: Job) -> tuple[Planes, Solver]:
     """Grey that is stored as RGB is read once, and written three times."""
     per_channel_psf = job.kernel is not None and job.kernel.ndim == 3
     needs_color = per_channel_psf or (job.model is not None and job.model.channels == 3)
@@ -100,34 +101,46 @@ def _with_layer(planes: Planes, job: Job) -> tuple[Planes, Solver]:
     if not needs_color and is_gray(planes.source):
         planes = planes.cut(np.s_[..., :1])._replace(target=planes.target)
     layer = job.layer(color=planes.source.shape[-1] == 3)
-    _check(planes.source.shape, layer, job)
+    _check((*size, planes.source.shape[-1]), layer, job)
     return planes, layer
+
+
+def for_picture(
+    planes: Planes, size: Sequence[int], job: Job, observer: Observer
+) -> tuple[Planes, Job]:
+    """The colours that are read, and the job for a picture of this ``([D,] H, W)``."""
+    planes, layer = _with_layer(planes, size, job)
+    if job.kernel is not None and job.dims == 3:
+        job = dataclasses.replace(job, kernel=cropped_to_depth(job.kernel, size[-3], observer))
+    if job.kernel is not None and job.kernel.ndim == 3:
+        observer.note(Note("the kernel has a blur for each of R, G and B", doubtful=False))
+    if layer.trained_sigma and isinstance(job.sigma, float):
+        observer.note(Note("the model was trained without a noise level, so sigma is not used"))
+    return planes, job
+
+
+def channel_profiles(
+    planes: Planes, channel_axes: int, job: Job, observer: Observer
+) -> list[ChannelProfile]:
+    layer = job.layer(color=planes.source.shape[-1] == 3)
+    if job.profile is None:
+        return [*measure_channels(planes, channel_axes, layer, job, observer)]
+    return _given_profiles(planes.source, channel_axes, layer, job, observer)
 
 
 def _process_picture(
     planes: Planes, channel_axes: int, deep: bool, job: Job, observer: Observer
 ) -> None:
-    planes, layer = _with_layer(planes, job)
-    if job.kernel is not None and job.dims == 3:
-        kernel = cropped_to_depth(job.kernel, planes.source.shape[-4], observer)
-        job = dataclasses.replace(job, kernel=kernel)
-    if job.kernel is not None and job.kernel.ndim == 3:
-        observer.note(Note("the kernel has a blur for each of R, G and B", doubtful=False))
-    if layer.trained_sigma and isinstance(job.sigma, float):
-        observer.note(Note("the model was trained without a noise level, so sigma is not used"))
+    planes, job = for_picture(planes, planes.source.shape[:-1], job, observer)
+    channels = [planes.cut(index) for index in np.ndindex(planes.source.shape[:channel_axes])]
     if job.models_the_data:
-        for index in np.ndindex(planes.source.shape[:channel_axes]):
-            deconvolve(planes.cut(index), job, observer)
+        for channel in channels:
+            deconvolve(channel, job, observer)
         return
-    if job.profile is None:
-        profiles = [*measure_channels(planes, channel_axes, layer, job, observer)]
-    else:
-        profiles = _given_profiles(planes.source, channel_axes, layer, job, observer)
-    for index, profile in zip(
-        np.ndindex(planes.source.shape[:channel_axes]), profiles, strict=True
-    ):
-        process_channel(planes.cut(index), profile, deep, layer, job, observer)
-        report_removed(planes.cut(index), profile.scale, job, observer)
+    profiles = channel_profiles(planes, channel_axes, job, observer)
+    for channel, profile in zip(channels, profiles, strict=True):
+        process_channel(channel, profile, deep, job, observer)
+        report_removed(channel, profile.scale, job, observer)
 
 
 def _given_profiles(

@@ -49,15 +49,23 @@ def widened(tiling: Tiling, kernel: Tensor | None, observed: Tensor | None) -> T
     return tiling._replace(halo=tiling.halo + more)
 
 
-def _spans(size: int, tile: int, halo: int, step: int) -> list[tuple[slice, slice, slice]]:
-    halo = -(-halo // step) * step
+def _on_a_grid(size: int, count: int) -> list[int]:
+    """Cuts at the multiples of a round number, which chunks of a usual size divide."""
+    side = -(-size // count)
+    unit = 1 << max(0, min(6, (side // 6).bit_length() - 1))
+    return [*range(0, size, -(-side // unit) * unit), size]
+
+
+def _spans(size: int, tile: int, tiling: Tiling) -> list[tuple[slice, slice, slice]]:
+    step = tiling.alignment
+    halo = -(-tiling.halo // step) * step
     tile = max(tile, 4 * halo, 4 * step - 3)
     count = 1 if size <= tile else -((2 * halo - size) // (tile - step + 1 - 2 * halo))
     inner = size - 2 * halo
     cuts = [0, *((halo + inner * i // count) // step * step for i in range(1, count)), size]
     spans = []
-    for start, stop in itertools.pairwise(cuts):
-        first, last = max(start - halo, 0), min(stop + halo, size)
+    for start, stop in itertools.pairwise(_on_a_grid(size, count) if tiling.is_grid else cuts):
+        first, last = max(start - halo, 0) // step * step, min(stop + halo, size)
         spans.append((slice(first, last), slice(start - first, stop - first), slice(start, stop)))
     return spans
 
@@ -75,7 +83,7 @@ def plan_tiles(size: Sequence[int], tile: int, tiling: Tiling) -> list[Tile]:
     check_count(tiling.halo, "overlap", least=0)
     tile = min(tile, _longest_side(size, tiling.block_side)) if tiling.block_side else tile
     tile = max(size) if tiling.periodic else tile
-    spans = itertools.product(*(_spans(n, tile, tiling.halo, tiling.alignment) for n in size))
+    spans = itertools.product(*(_spans(n, tile, tiling) for n in size))
     return [Tile(*zip(*each, strict=True)) for each in spans]
 
 

@@ -1,8 +1,10 @@
 """The OpenMP runtime whose threads torch works on."""
 
+import contextlib
 import ctypes
 import functools
 import os
+from collections.abc import Iterator
 
 import torch
 
@@ -27,6 +29,24 @@ def entry_points() -> tuple[int, int] | None:
         return None
     parallel, number = _address("GOMP_parallel"), _address("omp_get_thread_num")
     return (parallel, number) if parallel and number else None
+
+
+@contextlib.contextmanager
+def on_this_thread_alone() -> Iterator[None]:
+    """Keep torch from starting threads, for a caller that has one on each core already.
+
+    `torch.set_num_threads` would change the whole process. These settings are this thread's own.
+    """
+    before = torch.get_num_threads()  # which first gives a new thread the process's setting
+    openmp, mkl = map(_address, ("omp_set_num_threads", "MKL_Set_Num_Threads_Local"))
+    with contextlib.ExitStack() as undo:
+        if openmp:
+            (set_openmp := ctypes.CFUNCTYPE(None, ctypes.c_int)(openmp))(1)
+            undo.callback(set_openmp, before)
+        if mkl:
+            set_mkl = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int)(mkl)
+            undo.callback(set_mkl, set_mkl(1))
+        yield
 
 
 def _end_idle_threads() -> None:

@@ -7,7 +7,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..io import SUFFIXES, list_images
-from ..io.files import format_of, stem_of, suffix_of
+from ..io.files import STORE_MARKS, format_of, is_store, stem_of, suffix_of
 
 Outputs = dict[str, Path]  # by kind: the "result", and "compare", "kernel" or "residual"
 
@@ -48,20 +48,51 @@ def _folded(path: Path) -> str:
     return unicodedata.normalize("NFC", str(path)).casefold()
 
 
+def _check_stores(source: Path, target: Path, args: Namespace) -> None:
+    """A store is a folder, so an output must neither lie in an input nor hold one."""
+    place = _real(target)
+    others = args.mask, args.noise_from, getattr(args, "kernel", None)
+    for given in (x for x in (*args.inputs, *others) if x is not None):
+        if is_store(given) and place.is_relative_to(_real(given)):
+            raise ValueError(f"{target}: lies inside the input {given}, which is never written to")
+        if is_store(target) and _real(given).is_relative_to(place):
+            raise ValueError(f"{target}: holds the input {given}")
+    if not is_store(target):
+        if is_store(source):
+            raise ValueError(f"{target}: the result of a store is a store; end its name in .zarr")
+        flags = [x for x in ("workers", "scheduler") if getattr(args, x) is not None]
+    else:
+        flags = [x for x in ("compare", "residual", "save_kernel") if getattr(args, x)]
+        if target.exists() and not any((target / x).is_file() for x in STORE_MARKS):
+            raise FileExistsError(f"{target}: exists already, and is no Zarr store to replace")
+    if flags:
+        kind = "not available with" if is_store(target) else "only for"
+        raise ValueError(f"--{flags[0].replace('_', '-')} is {kind} a .zarr output")
+    if args.dashboard is not None and args.workers is None:
+        raise ValueError("--dashboard needs --workers")
+
+
 def plan_outputs(args: Namespace) -> list[tuple[Path, Outputs]]:
     """Each input with its outputs, once it is sure that no two files collide."""
+    is_batch = [given.is_dir() and not is_store(given) for given in args.inputs]
     sources = [
-        p for given in args.inputs for p in (list_images(given) if given.is_dir() else [given])
+        path
+        for given, batch in zip(args.inputs, is_batch, strict=True)
+        for path in (list_images(given) if batch else [given])
     ]
-    output, several = Path(args.output), len(sources) > 1 or args.inputs[0].is_dir()
-    is_folder = output.is_dir() or args.output.endswith(("/", os.sep))
-    if several and not is_folder and (output.exists() or suffix_of(output) in SUFFIXES):
+    output, several = Path(args.output), len(sources) > 1 or is_batch[0]
+    is_folder = not is_store(output) and (output.is_dir() or args.output.endswith(("/", os.sep)))
+    is_named = suffix_of(output) in SUFFIXES or is_store(output)
+    if several and not is_folder and (output.exists() or is_named):
         raise ValueError(f"{output}: several inputs need a folder as the output")
     if several or is_folder:
         targets = [output / source.name for source in sources]
     else:
-        format_of(output)
         targets = [output]
+        if not is_store(output):
+            format_of(output)
+    for source, target in zip(sources, targets, strict=True):
+        _check_stores(source, target, args)
 
     plan = []
     inputs = [*sources, args.mask, args.noise_from, getattr(args, "kernel", None)]

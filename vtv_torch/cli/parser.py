@@ -15,7 +15,8 @@ from ..model.weights import shipped_files
 _ADDED = (
     "--strength --outliers --bayer --no-bayer --axes --kernel-as-is --degraded",
     "--skip-existing --na --wavelength --immersion --confocal --spacing"
-    " --save-kernel --kernel-size --stripes --rician --residual --noise-from",
+    " --save-kernel --kernel-size --stripes --rician --residual --noise-from"
+    " --workers --scheduler --dashboard",
 )
 _AGE = {flag: release for release, flags in enumerate(_ADDED, 1) for flag in flags.split()}
 
@@ -103,8 +104,8 @@ def _add_model(parser: ArgumentParser) -> None:
 
 def _add_restoring(parser: ArgumentParser, command: str) -> None:
     add = parser.add_argument
-    add("inputs", nargs="+", type=Path, metavar="IN", help="pictures, or folders of them")
-    add("-o", "--output", required=True, metavar="OUT", help="a file, or a folder")
+    add("inputs", nargs="+", type=Path, metavar="IN", help="pictures, folders of them, or stores")
+    add("-o", "--output", required=True, metavar="OUT", help="a file, a folder or a .zarr")
     level = "white noise in the file's units, or auto (default: find the noise)"
     noise = parser.add_mutually_exclusive_group().add_argument
     noise("--sigma", type=_sigma, metavar="S", help=level)
@@ -130,6 +131,10 @@ def _add_restoring(parser: ArgumentParser, command: str) -> None:
     add("--axes", metavar="LETTERS", help="a letter for each axis: Y, X, S, C, Z, T or N")
     limit = "refuse larger files (%(default)g)"
     add("--max-megapixels", type=_level, default=MAX_MEGAPIXELS, metavar="N", help=limit)
+    where = parser.add_mutually_exclusive_group().add_argument
+    where("--workers", type=_count, metavar="N", help="for Zarr: processes, in place of threads")
+    where("--scheduler", metavar="ADDRESS", help="for Zarr: that of a running Dask cluster")
+    add("--dashboard", type=_count, metavar="PORT", help="serve Dask's on loopback, for --workers")
 
 
 def build_parser() -> ArgumentParser:

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,16 @@ from ..arrays.profile import NoiseProfile
 from ..arrays.splitting import Planes, measure_array, process_array, with_transparent
 from ..arrays.volumes.third_axis import are_alike, depth_axis
 from ..io.picture import COLOR_CHANNELS, Layout, Picture, Samples
+from .blur import Blur
+
+
+class Shared(NamedTuple):
+    """What all inputs of a command have in common."""
+
+    job: Job
+    blur: Blur
+    holes: np.ndarray | None
+    profiles: list[NoiseProfile] | None
 
 
 def with_axes(picture: Picture, axes: str | None, observer: Observer) -> Picture:
@@ -116,7 +127,8 @@ def process_page(
     views = [*_views(picture, source, target, holes, nodata)]
     if profiles is not None and len(profiles) != len(views):
         raise ValueError("the noise profile was measured on another number of channels")
-    for (planes, axes), profile in zip(views, profiles or [None] * len(views), strict=True):
+    for number, (planes, axes) in enumerate(views):
+        profile = None if profiles is None else profiles[number]
         process_array(planes, axes, dataclasses.replace(job, profile=profile), observer)
     if picture.samples.premultiplied and picture.pixels.dtype.kind != "f":
         alpha = picture.pixels[..., picture.alphas[:1]]  # which no colour may come to exceed

@@ -2,10 +2,11 @@
 
 import contextlib
 import dataclasses
+import importlib
 import io
 from argparse import Namespace
 from pathlib import Path
-from typing import NamedTuple
+from types import ModuleType
 
 import numpy as np
 from torch import Tensor
@@ -15,12 +16,13 @@ from ..arrays.profile import NoiseProfile
 from ..common.atomic import atomic_file
 from ..common.text import printable
 from ..io import Picture, read_picture
-from ..io.files import check_fits, naming, staged_picture
+from ..io.files import check_fits, is_store, naming, staged_picture
 from .blur import Blur
 from .compare import side_by_side
 from .mask import load_holes
 from .outputs import Outputs, plan_outputs
 from .pipeline import (
+    Shared,
     count_pixels,
     measure_page,
     note_alike_pages,
@@ -32,13 +34,15 @@ from .pipeline import (
 from .terminal import Narrator, check_free, complain, progress_bar
 
 
-class _Task(NamedTuple):
-    """What all files share."""
-
-    job: Job
-    blur: Blur
-    holes: np.ndarray | None
-    profiles: list[NoiseProfile] | None
+def _stores() -> ModuleType:
+    try:
+        importlib.import_module("distributed")
+        return importlib.import_module(".stores", __package__)
+    except ModuleNotFoundError as error:
+        raise ValueError(
+            f"Zarr needs {error.name}, which comes with vtv-torch[zarr]:"
+            " run pip install '.[zarr]' in the project's folder"
+        ) from None
 
 
 def run(args: Namespace) -> int:
@@ -58,7 +62,7 @@ def run(args: Namespace) -> int:
         kernel_size=args.kernel_size,
         spacing=spacing if spacing and len(spacing) == 3 else None,
     )
-    work, status = _Task(job, blur, load_holes(args), _profiles(args, job)), 0
+    work, status = Shared(job, blur, load_holes(args), _profiles(args, job)), 0
     about_kernel.tell(getattr(args, "kernel", None))
     with progress_bar() as bar:
         task = bar.add_task(args.command, total=len(plan))
@@ -76,13 +80,16 @@ def run(args: Namespace) -> int:
 def _profiles(args: Namespace, job: Job) -> list[NoiseProfile] | None:
     if args.noise_from is None:
         return None
-    narrator, page = Narrator(), read_picture(args.noise_from, args.max_megapixels)[0]
+    narrator = Narrator()
     with naming(args.noise_from):
-        # The axes are those of the inputs, of which this may be one frame.
-        fits = args.axes is not None and len(args.axes) == len(page.stored_layout.shape)
-        profiles = measure_page(
-            with_axes(page, args.axes if fits else None, narrator), job, narrator
-        )
+        if is_store(args.noise_from):
+            profiles = _stores().measure_store(args.noise_from, job, args, narrator)
+        else:
+            page = read_picture(args.noise_from, args.max_megapixels)[0]
+            # The axes are those of the inputs, of which this may be one frame.
+            fits = args.axes is not None and len(args.axes) == len(page.stored_layout.shape)
+            page = with_axes(page, args.axes if fits else None, narrator)
+            profiles = measure_page(page, job, narrator)
     narrator.tell(args.noise_from)
     return profiles
 
@@ -95,18 +102,32 @@ def _kernel_file(kernels: list[Tensor], source: Path) -> bytes:
 
 
 def _process_file(
-    files: tuple[Path, Outputs], task: _Task, args: Namespace, narrator: Narrator
+    files: tuple[Path, Outputs], task: Shared, args: Namespace, narrator: Narrator
 ) -> None:
-    (source, outputs), (job, blur, holes, profiles) = files, task
+    source, outputs = files
     target = outputs["result"]
-    missing = {
-        x: path for x, path in outputs.items() if not (args.skip_existing and path.is_file())
-    }
+    exists = Path.is_dir if is_store(target) else Path.is_file
+    missing = {x: path for x, path in outputs.items() if not (args.skip_existing and exists(path))}
     if not missing:
         print(printable(f"{source}: skipped, since {target} exists"))
         return
     check_free(missing.values(), args.overwrite)
-    pages = read_picture(source, args.max_megapixels)
+    if is_store(target):
+        scale, losses = _stores().process_store(source, target, task, args, narrator), list[str]()
+    else:
+        scale, losses = _process_picture(source, target, missing, task, args, narrator)
+    narrator.tell(source)
+    for loss in losses:
+        complain(f"{target}: {loss}", "note")
+    outcome = narrator.outcome(scale, estimated=not isinstance(task.job.sigma, float))
+    print(printable(f"{source} -> {target}: {outcome}"))
+
+
+def _process_picture(
+    source: Path, target: Path, missing: Outputs, task: Shared, args: Namespace, narrator: Narrator
+) -> tuple[float, list[str]]:
+    """Returns the unit of the levels that the narrator was told, and what could not be kept."""
+    (job, blur, holes, profiles), pages = task, read_picture(source, args.max_megapixels)
     with naming(source):
         pages = [with_axes(page, args.axes, narrator) for page in pages]
     check_fits(target, pages)
@@ -123,7 +144,7 @@ def _process_file(
     with contextlib.ExitStack() as staged:  # no file is replaced until all are written
 
         def stage(kind: str, pictures: list[Picture]) -> list[str]:
-            return staged.enter_context(staged_picture(outputs[kind], pictures, args.overwrite))
+            return staged.enter_context(staged_picture(missing[kind], pictures, args.overwrite))
 
         if "result" in missing:
             losses = stage("result", results)
@@ -132,10 +153,6 @@ def _process_file(
         if "residual" in missing:
             stage("residual", [residual(*pair) for pair in zip(pages, results, strict=True)])
         if "kernel" in missing:
-            file = staged.enter_context(atomic_file(outputs["kernel"], args.overwrite))
+            file = staged.enter_context(atomic_file(missing["kernel"], args.overwrite))
             file.write(_kernel_file([*narrator.kernels, *kernels], source))
-    narrator.tell(source)
-    for loss in losses:
-        complain(f"{target}: {loss}", "note")
-    outcome = narrator.outcome(unit(pages[0]), estimated=not isinstance(job.sigma, float))
-    print(printable(f"{source} -> {target}: {outcome}"))
+    return unit(pages[0]), losses

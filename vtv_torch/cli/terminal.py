@@ -13,7 +13,7 @@ from rich.progress import Progress
 from rich.table import Table
 from torch import Tensor
 
-from ..arrays.job import Note, Observer
+from ..arrays.job import Notes
 from ..common.text import printable
 
 _RAISING = ("strict", "surrogateescape")
@@ -38,21 +38,18 @@ def complain(error: object, kind: str = "error") -> None:
     print(f"vtv: {kind}: {line}", file=sys.stderr)
 
 
-class Narrator(Observer):
+class Narrator(Notes):
     """Keeps what is decided about one file until that is done, and moves a progress bar."""
 
     def __init__(self, on_share: Callable[[float], None] = lambda share: None) -> None:
         self.on_share, self.total = on_share, 1
-        self.notes: dict[Note, None] = {}
+        super().__init__()
         self.levels: list[float] = []
         self.removals: list[float] = []
         self.kernels: list[Tensor] = []
 
     def found_kernel(self, kernel: Tensor) -> None:
         self.kernels.append(kernel)
-
-    def note(self, note: Note) -> None:
-        self.notes[note] = None
 
     def measured(self, sigma: float) -> None:
         self.levels.append(sigma)

@@ -24,7 +24,7 @@ class Tones(NamedTuple):
     """Each field has one entry for each range of brightness, the darkest first."""
 
     brightness: np.ndarray
-    count: np.ndarray  # of the blocks
+    blocks: np.ndarray  # how many there are
     energy: np.ndarray  # (..., 4): of a DCT coefficient in each band, in the flattest of them
 
     @property
@@ -37,10 +37,10 @@ class Tones(NamedTuple):
         return self.energy[:, 1] / (self.variance + 1e-30)
 
     def mean(self, values: np.ndarray) -> float:
-        return float(np.average(values, weights=self.count))
+        return float(np.average(values, weights=self.blocks))
 
     def median(self, values: np.ndarray) -> float:
-        return float(np.median(values.repeat(self.count)))
+        return float(np.median(values.repeat(self.blocks)))
 
     def level(self, curve: NoiseCurve) -> float:
         """The root mean square of this noise over the picture."""
@@ -69,7 +69,7 @@ class Tones(NamedTuple):
         tops = variance[:, None] / shapes.swapaxes(1, 2)  # for a line through each point
         excess = np.log(variance / (tops * shapes))
         losses = np.where(excess < 0, excess**2, above * np.minimum(excess**2, 1) * pure)
-        score = losses @ (np.sqrt(self.count) * noisy) - 0.3 * np.log(at_dark[..., 0])
+        score = losses @ (np.sqrt(self.blocks) * noisy) - 0.3 * np.log(at_dark[..., 0])
         score[:, ~pure] = np.inf
         shape, point = np.unravel_index(score.argmin(), score.shape)
         top, share = tops[shape, point, 0], at_dark[shape, 0, 0]
@@ -79,7 +79,7 @@ class Tones(NamedTuple):
 
     def _least_steepness(self) -> float:
         noisy = self.variance > 0
-        values = self.steepness[noisy].repeat(self.count[noisy])
+        values = self.steepness[noisy].repeat(self.blocks[noisy])
         return float(np.quantile(values, 0.25)) if len(values) else 1.0
 
 

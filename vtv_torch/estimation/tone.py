@@ -119,9 +119,9 @@ def _find_windows(found: Tones, values: np.ndarray) -> Windows | None:
     needed = np.searchsorted(counts[order].cumsum(), _LEAST_SHARE * len(cells)) + 1
     if _NARROWER * _CELL * needed > np.ptp(steady):
         return None
-    wanted = min(np.count_nonzero(density > _SPARSE), _BUDGET // _CELL)
+    wanted = min(int(np.count_nonzero(density > _SPARSE)), int(_BUDGET / _CELL))
     chosen = np.zeros(len(counts) + 1, int)
-    chosen[order[: int(max(needed, wanted))]] = 1
+    chosen[order[: max(int(needed), wanted)]] = 1
     chosen = (np.convolve(chosen, [1, 1, 1], "same") > 0).astype(int)  # so that no noise is clipped
     edges = np.flatnonzero(np.diff(chosen, prepend=0)).reshape(-1, 2).T
     at = middle + _CELL * (first + edges)

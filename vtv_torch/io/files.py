@@ -32,6 +32,7 @@ SUFFIXES = {
     ".nii": "NIfTI",
     ".nii.gz": "NIfTI",
 }
+STORE_MARKS = "zarr.json", ".zarray", ".zgroup"
 _SIGNATURES = {
     "PNG": (b"\x89PNG",),
     "JPEG": (b"\xff\xd8\xff",),
@@ -60,6 +61,11 @@ def naming(path: Path) -> Iterator[None]:
 def suffix_of(path: Path) -> str:
     """In lower case, and with both parts of ``.nii.gz``."""
     return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+
+
+def is_store(path: Path) -> bool:
+    """Whether it is named as a Zarr store, or is one."""
+    return path.suffix.lower() == ".zarr" or any((path / name).is_file() for name in STORE_MARKS)
 
 
 def stem_of(path: Path) -> str:

@@ -16,6 +16,7 @@ class Tiling(NamedTuple):
     alignment: int = 1  # tiles begin at multiples of this, so that they halve as the whole does
     block_side: int | None = None  # for volumes: that of a cube with the most voxels for a block
     periodic: bool = False  # then the picture is one tile
+    is_grid: bool = False  # whether all tiles but the last keep parts of one size
 
     @classmethod
     def of(cls, settings: Settings, iterations: int, filter_side: int) -> "Tiling":

@@ -7,11 +7,9 @@ from torch import Tensor
 from ...estimation.kernel_error import local_variance, spread
 from ...estimation.noise_curve import NoiseCurve
 from ...estimation.smoothing import dilated, smooth
-from ...model.tiling import Tiling
-from ...solver.holes import fill_holes
 from ...solver.richardson_lucy import Anscombe, Prior, richardson_lucy
 from ..job import Job
-from .observation import Observation, flat_kernel
+from .observation import Observation, filled, flat_kernel
 
 _ITERATIONS = 24
 _SLOPE, _CURVATURE = 0.036, 0.14  # tuned on simulated stacks, as is the damping
@@ -25,17 +23,23 @@ _ALONG_Z = 0.6  # the weight of a difference between slices, if their distance i
 _LEAST_GAIN, _USUAL_GAIN = 1e-4, 3e-3
 
 
-def filled(image: Tensor) -> tuple[Tensor, Tensor | None]:
-    """With a first guess in the place of NaN; and ones where it was read, unless that is all."""
-    if (read := image.isfinite()).all():
-        return image, None
-    weights = read.to(image.dtype)
-    return fill_holes(image.where(read, 0), weights), weights
-
-
 def _transform(noise: NoiseCurve) -> Anscombe:
     gain = max(noise.gain, _LEAST_GAIN, min(_USUAL_GAIN, 100 * noise.read))
     return Anscombe(gain, max(noise.read, (0.02 * gain) ** 2))
+
+
+def _dark_and_noise(seen: Observation) -> tuple[float, Anscombe]:
+    if seen.lowest is None:  # signed data get a bound that they don't reach
+        return 2 * seen.noise.dark - 1, Anscombe(0.0, max(seen.noise.read, 1e-6))
+    return seen.noise.dark, _transform(seen.noise)
+
+
+def contrast(seen: Observation) -> float:
+    """That of the structures, in units of the noise. Empty space does not lower it."""
+    (dark, noise), image = _dark_and_noise(seen), filled(seen.sample()[None].flatten(1, -3))[0]
+    g = noise.forward((smooth(image, 1.5) - dark).clamp_min(0))
+    squares = (g - g.mean()).double().square()
+    return max(1e-3, (squares.square().sum() / squares.sum().clamp_min(1e-30)).sqrt().item())
 
 
 def _background(f: Tensor, reach: int, noise: Anscombe) -> Tensor:
@@ -47,16 +51,13 @@ def _background(f: Tensor, reach: int, noise: Anscombe) -> Tensor:
 class Emission:
     """Restores a tile ``(colours, [D,] H, W)``."""
 
-    def __init__(self, seen: Observation, job: Job) -> None:
+    def __init__(self, seen: Observation, job: Job, contrast: float) -> None:
         assert job.kernel is not None
         self.kernel = job.kernel.reshape(1, -1, *job.kernel.shape[-job.dims :])
-        self.tiling = Tiling(12, block_side=200) if job.dims == 3 else Tiling()
         self.clipping, self.kernel_error = seen.clipping, _OF_KERNEL_ERROR * seen.kernel_error
-        self.dark, self.noise = seen.noise.dark, _transform(seen.noise)
+        self.dark, self.noise = _dark_and_noise(seen)
         self.has_background = job.dims == 2 and seen.lowest is not None
-        if seen.lowest is None:  # signed data get a bound that they don't reach
-            self.dark, self.noise = 2 * self.dark - 1, Anscombe(0.0, max(seen.noise.read, 1e-6))
-        noisiness = min(0.04, self.kernel.square().sum().sqrt().item() / self._contrast(seen))
+        noisiness = min(0.04, self.kernel.square().sum().sqrt().item() / contrast)
         sides = job.spacing if job.dims == 3 else (1.0, 1.0)
         self.prior = Prior(
             _SLOPE,
@@ -67,13 +68,6 @@ class Emission:
             Prior().damping * max(1, 100 * noisiness),
             (_ALONG_Z, 1.0, 1.0) if sides is None else tuple(min(sides) / x for x in sides),
         )
-
-    def _contrast(self, seen: Observation) -> float:
-        """That of the structures, in units of the noise. Empty space does not lower it."""
-        image = filled(seen.sample()[None].flatten(1, -3))[0]
-        g = self.noise.forward((smooth(image, 1.5) - self.dark).clamp_min(0))
-        squares = (g - g.mean()).double().square()
-        return max(1e-3, (squares.square().sum() / squares.sum().clamp_min(1e-30)).sqrt().item())
 
     def _weights(self, f: Tensor) -> Tensor:
         """The noise's share of the variance. The rest is the kernel's error, slice by slice."""

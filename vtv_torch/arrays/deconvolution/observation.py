@@ -13,6 +13,7 @@ from ...estimation.jpeg import compression_level
 from ...estimation.kernel_error import USUAL_ERROR, stray_power
 from ...estimation.noise_curve import NoiseCurve, fit_noise_curve
 from ...estimation.white_noise import white_level
+from ...solver.holes import fill_holes
 from ..job import Job, Note, Observer
 from ..planes import Planes, either
 from ..ranges import Range, to_tensor, value_range
@@ -52,6 +53,12 @@ class Observation(NamedTuple):
             image.masked_fill_(torch.from_numpy(self.unread[window]).movedim(-1, 0), math.nan)
         return image
 
+    def cut(self, window: Window) -> "Observation":
+        source, unread, kept = (
+            None if x is None else x[window].copy() for x in (self.source, self.unread, self.kept)
+        )
+        return self._replace(source=source, unread=unread, kept=kept)  # type: ignore[arg-type]
+
     def sample(self) -> Tensor:
         """Evenly spread slices, or bands of rows."""
         bands = np.arange(len(self.source)) // (1 if self.source.ndim > 3 else 128)
@@ -67,8 +74,18 @@ class Observation(NamedTuple):
         return self.read((..., *(slice(at, at + side) for at in starts), slice(None)))
 
 
-def observe(plane: Planes, job: Job, observer: Observer) -> Observation | None:
-    """``None`` if it is all nodata."""
+def filled(image: Tensor) -> tuple[Tensor, Tensor | None]:
+    """With a first guess in the place of NaN; and ones where it was read, unless that is all."""
+    if (read := image.isfinite()).all():
+        return image, None
+    weights = read.to(image.dtype)
+    return fill_holes(image.where(read, 0), weights), weights
+
+
+def observe(
+    plane: Planes, job: Job, observer: Observer, whole: Observation | None = None
+) -> Observation | None:
+    """``None`` if it is all nodata. A part of a ``whole`` takes over what was measured on that."""
     source, _, holes, nodata = plane
     broken = ~np.isfinite(source).all(-1, keepdims=True) if source.dtype.kind == "f" else None
     unread, kept = either(holes, nodata, broken), either(nodata)
@@ -82,6 +99,9 @@ def observe(plane: Planes, job: Job, observer: Observer) -> Observation | None:
         rim = unmeasured.grown(fill)[..., None]  # which interpolation may have mixed with it
         fill = fill[..., None] if holes is None else fill[..., None] & ~holes
         unread, kept = either(unread, rim), either(kept, fill)
+    if whole is not None:
+        seen = whole._replace(source=source, unread=unread, kept=kept)
+        return seen._replace(unread=either(unread, _find_defects(seen, job)))
     seen = _measured(source, unread, kept)
     if (defects := _find_defects(seen, job)).any():
         text = "hot or dead pixels, which are sharper than the blur allows, are filled"

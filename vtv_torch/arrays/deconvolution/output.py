@@ -15,25 +15,31 @@ _CLIPPED = 0.01  # of the flux, which may lie in clipped pixels
 _SLAB = 1 << 22  # values that are converted at a time
 
 
-def keep_flux(result: np.ndarray, seen: Observation, dark: float) -> None:
+def flux_sums(result: np.ndarray, seen: Observation) -> np.ndarray:
+    """For each colour: the pixels that were read, those clipped, and the sums before and after."""
+    sums = []
+    for color in range(result.shape[-1]):
+        source, unread = seen.source[..., color], seen.unread
+        read: Any = True if unread is None else ~unread[..., color % unread.shape[-1]]
+        count, clipped = source.size if read is True else np.count_nonzero(read), 0
+        if seen.clipping is not None:
+            level = seen.clipping * seen.range.span + seen.range.black
+            clipped = int(np.count_nonzero((source >= level * (1 - 1e-6)) & read))
+        totals = (x.sum(where=read, dtype=np.float64) for x in (source, result[..., color]))
+        sums.append([count, clipped, *totals])
+    return np.array(sums, np.float64)
+
+
+def keep_flux(result: np.ndarray, sums: np.ndarray, seen: Observation, dark: float) -> None:
     """Scale what lies above ``dark``, so that each colour has the data's sum.
 
     The solve keeps the flux but at the frame's edge, where it has to guess what came from outside.
     """
-    for color in range(result.shape[-1]):
-        source, restored = seen.source[..., color], result[..., color]
-        read: Any = (
-            True if seen.unread is None else ~seen.unread[..., color % seen.unread.shape[-1]]
-        )
-        count = source.size if read is True else np.count_nonzero(read)
-        wanted = seen.scaled(source.sum(where=read, dtype=np.float64) / max(count, 1)) - dark
-        if seen.clipping is not None:
-            level = seen.clipping * seen.range.span + seen.range.black
-            clipped = np.count_nonzero((source >= level * (1 - 1e-6)) & read)
-            if clipped * (seen.clipping - dark) > _CLIPPED * count * wanted:
-                continue  # the data have lost some
-        found = restored.sum(where=read, dtype=np.float64) / max(count, 1) - dark
-        if wanted > 0 and found > 0:
+    for color, (count, clipped, before, after) in enumerate(sums.tolist()):
+        wanted, found = seen.scaled(before / max(count, 1)) - dark, after / max(count, 1) - dark
+        has_lost = clipped * ((seen.clipping or dark) - dark) > _CLIPPED * count * wanted
+        if wanted > 0 and found > 0 and not has_lost:
+            restored = result[..., color]
             restored -= dark
             restored *= wanted / found
             restored += dark

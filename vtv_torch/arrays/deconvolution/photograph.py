@@ -10,9 +10,8 @@ from ...estimation.kernel_error import local_variance
 from ...estimation.smoothing import dilated, smooth
 from ...solver.fourier import transfer
 from ...solver.richardson_lucy import Anscombe, Prior, richardson_lucy
-from ..job import Job, Solver, shipped
-from .emission import filled
-from .observation import Observation
+from ..job import Job, shipped
+from .observation import Observation, filled
 
 _LEAST_NOISE = 0.9 / 255  # no real picture fits its kernel better, whatever its finest detail shows
 _LEAST_GIVEN, _MOST_NOISE = 0.6 / 255, 12 / 255  # what the shipped models were trained on
@@ -43,22 +42,26 @@ def _grain(seen: Observation) -> float:
     return math.sqrt((smooth(removed, fine) - smooth(removed, coarse)).square().mean() / of_white)
 
 
-class Photograph:
-    """Restores a tile ``(colours, H, W)``."""
+def least_noise(seen: Observation, job: Job) -> float:
+    least = _LEAST_GIVEN if isinstance(job.sigma, float) else _LEAST_NOISE * job.strength
+    # The denoiser has one level for all pixels, which the quietest must not set.
+    least = max(least, seen.noise.variance(torch.tensor(1.0)).sqrt().item() / _SPREAD)
+    if job.sigma is None and seen.source.shape[2:] == (3,) and not seen.is_white:
+        grain = _grain(seen)  # whose blotches would turn into coloured speckle
+        least = max(least, job.strength * (grain + min(grain / 2, _FOR_BLOTCHES)))
+    return least
 
-    def __init__(self, seen: Observation, job: Job, model: Solver) -> None:
+
+class Photograph:
+    """Restores a tile ``(colours, H, W)``, given `least_noise` and the usual level."""
+
+    def __init__(self, seen: Observation, job: Job, least: float, level: float) -> None:
         assert job.kernel is not None
-        self.seen, self.model, self.tiling = seen, model, model.tiling
+        self.seen, self.model, self.least = seen, job.layer(seen.source.shape[-1] == 3), least
         self.kernel = job.kernel.reshape(1, -1, *job.kernel.shape[-job.dims :])
         self.spacing = job.spacing if job.dims == 3 else None
-        self.least = _LEAST_GIVEN if isinstance(job.sigma, float) else _LEAST_NOISE * job.strength
-        # The denoiser has one level for all pixels, which the quietest must not set.
-        self.least = max(self.least, seen.noise.variance(torch.tensor(1.0)).sqrt().item() / _SPREAD)
-        if job.sigma is None and seen.source.shape[2:] == (3,) and not seen.is_white:
-            grain = _grain(seen)  # whose blotches would turn into coloured speckle
-            self.least = max(self.least, job.strength * (grain + min(grain / 2, _FOR_BLOTCHES)))
         # Stronger noise is that level, on a picture of less contrast.
-        self.span = max(1.0, max(self.least, seen.level()) / _MOST_NOISE)
+        self.span = max(1.0, max(least, level) / _MOST_NOISE)
 
     def __call__(self, image: Tensor) -> Tensor:
         f, weights = filled(image[None])

@@ -1,47 +1,87 @@
 """Choose a solver for a channel, and run it on each of its pictures or volumes, tile by tile."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from ...model.tiling import Tiling
 from ..job import Job, Note, Observer
 from ..planes import Planes
 from ..ranges import bulk
-from ..tiles import each_tile, plan_tiles, widened
+from ..tiles import each_tile, widened
 from . import output
-from .emission import Emission
+from .emission import Emission, contrast
 from .observation import Observation, observe
-from .photograph import Photograph
+from .photograph import Photograph, least_noise
 
 _BIN = 3  # pixels each way, which are averaged so that single photons are not bright
 _MOSTLY_DARK, _FEW_BRIGHT = 0.5, 0.02  # shares of the pixels
 
 
-def deconvolve(channel: Planes, job: Job, observer: Observer) -> None:
+class Scene(NamedTuple):
+    is_emission: bool
+    is_dark: bool
+
+
+class Setup(NamedTuple):
+    """What the tiles of a picture or volume share. It holds neither pixels nor weights."""
+
+    seen: Observation
+    scene: Scene
+    level: float  # of the noise
+    constant: float  # the solver's own: a contrast, or the least noise
+
+    def solver(self, job: Job) -> Emission | Photograph:
+        job = _with_less_blur(job, self.seen.distrust)
+        if self.scene.is_emission:
+            return Emission(self.seen, job, self.constant)
+        return Photograph(self.seen, job, self.constant, self.level)
+
+    def dark(self, job: Job) -> float | None:
+        """The level above which the flux is kept, where the solver or its bound moves some."""
+        if isinstance(solver := self.solver(job), Emission):
+            return solver.dark
+        return self.seen.lowest if self.scene.is_dark else None
+
+
+def deconvolve(channel: Planes, job: Job, observer: Observer, scene: Scene | None = None) -> None:
     """Restore ``(..., [D,] H, W, colours)``. All frames of a series get the same solver."""
-    dark, bright = _dark_and_bright(channel)
-    is_emission = job.model is None and (
-        job.dims == 3 or (dark > _MOSTLY_DARK and bright < _FEW_BRIGHT)
-    )
-    if is_emission and job.dims == 2:
-        name = "color-deblur" if channel.source.shape[-1] == 3 else "gray-deblur"
-        text = "it is a few bright things in the dark, so it is restored by Richardson–Lucy"
-        observer.note(Note(text, f"model='{name}'", f"--model {name}", doubtful=False))
+    scene = scene or find_scene(channel, job, observer)
     for place in np.ndindex(channel.source.shape[: -1 - job.dims]):
         plane = channel.cut(place)
         if (seen := observe(plane, job, observer)) is None:
             continue
-        own, color = _with_less_blur(job, seen.distrust), plane.source.shape[-1] == 3
-        solver = Emission(seen, own) if is_emission else Photograph(seen, own, job.layer(color))
-        result = _in_tiles(seen, solver, job, observer)
-        if isinstance(solver, Emission):
-            output.keep_flux(result, seen, solver.dark)
-        elif dark > _MOSTLY_DARK and seen.lowest is not None:  # where the bound adds some
-            output.keep_flux(result, seen, seen.lowest)
+        setup = set_up(seen, scene, job, observer)
+        result = solve(seen, setup, job, observer)
+        if (dark := setup.dark(job)) is not None:
+            output.keep_flux(result, output.flux_sums(result, seen), seen, dark)
         output.write(result, seen, plane.target, observer)
-        observer.measured(seen.level() * seen.range.span)
+
+
+def find_scene(channel: Planes, job: Job, observer: Observer) -> Scene:
+    if job.model is None and job.dims == 3:
+        return Scene(True, False)
+    dark, bright = _dark_and_bright(channel)
+    if is_emission := job.model is None and dark > _MOSTLY_DARK and bright < _FEW_BRIGHT:
+        name = "color-deblur" if channel.source.shape[-1] == 3 else "gray-deblur"
+        text = "it is a few bright things in the dark, so it is restored by Richardson–Lucy"
+        observer.note(Note(text, f"model='{name}'", f"--model {name}", doubtful=False))
+    return Scene(is_emission, dark > _MOSTLY_DARK)
+
+
+def set_up(seen: Observation, scene: Scene, job: Job, observer: Observer) -> Setup:
+    constant, level = contrast(seen) if scene.is_emission else least_noise(seen, job), seen.level()
+    observer.measured(level * seen.range.span)
+    return Setup(seen.cut(np.s_[:0, :0]), scene, level, constant)
+
+
+def tiling_for(scene: Scene, colors: int, job: Job) -> Tiling:
+    """Tiles lie on a grid, so that a lazy array's chunks can be the same."""
+    if not scene.is_emission:
+        return job.layer(colors == 3).tiling._replace(is_grid=True)
+    return Tiling(12, block_side=200, is_grid=True) if job.dims == 3 else Tiling(is_grid=True)
 
 
 def _with_less_blur(job: Job, share: float) -> Job:
@@ -74,13 +114,12 @@ def _dark_and_bright(channel: Planes) -> tuple[float, float]:
     return np.mean(bins <= low + 0.1 * (high - low)).item(), np.mean(bins > (low + high) / 2).item()
 
 
-def _in_tiles(
-    seen: Observation, solver: Emission | Photograph, job: Job, observer: Observer
-) -> np.ndarray:
+def solve(seen: Observation, setup: Setup, job: Job, observer: Observer) -> np.ndarray:
     size, unread, kept = seen.source.shape[:-1], seen.unread, seen.kept
     to_fill = unread if kept is None or unread is None else unread & ~kept
     intact = None if to_fill is None else torch.from_numpy(~to_fill.any(-1))
-    parts = plan_tiles(size, job.tile, widened(solver.tiling, job.kernel, intact))
+    tiling, solver = tiling_for(setup.scene, seen.source.shape[-1], job), setup.solver(job)
+    parts = job.tiles(size, widened(tiling, job.kernel, intact))
     parts = [part for part in parts if kept is None or not kept[part.target].all()]
     result = np.zeros(seen.source.shape, np.float32)
     for window, _, after in each_tile(

@@ -18,7 +18,7 @@ from ...kernels import defocus_kernel, gaussian_kernel, motion_kernel
 from ..job import Note, Observer
 from ..planes import Planes
 from ..ranges import bulk
-from .emission import filled
+from .observation import filled
 
 _PART, _LEAST_SIDE = 512, 48  # pixels
 _LONGEST, _SHARE = 71, 4.5  # a path spans at most this, and so many times less than the part

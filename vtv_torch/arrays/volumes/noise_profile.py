@@ -141,13 +141,13 @@ def find_kind(
         white = white_curve(sample_of(slices, scale, layer, job), layer)
         white = white or _white_between_slices([f for f, _ in slabs])
     if white is not None:
-        at = np.linspace(0, 1, 33) ** 2 * 1.5 + white.dark
-        variance = white.variance(torch.from_numpy(at)).numpy()
-        usual = np.interp(tone, at, variance).mean()
+        grid = np.linspace(0, 1, 33) ** 2 * 1.5 + white.dark
+        variance = white.variance(torch.from_numpy(grid)).numpy()
+        usual = np.interp(tone, grid, variance).mean()
         if energy.mean() > _SHARED**2 * usual:  # each slice has noise of its own
             factors = np.sqrt(variance / usual).clip(0.2)
             is_even = factors[-1] < 1.2 * factors[0]
-            return Kind(None if is_even else (at, factors), white, usual**0.5)
+            return Kind(None if is_even else (grid, factors), white, usual**0.5)
     # Half of the edges follow the voxels and half the range, for a few bright specks on black.
     shares = np.linspace(0, 1, _BINS // 2 + 1)
     edges = np.union1d(
@@ -181,9 +181,11 @@ def measure_slice(
 
 
 @torch.no_grad()
-def join_slices(each: Sequence[SliceNoise], kind: Kind, job: Job) -> VolumeNoise:
-    """All but the views."""
-    slices, levels = [x.noise for x in each], torch.tensor([x.level for x in each])
+def join_slices(
+    each: Sequence[SliceNoise], kind: Kind, job: Job, given: PlaneNoise | None
+) -> VolumeNoise:
+    """All but the views. A ``given`` noise is that of every slice alone."""
+    slices, levels = [given or x.noise for x in each], torch.tensor([x.level for x in each])
     if not levels.any():
         return VolumeNoise(slices, torch.ones_like(levels))
     sigma = levels[levels > 0].median().item()
@@ -192,7 +194,8 @@ def join_slices(each: Sequence[SliceNoise], kind: Kind, job: Job) -> VolumeNoise
         # A few photons mislead the slices' own estimates, and crowded structures raise them.
         sigma = kind.usual if 1 / _ALIKE < sigma / kind.usual < 2 else sigma
         slices = [
-            PlaneNoise(x if kind.curve is None else kind.white.scaled(x.item() / kind.usual))
+            given
+            or PlaneNoise(x if kind.curve is None else kind.white.scaled(x.item() / kind.usual))
             for x in sigma * factors
         ]
     return VolumeNoise(slices, factors, sigma, kind)

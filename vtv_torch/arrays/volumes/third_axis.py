@@ -17,6 +17,7 @@ from .noise_profile import (
     SAMPLES,
     Kind,
     Slab,
+    VolumeNoise,
     by_pairs,
     find_kind,
     join_slices,
@@ -66,27 +67,32 @@ def depth_for(axes: str, shape: Sequence[int], job: Job) -> int | None:
     return None if job.model is not None or job.kernel is not None else depth_axis(axes, shape)
 
 
+def together(colors: int) -> Note:
+    text, model = "neighbouring planes are restored together", "color" if colors == 3 else "gray"
+    return Note(text, f"model='{model}'", f"--model {model}", doubtful=False)
+
+
 def process_volume(
     planes: Planes,
     scale: Scale,
     layer: Solver,
     job: Job,
     observer: Observer,
-    noise: PlaneNoise | None,
+    noise: PlaneNoise | VolumeNoise | None,
 ) -> None:
-    """Restore ``(D, H, W, colours)``."""
+    """Restore ``(D, H, W, colours)``. ``noise`` is every slice's, or all that is to be measured."""
     if job.dims == 3:
-        process_plane(planes, scale, layer, job, observer)
+        assert not isinstance(noise, VolumeNoise)
+        process_plane(planes, scale, layer, job, observer, noise)
         return
     planes = _with_empty_slices(planes)
     fills = _fills_in_depth(planes)
     if job.operation == "inpaint" and not fills:
         for z in range(len(planes.source)):
-            process_plane(planes.cut(z), scale, layer, job, observer)
+            own = noise.slices[z] if isinstance(noise, VolumeNoise) else noise
+            process_plane(planes.cut(z), scale, layer, job, observer, own)
         return
-    text = "neighbouring planes are restored together"
-    model = "color" if planes.source.shape[-1] == 3 else "gray"
-    observer.note(Note(text, f"model='{model}'", f"--model {model}", doubtful=False))
+    observer.note(together(planes.source.shape[-1]))
     if fills:
         exact = dataclasses.replace(job, sigma=0, model=fixed_for_volumes())
         process_plane(
@@ -95,6 +101,29 @@ def process_volume(
         if job.sigma == 0:
             return
         planes = planes._replace(source=planes.target[..., : planes.source.shape[-1]].copy())
+    if isinstance(noise, VolumeNoise):
+        _restore_slices(planes, scale, layer, job, observer, noise)
+    else:
+        noise = _measure_and_restore_slices(planes, scale, layer, job, observer, noise)
+    view_fusion.fuse_views(planes, scale, layer, job, noise, Share(observer, 1 - _PILOT))
+
+
+def _restore_slices(
+    planes: Planes, scale: Scale, layer: Solver, job: Job, observer: Observer, noise: VolumeNoise
+) -> None:
+    spared, share = _sparing_empty(planes), Share(observer, _PILOT)
+    for z, own in enumerate(noise.slices):
+        process_plane(spared.cut(z), scale, layer, job, share, own)
+
+
+def _measure_and_restore_slices(
+    planes: Planes,
+    scale: Scale,
+    layer: Solver,
+    job: Job,
+    observer: Observer,
+    given: PlaneNoise | None,
+) -> VolumeNoise:
     spared, size = _sparing_empty(planes), planes.source.shape[:3]
     front, kind = sample_windows(size, 0), Kind()
 
@@ -106,13 +135,11 @@ def process_volume(
     if job.finds_noise:
         kind = find_kind([*map(read, front)], spared.some(SAMPLES), scale, layer, job)
     each = [measure_slice(spared.cut(z), kind, scale, layer, job, observer) for z in range(size[0])]
-    found = join_slices(each, kind, job)
-    for z, own in enumerate(found.slices):
-        process_plane(spared.cut(z), scale, layer, job, Share(observer, _PILOT), noise or own)
+    found = join_slices(each, kind, job, given)
+    _restore_slices(planes, scale, layer, job, observer, found)
     if job.operation == "inpaint" and job.sigma is None:
         found = by_pairs(found, find_kind([*map(read, front)], [], scale, layer, job), read, size)
-    found = with_views(found, read, size, layer, job)
-    view_fusion.fuse_views(planes, scale, layer, job, found, Share(observer, 1 - _PILOT))
+    return with_views(found, read, size, layer, job)
 
 
 def _with_empty_slices(planes: Planes) -> Planes:

@@ -15,7 +15,7 @@ from ..job import Job, Observer, Solver
 from ..plane_noise import to_fill
 from ..planes import Planes
 from ..ranges import Scale
-from ..tiles import Window, each_tile, plan_tiles
+from ..tiles import Window, each_tile
 from . import slab_dct, slice_similarity
 from .noise_profile import View, VolumeNoise
 
@@ -25,8 +25,8 @@ _ALIGNMENT = math.lcm(slice_similarity.CELL, slab_dct.THICKNESS // 2)
 _OVER_NOISE, _MUCH = 1.6, 1.35
 
 
-def tiling(colors: int) -> Tiling:
-    return Tiling(_HALO, _ALIGNMENT, int(_SIDE / colors ** (1 / 3)))
+def tiling(colors: int, side: int = _SIDE) -> Tiling:
+    return Tiling(_HALO, _ALIGNMENT, int(side / colors ** (1 / 3)))
 
 
 def _shrunk(x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,7 +57,7 @@ class _View:
             return self.layer(x, self._noise(k, factor, x))
         if not self.is_white:
             return x + factor * self._change(x / factor, k)
-        result, strong = _shrunk(x, self._noise(k, factor, x))
+        result, strong = _shrunk(x, self.noise[k] * self.gain * factor)
         if strong.any():
             factor = factor if len(factor) == 1 else factor[strong]
             result[strong] = x[strong] + factor * self._change(x[strong] / factor, k)
@@ -132,7 +132,7 @@ def fuse_views(
     if not noise.views:
         observer.advance(math.prod(size))
         return
-    blocks = plan_tiles(size, job.tile, tiling(colors))
+    blocks = job.tiles(size, tiling(colors))
     first = planes if len(blocks) == 1 else planes._replace(target=planes.target.copy())
     views = [_View(x, noise.kind.white is not None, layer, job.strength) for x in noise.views]
     model = functools.partial(_fuse_block, views, noise.sigma * job.strength)

@@ -26,16 +26,16 @@ _SPACES = {
 _LOSSLESS = {"NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA", "ZSTD"}
 _UNITS_PER_INCH = {2: 1.0, 3: 2.54, 4: 25.4, 5: 25400.0}  # by ResolutionUnit: in, cm, mm, µm
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
-_ALONE: dict[str, Any] = {"is_mmstack": False, "is_ndtiff": False}  # these would open other files
+ALONE: dict[str, Any] = {"is_mmstack": False, "is_ndtiff": False}  # these would open other files
 
 
 def read(path: Path, request: Request) -> list[Picture]:
     losses, pictures = list[str](), list[Picture]()
     damage.check_directories(path, losses)
-    with tifffile.TiffFile(path, **_ALONE) as file:
+    with tifffile.TiffFile(path, **ALONE) as file:
         damage.check_description(file)
         xml = file.ome_metadata and ome.of_one_file(file.ome_metadata)
-    with tifffile.TiffFile(path, omexml=xml, **_ALONE) as file:
+    with tifffile.TiffFile(path, omexml=xml, **ALONE) as file:
         series = _series(file, xml, losses)
         images = [one for one in series if not one.keyframe.is_mask]
         request.check_size(sum(one.size // one.keyframe.samplesperpixel for one in images))
