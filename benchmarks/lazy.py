@@ -12,11 +12,12 @@ import dask.array as da
 import numpy as np
 import torch
 import zarr
-from distributed import Client, LocalCluster
+from distributed import Client
 from scipy import signal
 
 import vtv_torch as vtv
 from vtv_torch.cli import main
+from vtv_torch.cli.cluster import local_cluster
 
 from .common import Data, Table, photos
 from .memory import alone, peak
@@ -59,8 +60,8 @@ def lazy_agreement(data: Data) -> list[Table]:
         shares = (f"{(x / removed) ** 0.5:.1%}" for x in (squares.mean(), worst))
         rows.append([name, "×".join(map(str, image.shape)), str(lazy.npartitions), *shares])
     method = (
-        "Photon counts in odd chunks, with no `sigma`. The difference from the result in memory is a"
-        " share of what that removed, both as root mean squares. Two cases have small tiles."
+        "Photon counts in odd chunks, with no `sigma`. The difference from the result in memory is"
+        " a share of what that removed, both as root mean squares. Two cases have small tiles."
     )
     return [Table("Lazy arrays beside memory", method, rows)]
 
@@ -74,13 +75,12 @@ def _seconds(call: Any) -> float:
 def lazy_time(data: Data) -> list[Table]:
     rows = [["", "in memory, s", "one worker / that", "two workers' throughput / one's"]]
     cases: dict[str, tuple[tuple[int, ...], Any]] = {
-        "the default, 48×640×640": ((48, 640, 640), {}),
+        "the default, 32×768×768": ((32, 768, 768), {}),
         '`model="gray"`, 128×512×512': ((128, 512, 512), {"model": "gray"}),
     }
-    options: Any = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
         tempfile.TemporaryDirectory() as folder,
-        LocalCluster(n_workers=2, **options) as cluster,
+        local_cluster(2) as cluster,
         Client(cluster) as client,
     ):
         workers = [*client.nthreads()]
@@ -98,7 +98,7 @@ def lazy_time(data: Data) -> list[Table]:
             rows.append([name, f"{whole:.1f}", f"{one / whole:.2f}", f"{one / two:.2f}"])
     method = (
         "`denoise` on a Zarr array of photon counts, with sampling and reading. The workers are"
-        " processes that have started already, which takes the command a few seconds more."
+        " those of `--workers`, once they have started, which takes a few seconds more."
     )
     return [Table("Workers", method, rows)]
 

@@ -2,9 +2,8 @@
 
 import importlib
 import sys
+import types
 from typing import Any
-
-from .model.settings import Settings
 
 _MOVED = {
     # From 0.1.0.
@@ -20,17 +19,38 @@ _MOVED = {
 }
 
 
+_RENAMED = {"Survey": "NoiseStatistics", "survey": "noise_statistics"}
+
+
+class _Moved(types.ModuleType):
+    """It stands for a module under its old name, and imports that when it is first asked."""
+
+    def _module(self) -> types.ModuleType:
+        new = _MOVED[self.__name__.partition(".")[2]]
+        return importlib.import_module(f".{new}", __package__)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "__all__":
+            return getattr(self._module(), name, [x for x in dir(self) if x[0] != "_"])
+        if name.startswith("__"):  # which tools ask of every module
+            raise AttributeError(name)
+        return getattr(self._module(), _RENAMED.get(name, name))
+
+    def __dir__(self) -> list[str]:
+        return dir(self._module())
+
+
 def install() -> None:
-    for old, new in _MOVED.items():
+    for old in _MOVED:
         parent, _, name = f"{__package__}.{old}".rpartition(".")
-        sys.modules[f"{parent}.{name}"] = module = importlib.import_module(f".{new}", __package__)
-        setattr(sys.modules[parent], name, module)
-    moved: Any = sys.modules[f"{__package__}.model.survey"]
-    moved.Survey, moved.survey = moved.NoiseStatistics, moved.noise_statistics
+        sys.modules[f"{parent}.{name}"] = module = _Moved(f"{parent}.{name}")
+        setattr(importlib.import_module(parent), name, module)
 
 
 def migrate_layer(state: dict[str, Any]) -> dict[str, Any]:
     """0.1.0 and 0.2.0 kept copies of some settings, which a program may have assigned to."""
+    from .model.settings import Settings
+
     release, state = "0.1.0" if "_config" in state else "0.2.0", dict(state)
     try:
         settings = Settings(**state.pop("_config")) if "_config" in state else state["settings"]

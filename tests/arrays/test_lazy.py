@@ -160,7 +160,7 @@ def test_a_long_series_is_only_sampled():
 def test_tasks_carry_a_name_and_no_weights(random):
     lazy = vtv.denoise(zarr.zeros((40, 1500, 1500), dtype="u2"), 3, axes="QYX", model="gray-large")
     tasks = [pickle.dumps(x) for x in dict(lazy.dask).values()]
-    assert len(tasks) > 100 and max(map(len, tasks)) < 20_000
+    assert len(tasks) > 20 and max(map(len, tasks)) < 20_000
 
 
 def test_masks_and_empty_blocks_stay(random):

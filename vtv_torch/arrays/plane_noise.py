@@ -31,6 +31,8 @@ _FEW_TIES = 0.02  # of the 2×2 squares
 _CAUTION = 0.75  # on a reading that was forced
 _MOST_RAISED = 1.05
 _FEW_PHOTONS = 25
+_OF_A_CAMERA = 0.6  # the fineness of its grain, at most
+_TONES = np.array([0.1, 0.3, 0.6])
 _DITHER = 0.05  # of the noise
 
 
@@ -137,7 +139,7 @@ def _any_noise(sample: Sample, layer: Solver, observer: Observer) -> PlaneNoise:
         bands = middle = enlargement.without_repeats(middle)[0]
     level = _level(layer, bands)
     if not is_deep and repeats == 1 and (found := jpeg.find_coarse(middle)) is not None:
-        if _meter_reads(layer, level, np.array([0.25, 0.5])).mean() < 1.5 * found.sigma:
+        if _meter_reads(layer, level, _TONES).mean() < 1.5 * found.sigma:
             note("it is a coarse JPEG, whose blocks and ringing are removed")
             found = found._replace(top=found.top + top, left=found.left + left)
             return PlaneNoise(
@@ -154,6 +156,10 @@ def _any_noise(sample: Sample, layer: Solver, observer: Observer) -> PlaneNoise:
         if (coarse := enlargement.find_factor(middle, level, meter)) is not None:
             note(f"its grain is coarse, so it is restored {coarse[0]:g} times smaller")
             return PlaneNoise(coarse[1], enlargement=coarse[0])
+    # A camera has smoothed its finest noise away, and what is left takes fewer iterations.
+    is_smoothed = layer.color and enlargement.fineness(level) < _OF_A_CAMERA
+    if is_smoothed and _meter_reads(layer, level, _TONES).max() > level.level.item() / 3:
+        return PlaneNoise(level, "color-camera", repeats)
     return PlaneNoise(level, repeats=repeats)
 
 

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ..backends.buffers import reuse_buffers
 from ..common.checks import check_count
+from ..common.defaults import TILE
 from ..estimation.noise_statistics import NoiseStatistics
 from ..layer import VTVSplitBregman
 from ..model.tiling import Tiling
 from ..solver.batch import Batch
 
-TILE = 1008  # with the open boundary's margin, a fast size for the FFT
 _CELL = 16  # the side of the squares in which holes are measured
 _FOR_BLUR = 32  # pixels of halo, besides twice the kernel's side
 

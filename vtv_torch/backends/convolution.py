@@ -16,6 +16,8 @@ _flag = threading.RLock()  # cuDNN's setting is the whole process's
 
 def wrap(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
     """Pad periodically. Unlike `F.pad`, by more than the image's size too."""
+    if x.is_cpu and not is_traced() and max(top, bottom, left, right) <= min(x.shape[-2:]):
+        return F.pad(x, (left, right, top, bottom), "circular")  # one copy, in more operators
     for axis, before, after in ((-2, top, bottom), (-1, left, right)):
         size, longer = x.shape[axis], x
         if not isinstance(size, int) or torch.jit.is_tracing():  # one graph for every size

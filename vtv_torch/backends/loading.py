@@ -4,12 +4,13 @@ import contextlib
 import functools
 import importlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 _failures: list[str] = []
+_listeners: list[Callable[[], None]] = []
 
 
 class KernelError(RuntimeError):
@@ -33,6 +34,22 @@ def cpu(module: str) -> Any:
     """A module of the kernels. Importing Numba takes too long to do it with the package."""
     with compiling():
         return importlib.import_module(f".cpu.{module}", __package__)
+
+
+@contextlib.contextmanager
+def announcing(listener: Callable[[], None]) -> Iterator[None]:
+    """Call it once if a kernel is not in the cache, on whichever thread finds that."""
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):
+            _listeners.remove(listener)
+
+
+def announce() -> None:
+    while _listeners:
+        _listeners.pop()()
 
 
 def give_up(error: KernelError) -> None:

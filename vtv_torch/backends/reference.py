@@ -43,7 +43,11 @@ def divergence(v: Tensor, folded: Tensor) -> Tensor:
     """``Fᵀ∇ᵀv``, the adjoint of `differences`."""
     _, channels, _, h, w = folded.shape
     padded = wrap(v.flatten(1, 3), (h + 1) // 2, h // 2 - 1, (w + 1) // 2, w // 2 - 1)
-    return correlate(padded, folded[1], channels)
+    if not v.is_cpu:
+        return correlate(padded, folded[1], channels)
+    # A CPU's convolution fills its vectors with channels, and this has one to give.
+    each = correlate(padded, folded[1].reshape(-1, 1, h, w), padded.shape[1])
+    return each.unflatten(1, (channels, -1)).sum(2)
 
 
 def gate_factor(v: Tensor, threshold: Tensor, first: Tensor, second: Tensor, radius: int) -> Tensor:
@@ -53,13 +57,23 @@ def gate_factor(v: Tensor, threshold: Tensor, first: Tensor, second: Tensor, rad
     local mean of that. Its output ``x`` gives ``x + √(x² + 1)``, which is positive, is 1 at 0, and
     falls as ``1/|x|``, as the threshold of a Wiener filter does with the signal's strength.
     """
-    length = (v.square().sum(-3) / threshold.square() + SMOOTHING).sqrt()
+    across, down = v.unbind(-3)
+    squares = torch.addcmul(across.square(), down, down)
+    length = squares.div(threshold.square()).add_(SMOOTHING).sqrt_()
     own = length.flatten(1, 2)
-    around = F.avg_pool2d(wrap(own, radius, radius, radius, radius), 2 * radius + 1, stride=1)
-    features = torch.cat([own, around], dim=1).flatten(2)
-    hidden = (first[..., :-1] @ features + first[..., -1:]).relu()
-    x = (second[..., :-1] @ hidden + second[..., -1:]).reshape(length.shape)
-    return x + (x.square() + 1).sqrt()
+    features = torch.cat([own, _local_mean(own, radius)], dim=1).flatten(2)
+    # Pixel by pixel: planes that lie a power of two apart would evict each other from the caches.
+    hidden = (features.mT @ first[..., :-1].mT).add_(first[..., -1:].mT)
+    x = (second[..., :-1] @ hidden.relu_().mT + second[..., -1:]).reshape(length.shape)
+    return x.square().add_(1).sqrt_() + x
+
+
+def _local_mean(x: Tensor, radius: int) -> Tensor:
+    side, padded = 2 * radius + 1, wrap(x, radius, radius, radius, radius)
+    if not x.is_cpu:
+        return F.avg_pool2d(padded, side, stride=1)
+    # A CPU pools without vectors.
+    return correlate(padded, x.new_full((x.shape[1], 1, side, side), side**-2), x.shape[1])
 
 
 def folded_step(

@@ -8,16 +8,17 @@ import threading
 from argparse import ArgumentError
 from collections.abc import Iterator, Sequence
 
-from ..backends.buffers import reuse_buffers
+from .console import complain, plain_console
 from .parser import build_parser
-from .terminal import complain, plain_console
 
 # The module of each command, and the extra that installs what it needs.
 _COMMANDS: dict[str, tuple[str, str | None]] = {
     **dict.fromkeys(("denoise", "deblur", "inpaint"), ("restore", None)),
     **{name: (name, "reproduce") for name in ("demo", "evaluate", "reproduce")},
+    "compile": ("compile", None),
     "train": ("train", "train"),
 }
+_COMPILING = "compiling the CPU kernels, which takes some seconds and is done once"
 INTERRUPTED = 130
 
 
@@ -43,8 +44,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     args.rest = argv[1:]
     module, extra = _COMMANDS[args.command]
     try:
+        from ..backends import buffers, loading
+
         # Lightning handles SIGTERM itself.
-        with _unwinding_on_sigterm(args.command != "train"), reuse_buffers():
+        with (
+            _unwinding_on_sigterm(args.command != "train"),
+            buffers.reuse_buffers(),
+            loading.announcing(lambda: complain(_COMPILING, "note")),
+        ):
             return importlib.import_module(f".{module}", __name__).run(args)
     except ModuleNotFoundError as error:
         target = "vtv-torch" if extra is None else f"vtv-torch[{extra}]"

@@ -17,6 +17,9 @@ Runner = Callable[[Any, Sequence[Any], Callable[[Any], None]], None]
 
 _PATIENCE = 10  # seconds that a scheduler has to answer
 _LOOPBACK = "127.0.0.1"
+_VARIABLES = "distributed.nanny.pre-spawn-environ"
+# The most that glibc would choose by itself. Dask has each array mapped anew, which is far slower.
+_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 1 << 26, "MALLOC_MMAP_THRESHOLD_": 1 << 25}
 
 
 def _on_threads(graph: Any, keys: Sequence[Any], finished: Callable[[Any], None]) -> None:
@@ -44,7 +47,7 @@ def _quiet() -> Iterator[None]:
 
 
 def _client(args: Namespace, stack: contextlib.ExitStack) -> Any:
-    from distributed import Client, LocalCluster
+    from distributed import Client
 
     stack.enter_context(_quiet())
     if args.scheduler is not None:
@@ -52,21 +55,33 @@ def _client(args: Namespace, stack: contextlib.ExitStack) -> Any:
             return Client(args.scheduler, timeout=_PATIENCE, set_as_default=False)
         except (OSError, ValueError, TimeoutError) as error:
             raise OSError(f"the scheduler at {args.scheduler} does not answer: {error}") from None
-    # Dask would leave its workers' variables in this process.
-    names = dask.config.get("distributed.nanny.pre-spawn-environ")
-    stack.callback(_restore, {name: os.environ.get(name) for name in (*names, "PYTHONHASHSEED")})
-    cluster = LocalCluster(
-        n_workers=args.workers,
-        threads_per_worker=1,
-        processes=True,
-        host=_LOOPBACK,
-        memory_limit=None,
-        silence_logs=logging.CRITICAL + 1,
-        dashboard_address=f"{_LOOPBACK}:{args.dashboard or 0}",
-        worker_dashboard_address=None,
-        scheduler_kwargs={"dashboard": args.dashboard is not None},
-    )
-    return Client(stack.enter_context(cluster), set_as_default=False)
+    cluster = stack.enter_context(local_cluster(args.workers, args.dashboard))
+    return Client(cluster, set_as_default=False)
+
+
+@contextlib.contextmanager
+def local_cluster(workers: int, dashboard: int | None = None) -> Iterator[Any]:
+    from distributed import LocalCluster
+
+    variables = dask.config.get(_VARIABLES) | _ALLOCATOR
+    with contextlib.ExitStack() as stack:
+        # Dask would leave its workers' variables in this process.
+        stack.callback(
+            _restore, {name: os.environ.get(name) for name in (*variables, "PYTHONHASHSEED")}
+        )
+        stack.enter_context(dask.config.set({_VARIABLES: variables}))
+        cluster = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            processes=True,
+            host=_LOOPBACK,
+            memory_limit=None,
+            silence_logs=logging.CRITICAL + 1,
+            dashboard_address=f"{_LOOPBACK}:{dashboard or 0}",
+            worker_dashboard_address=None,
+            scheduler_kwargs={"dashboard": dashboard is not None},
+        )
+        yield stack.enter_context(cluster)
 
 
 def _restore(variables: dict[str, str | None]) -> None:

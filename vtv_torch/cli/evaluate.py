@@ -22,8 +22,9 @@ from ..io.pairs import paired_files, shared_ranges
 from ..kernels import blur, trim
 from ..metrics import psnr
 from .blur import Blur
+from .console import complain
 from .pipeline import process_page
-from .terminal import Narrator, check_free, complain, progress_bar, show_table
+from .terminal import Narrator, check_free, progress_bar, show_table
 
 _HEADER = ("image", "input_psnr", "psnr", "ssim", "ms")
 _DIGITS = (2, 3, 4, 1)

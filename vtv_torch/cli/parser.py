@@ -6,10 +6,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..arrays.tiles import TILE
+from ..common.defaults import MAX_MEGAPIXELS, TILE, shipped_files
 from ..common.text import printable
-from ..io import MAX_MEGAPIXELS
-from ..model.weights import shipped_files
 
 # A new option must not take an abbreviation away from an older one. These came with 0.2 and 0.3.
 _ADDED = (
@@ -176,6 +174,10 @@ def build_parser() -> ArgumentParser:
     add("--blind", action="store_true", help="let the model estimate the noise level")
     add("--seed", type=int, default=0, help="of the noise (%(default)s)")
     add("--csv", type=Path, metavar="FILE", help="also write the table there")
+
+    summary = "compile the CPU kernels into the cache, for a container or a cluster"
+    add = commands.add_parser("compile", help=summary, description=summary).add_argument
+    add("--training", action="store_true", help="those of the backward pass too")
 
     commands.add_parser("train", help="train a model from a config file")
     return parser

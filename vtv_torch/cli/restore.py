@@ -19,6 +19,7 @@ from ..io import Picture, read_picture
 from ..io.files import check_fits, is_store, naming, staged_picture
 from .blur import Blur
 from .compare import side_by_side
+from .console import complain
 from .mask import load_holes
 from .outputs import Outputs, plan_outputs
 from .pipeline import (
@@ -31,7 +32,7 @@ from .pipeline import (
     unit,
     with_axes,
 )
-from .terminal import Narrator, check_free, complain, progress_bar
+from .terminal import Narrator, check_free, progress_bar
 
 
 def _stores() -> ModuleType:

@@ -1,10 +1,7 @@
 """What the commands print."""
 
-import contextlib
-import io
-import logging
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from rich.box import SIMPLE_HEAD
@@ -15,27 +12,7 @@ from torch import Tensor
 
 from ..arrays.job import Notes
 from ..common.text import printable
-
-_RAISING = ("strict", "surrogateescape")
-
-
-@contextlib.contextmanager
-def plain_console() -> Iterator[None]:
-    """Show what the console's encoding lacks as escapes, and keep the codecs' logs off it."""
-    with contextlib.ExitStack() as undo:
-        for stream in (sys.stdout, sys.stderr):
-            if isinstance(stream, io.TextIOWrapper) and stream.errors in _RAISING:
-                undo.callback(stream.reconfigure, errors=stream.errors)
-                stream.reconfigure(errors="backslashreplace")
-        for logger in map(logging.getLogger, ("tifffile", "imagecodecs")):
-            logger.addHandler(quiet := logging.NullHandler())
-            undo.callback(logger.removeHandler, quiet)
-        yield
-
-
-def complain(error: object, kind: str = "error") -> None:
-    line = printable(" ".join(str(error).split())) or type(error).__name__
-    print(f"vtv: {kind}: {line}", file=sys.stderr)
+from .console import complain
 
 
 class Narrator(Notes):

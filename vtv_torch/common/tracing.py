@@ -1,6 +1,7 @@
 """Whether a call is being transformed or recorded, and so cannot look at values."""
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -20,6 +21,11 @@ def is_traced() -> bool:
     """Whether Python must not branch on the values of tensors."""
     recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()
     return recorded or torch._C._are_functorch_transforms_active()
+
+
+def is_onnx_export() -> bool:
+    exporter = sys.modules.get("torch.onnx")  # which takes long to import
+    return is_traced() and exporter is not None and exporter.is_in_onnx_export()
 
 
 def is_readable(x: torch.Tensor) -> bool:

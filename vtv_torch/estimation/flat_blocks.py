@@ -17,7 +17,7 @@ _SIDE = 8
 _BANDS = ((1, 3), (4, 6), (7, 9), (10, 14))  # of the sum of a block's two frequencies
 _MOST_BLOCKS, _LEAST_BLOCKS = 12_000, 16
 _FLATTEST = 0.25  # of the blocks of one brightness
-_STRUCTURE = 1.7  # a spectrum this many times steeper than the flattest holds more than noise
+_STRUCTURE, _EDGES = 1.7, 4.0  # spectra that are so much steeper than the flattest hold these
 
 
 class Tones(NamedTuple):
@@ -60,17 +60,19 @@ class Tones(NamedTuple):
 
         ``above`` weighs the points over the line, beside those under it.
         """
-        variance = np.maximum(self.variance, 1e-3 * self.median(self.variance) + 1e-30)
-        noisy = self.variance > 0
-        pure = noisy & (self.steepness < _STRUCTURE * max(1, self._least_steepness()))
+        noisy, excess = self.variance > 0, self.steepness / max(1, self._least_steepness())
+        # A blurred specimen leaves the highest band to the noise. Edges and stars do not.
+        purity = noisy * np.select([excess < _STRUCTURE, excess < _EDGES], [1, 0.3], 0)
+        variance = np.where(excess < _STRUCTURE, self.variance, self.energy[:, 3])
+        variance = np.maximum(variance, 1e-3 * self.median(self.variance) + 1e-30)
         dark, extent = self.brightness[0], np.ptp(self.brightness) + 1e-30
         at_dark = np.geomspace(1, 1e-7, 60)[:, None, None]  # as a share of that at the brightest
         shapes = at_dark + (1 - at_dark) * (self.brightness - dark) / extent
         tops = variance[:, None] / shapes.swapaxes(1, 2)  # for a line through each point
         excess = np.log(variance / (tops * shapes))
-        losses = np.where(excess < 0, excess**2, above * np.minimum(excess**2, 1) * pure)
+        losses = np.where(excess < 0, excess**2, above * np.minimum(excess**2, 1) * purity)
         score = losses @ (np.sqrt(self.blocks) * noisy) - 0.3 * np.log(at_dark[..., 0])
-        score[:, ~pure] = np.inf
+        score[:, purity == 0] = np.inf
         shape, point = np.unravel_index(score.argmin(), score.shape)
         top, share = tops[shape, point, 0], at_dark[shape, 0, 0]
         gain, read = float(top * (1 - share) / extent), float(top * share)

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from ..common.atomic import atomic_file
+from ..common.defaults import MAX_MEGAPIXELS
 from ..solver.color import LUMA
 from . import nifti, npy, pillow_formats, png, tiff, webp
 from .convert import as_shown, in_true_values, left_behind, opaque
 from .picture import Picture, Request
 
-MAX_MEGAPIXELS = 500.0
 SUFFIXES = {
     ".png": "PNG",
     ".jpg": "JPEG",

@@ -10,22 +10,16 @@ import torch
 from torch import Tensor, nn
 
 from ..common.atomic import write_bytes
+from ..common.defaults import SHIPPED, shipped_files
 from .settings import ADDED_IN_FORMAT
 
 FORMAT, VERSION = "vtv-torch", 3
 _Module = TypeVar("_Module", bound=nn.Module)
-_SHIPPED = Path(__file__).parent.parent / "pretrained"
 
 
 def pretrained_names() -> list[str]:
     """The names of the shipped layers, for `VTVSplitBregman.from_pretrained`."""
-    return sorted(path.stem for path in _SHIPPED.glob("*.safetensors"))
-
-
-def shipped_files() -> dict[str, Path]:
-    """By name: the layers, and then the `PlugAndPlay` models."""
-    folders = _SHIPPED, _SHIPPED / "plug_and_play"
-    return {path.stem: path for x in folders for path in sorted(x.glob("*.safetensors"))}
+    return sorted(path.stem for path in SHIPPED.glob("*.safetensors"))
 
 
 def locate(name: str | os.PathLike[str]) -> Path:

@@ -1,6 +1,7 @@
 """Periodic convolutions as multipliers on the half spectrum of `torch.fft.rfftn`."""
 
 import math
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -8,13 +9,25 @@ from torch import Tensor
 
 from ..backends.filtering import to_spectrum
 from ..backends.step_3d import factors
-from ..common.tracing import shape_constant
+from ..common.tracing import is_onnx_export, shape_constant
 
 Size = tuple[int, ...]  # of a plane or a volume
+_OCTAVES = 8
+
+
+def _exceeds(n: Any, limit: int) -> Any:
+    """1 or 0, for a size that is being recorded."""
+    return (n > limit).long() if isinstance(n, Tensor) else torch.sym_min(1, (n - 1) // limit)
 
 
 def fast_size(n: int, step: int = 16) -> int:
     """Round up to at most 16 times a power of two: an FFT of a prime size is far slower."""
+    if torch.jit.is_tracing() or (is_onnx_export() and not isinstance(n, int)):
+        size = (n + step - 1) // step * step
+        for wider in (step << k for k in range(1, _OCTAVES)):  # with no branch, for every size
+            applies = _exceeds(n, 8 * wider)
+            size = size + applies * ((n + wider - 1) // wider * wider - size)
+        return size
     while n > 16 * step:  # a compiled graph with dynamic shapes therefore serves one octave
         step *= 2
     return (n + step - 1) // step * step

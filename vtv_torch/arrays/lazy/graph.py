@@ -28,7 +28,8 @@ from .sampling import middle_window, picture_sample, plane_window
 from .source import Index, Source
 from .tasks import Work
 
-_BLOCK = 2_000_000  # values in a block of several small planes or pictures
+_BLOCK, _BLOCKS = 1 << 25, 8  # values in a block of several planes, if that leaves so many blocks
+_PLANE, _PICTURE = 1 << 24, 1 << 23  # values in one of many that a task takes whole
 _VOLUME_SIDE = 208  # of a grey block whose views are fused
 _SLICES = 16_000_000  # values whose noise one task measures
 _MASK, _FOR_LAZY_HOLES = 64_000_000, 96  # the largest mask that is read; the halo for any other
@@ -79,12 +80,7 @@ def restore(
         check_single((*source.size, 1), leading, job.dims)
     first, dtype = leading.count("N"), source.image.dtype
     dims = 2 + (source.layout.depth is not None)
-    small = (
-        _VOLUME_SIDE**3
-        if source.size[first:-dims] == (1,) * (len(source.size) - first - dims)
-        else 0
-    )
-    fits = max(source.size[-2:]) <= job.tile and source.count(np.s_[first:]) <= max(_BLOCK, small)
+    fits = max(source.size[-2:]) <= job.tile and source.count(np.s_[first:]) <= _PICTURE
     if job.strength == 0 or (fits and math.prod(source.size[:first]) > 1):
         return Restoration(source, [*_whole_pictures(source, leading, job, model)], dtype)
     channels = [
@@ -99,6 +95,9 @@ def restore(
         halo=max(x.halo for x in tilings), alignment=math.lcm(*(x.alignment for x in tilings))
     )
     tiles = plan_tiles(source.size[-dims:], job.tile, tiling._replace(is_grid=True))
+    is_many = source.count(np.s_[:-2]) >= _BLOCKS * source.colors
+    if dims == 2 and is_many and source.count(np.s_[-2:]) <= _PLANE:  # and cuts into tiles itself
+        tiles = plan_tiles(source.size[-2:], job.tile, Tiling(periodic=True))
     is_alone = len(tiles) == 1 and source.count(np.s_[:-dims]) == source.colors
     blocks: list[tuple[Index, TaskRef]] = []
     for channel in channels:
@@ -121,7 +120,8 @@ def _groups(source: Source, index: tuple[int, ...], whole: int) -> Iterator[Wind
     if not size:
         yield *index, *rest
         return
-    runs = _runs(size[-1], source.count(np.s_[len(source.size) - whole :]), _BLOCK)
+    most = min(_BLOCK, source.count(np.s_[:]) // _BLOCKS)
+    runs = _runs(size[-1], source.count(np.s_[len(source.size) - whole :]), most)
     for place, run in itertools.product(np.ndindex(size[:-1]), runs):
         yield *index, *place, run, *rest
 

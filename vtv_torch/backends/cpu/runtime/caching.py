@@ -15,11 +15,12 @@ import numpy as np
 from numba.core import caching, compiler, config, serialize
 
 from ....common.atomic import write_bytes
-from ...loading import compiling
+from ...loading import announce, compiling
 from .compiling import jit
 from .simd import LANES
 
 _CHECKSUM = hashlib.sha256().digest_size
+_in_use: dict[Path, None] = {}
 
 
 @functools.cache
@@ -36,6 +37,10 @@ def _folders() -> list[Path]:
         first = Path(config.CACHE_DIR) / "vtv_torch"
     user = caching.AppDirs(appname="numba", appauthor=False).user_cache_dir
     return [first, Path(user) / "vtv_torch"]
+
+
+def folders_in_use() -> list[Path]:
+    return [*_in_use]
 
 
 class _Cache(caching.NullCache):
@@ -63,7 +68,9 @@ class _Cache(caching.NullCache):
                     data = path.read_bytes()
                     if hashlib.sha256(data[_CHECKSUM:]).digest() == data[:_CHECKSUM]:
                         parts = pickle.loads(data[_CHECKSUM:])
+                        _in_use[path.parent] = None
                         return compiler.CompileResult._rebuild(context, *parts)
+        announce()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -72,6 +79,7 @@ class _Cache(caching.NullCache):
             for path in self._paths(signature, result.codegen):
                 with contextlib.suppress(OSError):
                     write_bytes(path, hashlib.sha256(data).digest() + data, overwrite=True)
+                    _in_use[path.parent] = None
                     return
 
 

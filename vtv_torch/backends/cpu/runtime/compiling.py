@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from numba import njit
-from numba.core import compiler, compiler_machinery, lowering, typed_passes
+from numba.core import codegen, compiler, compiler_machinery, lowering, typed_passes
 
 
 class _Lower(lowering.Lower):
@@ -14,9 +14,38 @@ class _Lower(lowering.Lower):
         self.function.attributes.add("optsize")
 
 
+class _NoEngine:
+    """A code generator that has no machine code to give an environment to."""
+
+    def __init__(self, generator: Any) -> None:
+        self.generator = generator
+
+    def set_env(self, name: str, environment: Any) -> None:
+        pass
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.generator, name)
+
+
+class _Linked(codegen.JITCodeLibrary):
+    """A helper, of which only the IR is wanted. Numba would make machine code of each."""
+
+    @property
+    def codegen(self) -> Any:
+        return _NoEngine(self._codegen)
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
 @compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
 class _Lowering(typed_passes.NativeLowering):
     _name, lowering_class = "vtv_lowering", _Lower
+
+    def run_pass(self, state: Any) -> bool:
+        if state.library is None and state.flags.no_cpython_wrapper:
+            state.library = _Linked(state.targetctx.codegen(), state.func_id.func_qualname)
+        return super().run_pass(state)
 
 
 class _AsWritten(compiler.Compiler):
@@ -35,7 +64,7 @@ class _AsWritten(compiler.Compiler):
         return [pipeline]
 
 
-jit = functools.partial(njit, pipeline_class=_AsWritten, error_model="numpy")
+jit = functools.partial(njit, pipeline_class=_AsWritten, error_model="numpy", no_cfunc_wrapper=True)
 
 
 def allocating(function: Callable[..., Any]) -> Any:
