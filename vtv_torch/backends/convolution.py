@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..common.tracing import is_traced, is_transformed
+from ..common.tracing import is_onnx_export, is_traced, is_transformed
 
 _flag = threading.RLock()  # cuDNN's setting is the whole process's
 
@@ -20,10 +20,12 @@ def wrap(x: Tensor, top: int, bottom: int, left: int, right: int) -> Tensor:
         return F.pad(x, (left, right, top, bottom), "circular")  # one copy, in more operators
     for axis, before, after in ((-2, top, bottom), (-1, left, right)):
         size, longer = x.shape[axis], x
-        if not isinstance(size, int) or torch.jit.is_tracing():  # one graph for every size
-            x = x.index_select(axis, torch.arange(-before, size + after, device=x.device) % size)
+        is_open = not isinstance(size, int) or torch.jit.is_tracing()  # one graph for every size
+        if is_open and not is_onnx_export():  # whose runtimes gather slowly
+            index = torch.arange(-before, size + after, device=x.device) % size
+            x = x.index_select(axis, index)
             continue
-        if max(before, after) > size:
+        if not is_open and max(before, after) > size:
             longer = torch.cat([x] * -(-max(before, after) // size), axis)
         tail = longer.narrow(axis, longer.shape[axis] - before, before)
         x = torch.cat([tail, x, longer.narrow(axis, 0, after)], axis)

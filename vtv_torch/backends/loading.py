@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 _failures: list[str] = []
-_listeners: list[Callable[[], None]] = []
+_listeners: list[Callable[[str], None]] = []
 
 
 class KernelError(RuntimeError):
@@ -37,19 +37,18 @@ def cpu(module: str) -> Any:
 
 
 @contextlib.contextmanager
-def announcing(listener: Callable[[], None]) -> Iterator[None]:
-    """Call it once if a kernel is not in the cache, on whichever thread finds that."""
+def announcing(listener: Callable[[str], None]) -> Iterator[None]:
+    """Call it with the name of each kernel that is not in the cache, before that is compiled."""
     _listeners.append(listener)
     try:
         yield
     finally:
-        with contextlib.suppress(ValueError):
-            _listeners.remove(listener)
+        _listeners.remove(listener)
 
 
-def announce() -> None:
-    while _listeners:
-        _listeners.pop()()
+def announce(name: str) -> None:
+    for listener in _listeners:
+        listener(name)
 
 
 def give_up(error: KernelError) -> None:

@@ -45,9 +45,11 @@ def divergence(v: Tensor, folded: Tensor) -> Tensor:
     padded = wrap(v.flatten(1, 3), (h + 1) // 2, h // 2 - 1, (w + 1) // 2, w // 2 - 1)
     if not v.is_cpu:
         return correlate(padded, folded[1], channels)
-    # A CPU's convolution fills its vectors with channels, and this has one to give.
-    each = correlate(padded, folded[1].reshape(-1, 1, h, w), padded.shape[1])
-    return each.unflatten(1, (channels, -1)).sum(2)
+    # A CPU fills its vectors with output channels, so each row of the filters gets one.
+    rows = correlate(padded, folded[1].transpose(1, 2).reshape(channels * h, -1, 1, w), channels)
+    rows = rows.unflatten(1, (channels, h))
+    first, *others = (rows[:, :, i].narrow(-2, i, v.shape[-2]) for i in range(h))
+    return sum(others, first)
 
 
 def gate_factor(v: Tensor, threshold: Tensor, first: Tensor, second: Tensor, radius: int) -> Tensor:

@@ -18,7 +18,6 @@ _COMMANDS: dict[str, tuple[str, str | None]] = {
     "compile": ("compile", None),
     "train": ("train", "train"),
 }
-_COMPILING = "compiling the CPU kernels, which takes some seconds and is done once"
 INTERRUPTED = 130
 
 
@@ -44,13 +43,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     args.rest = argv[1:]
     module, extra = _COMMANDS[args.command]
     try:
-        from ..backends import buffers, loading
+        from ..backends import buffers
+        from .first_call import watching_the_compiler
 
         # Lightning handles SIGTERM itself.
         with (
             _unwinding_on_sigterm(args.command != "train"),
             buffers.reuse_buffers(),
-            loading.announcing(lambda: complain(_COMPILING, "note")),
+            watching_the_compiler(),
         ):
             return importlib.import_module(f".{module}", __name__).run(args)
     except ModuleNotFoundError as error:

@@ -28,6 +28,11 @@ def is_onnx_export() -> bool:
     return is_traced() and exporter is not None and exporter.is_in_onnx_export()
 
 
+def modulo(index: torch.Tensor, size: Any) -> torch.Tensor:
+    """``index % size``, which ONNX cannot take with a symbolic size."""
+    return index % (torch.full_like(index, size) if is_onnx_export() else size)
+
+
 def is_readable(x: torch.Tensor) -> bool:
     """Whether looking at the values would neither wait for a device nor break a trace."""
     return not is_traced() and x.is_cpu and type(x) is torch.Tensor

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..common.tracing import is_eager, is_traced
+from ..common.tracing import is_eager, is_onnx_export, is_traced, modulo
 from .fourier import Size, fast_size
 
 BOUNDARIES = ("open", "periodic")
@@ -56,14 +56,14 @@ class Frame(NamedTuple):
 
     def mirror(self, x: Tensor) -> Tensor:
         """Extend by reflection, as often as it takes."""
-        if self.inner == self.outer:
+        if self.inner is self.outer or (not is_traced() and self.inner == self.outer):
             return x
         if is_eager(x) and x.is_cpu and not x.requires_grad and self._is_thin():
             return self._mirror_in_place(x)
         for axis in self._axes():
             size, before = self.inner[axis], self._before(axis)
             if is_traced():  # one graph for every size
-                index = (torch.arange(self.outer[axis], device=x.device) - before) % (2 * size)
+                index = modulo(torch.arange(self.outer[axis], device=x.device) - before, 2 * size)
                 x = x.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
             else:
                 x = reflect(x, axis, before, self.outer[axis] - size - before)
@@ -91,5 +91,8 @@ class Frame(NamedTuple):
 
     def crop(self, x: Tensor) -> Tensor:
         for axis in self._axes():
-            x = x.narrow(axis, self._before(axis), self.inner[axis])
+            if is_onnx_export():  # which cannot prove that the picture lies inside
+                x = x.index_select(axis, torch.arange(self.inner[axis]) + self._before(axis))
+            else:
+                x = x.narrow(axis, self._before(axis), self.inner[axis])
         return x

@@ -12,25 +12,28 @@ from ..backends.step_3d import factors
 from ..common.tracing import is_onnx_export, shape_constant
 
 Size = tuple[int, ...]  # of a plane or a volume
-_OCTAVES = 8
-
-
-def _exceeds(n: Any, limit: int) -> Any:
-    """1 or 0, for a size that is being recorded."""
-    return (n > limit).long() if isinstance(n, Tensor) else torch.sym_min(1, (n - 1) // limit)
+_OCTAVES = 16
 
 
 def fast_size(n: int, step: int = 16) -> int:
     """Round up to at most 16 times a power of two: an FFT of a prime size is far slower."""
     if torch.jit.is_tracing() or (is_onnx_export() and not isinstance(n, int)):
-        size = (n + step - 1) // step * step
-        for wider in (step << k for k in range(1, _OCTAVES)):  # with no branch, for every size
-            applies = _exceeds(n, 8 * wider)
-            size = size + applies * ((n + wider - 1) // wider * wider - size)
-        return size
+        return _recorded_size(n, step)
     while n > 16 * step:  # a compiled graph with dynamic shapes therefore serves one octave
         step *= 2
     return (n + step - 1) // step * step
+
+
+def _recorded_size(n: Any, step: int) -> Any:
+    """The same in tensors, which serves every size."""
+    n, steps = torch.full((), n, dtype=torch.int64), step * 2 ** torch.arange(_OCTAVES)
+    own = (steps * ((n > 8 * steps) | (steps == step))).max()
+    count = (n + own - 1) // own * own // step
+    if torch.jit.is_tracing():
+        return step * count
+    count = count.item()  # a new symbol: an exporter would take minutes over the formula
+    torch._check(count >= 2)
+    return step * count
 
 
 def power(spectrum: Tensor) -> Tensor:

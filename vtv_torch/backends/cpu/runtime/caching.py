@@ -61,6 +61,11 @@ class _Cache(caching.NullCache):
         return [folder / f"{self.name}-{cpu}-{key.hexdigest()[:16]}.nbc" for folder in _folders()]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        if (found := self._load(signature, context)) is None:
+            announce(self.name)  # which may wait for another process that compiles it
+        return found or self._load(signature, context)
+
+    def _load(self, signature: Any, context: Any) -> Any:
         with contextlib.suppress(Exception):
             context.refresh()
             for path in self._paths(signature, context.codegen()):
@@ -70,7 +75,6 @@ class _Cache(caching.NullCache):
                         parts = pickle.loads(data[_CHECKSUM:])
                         _in_use[path.parent] = None
                         return compiler.CompileResult._rebuild(context, *parts)
-        announce()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
