@@ -7,12 +7,14 @@ the momentum act on the generalised Anscombe transform of the scene, in which th
 variance of 1 everywhere. Each step ends in a projection on the scenes that are nowhere negative.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..backends import FUSED, loading, select
 from ..backends.filtering import convolved
 from .boundary import Frame
 from .fourier import fast_size, transfer
@@ -71,6 +73,49 @@ def _divergence(slopes: list[Tensor], factors: tuple[float, ...]) -> Tensor:
     return total
 
 
+class _Terms(NamedTuple):
+    """What the iterations share, on the frame."""
+
+    blur: Tensor  # as a half spectrum
+    f: Tensor
+    weights: Tensor
+    least: Tensor  # the residual's bound
+    reach: Tensor  # the inverse of the share of each pixel's light that is seen
+    floor: Tensor
+
+
+def _plain(g: Tensor, terms: _Terms, noise: Anscombe, prior: Prior, momenta: list[float]) -> Tensor:
+    (blur, f, weights, least, reach, floor), size = terms, g.shape[2:]
+    u, adjoint = noise.inverse(g), blur.conj().resolve_conj()
+    for momentum in [*momenta, None]:  # the data step comes last, since it restores the flux
+        mean = convolved(u, blur, size).clamp_min_(0)
+        residual = (f - mean).clamp_min_(least).mul_(weights).div_(noise.variance(mean))
+        step = convolved(residual, adjoint, size)
+        u = u.addcmul_(step.mul_(reach), noise.variance(u)).clamp_min_(floor)
+        if momentum is not None:
+            before, g = g, prior.step(noise.forward(u)).clamp_min_(0)
+            u = noise.inverse(torch.lerp(g, before, -momentum).clamp_min_(0))
+    return u
+
+
+def _fused(
+    g: Tensor, terms: _Terms, noise: Anscombe, prior: Prior, momenta: list[float], frame: Frame
+) -> Tensor:
+    dims = g.ndim - 2
+    constants = [*noise, math.sqrt(noise.read), prior.slope, _SOFT_SLOPE**2, 1 / _STEEP]
+    constants += [prior.curvature * _SOFT_CURVATURE, _SOFT_CURVATURE**2, 0.0]
+    constants += [x**2 for x in (0.0, *prior.inverse_spacing)[-3:]]
+    first = (frame.outer[0] - frame.inner[0]) // 2
+    inner = (first, first + frame.inner[0]) if dims == 3 else (0, 1)
+    g = g.clone(memory_format=torch.contiguous_format)
+    both = noise.inverse(g), g
+    for place in itertools.product(*map(range, g.shape[:2])):
+        own = (x.expand(*g.shape[:2], *x.shape[2:])[place] for x in (*both, *terms))
+        u, transform, *rest = (x if dims == 3 else x[None] for x in own)
+        loading.cpu("lucy.launch").iterate((u, transform), rest, inner, constants, momenta)
+    return both[0]
+
+
 def richardson_lucy(
     f: Tensor,
     kernel: Tensor,
@@ -80,6 +125,7 @@ def richardson_lucy(
     weights: Tensor | None = None,
     clipped: Tensor | None = None,
     floor: Tensor | None = None,
+    backend: str = "auto",
 ) -> tuple[Tensor, Frame]:
     """The scene behind ``(samples, channels, [D,] H, W)``, and the wider frame that it lies on.
 
@@ -87,26 +133,27 @@ def richardson_lucy(
     the blurred scene is only known to be at least ``f``. The scene stays above ``floor``, which is
     at least 0. There is no gradient.
     """
-    sides = zip(f.shape[2:], kernel.shape[2:], strict=True)
-    size = tuple(fast_size(n + math.ceil(_MARGIN * (m - 1)) + 2, 8) for n, m in sides)
-    frame = Frame(tuple(f.shape[2:]), size)
-    blur = transfer(kernel, size)
-    adjoint = blur.conj().resolve_conj()
+    sides = zip(f.shape[2:], kernel.shape[2:], (8, 8, 16)[2 - f.ndim :], strict=True)
+    size = tuple(fast_size(n + math.ceil(_MARGIN * (m - 1)) + 2, step) for n, m, step in sides)
+    frame, blur = Frame(tuple(f.shape[2:]), size), transfer(kernel, size)
     weights = frame.pad(torch.ones_like(f) if weights is None else weights.expand_as(f))
-    reach = (
-        convolved((weights > 0).to(f.dtype), adjoint, size).clamp_min_(_LEAST_SEEN).reciprocal_()
+    seen = convolved((weights > 0).to(f.dtype), blur.conj(), size)
+    zero = f.new_zeros([1] * f.ndim)
+    terms = _Terms(
+        blur,
+        frame.pad(f),
+        weights,
+        zero - math.inf if clipped is None else frame.pad(zero.where(clipped, -math.inf)),
+        seen.clamp_min_(_LEAST_SEEN).reciprocal_(),
+        zero if floor is None else frame.mirror(floor),
     )
-    least = None if clipped is None else frame.pad(torch.where(clipped, 0.0, -math.inf))
-    g = ahead = noise.forward(convolved(frame.mirror(f), adjoint, size).clamp_min_(0))
-    f, floor = frame.pad(f), f.new_zeros(()) if floor is None else frame.mirror(floor)
-    for k in range(1, iterations + 1):
-        u = noise.inverse(ahead)
-        mean = convolved(u, blur, size).clamp_min_(0)
-        residual = f - mean if least is None else torch.maximum(f - mean, least)
-        step = convolved(residual.mul_(weights).div_(noise.variance(mean)), adjoint, size)
-        u = u.addcmul_(step.mul_(reach), noise.variance(u)).clamp_min_(floor)
-        if k < iterations:  # the data step comes last, since it restores the flux
-            before, g = g, noise.forward(u)
-            g = prior.step(g).clamp_min_(0) if prior.slope else g
-            ahead = torch.lerp(g, before, -k / (k + prior.damping)).clamp_min_(0)
-    return u, frame
+    g = noise.forward(convolved(frame.mirror(f), blur.conj(), size).clamp_min_(0))
+    momenta = [k / (k + prior.damping) for k in range(1, iterations)]
+    try:
+        if select(backend, f.device, False) is FUSED and loading.cpu("lucy.launch").takes(size):
+            return _fused(g, terms, noise, prior, momenta, frame), frame
+    except loading.KernelError as error:
+        if backend != "auto":
+            raise
+        loading.give_up(error)
+    return _plain(g, terms, noise, prior, momenta), frame

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils, codegen, config
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 Vec = Any  # a vector, which exists only in compiled code
 _ONE_ADDITION = """define <16 x float> @twice(<16 x float> %x) {
@@ -178,17 +178,20 @@ def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
 
 
 def _define(operation: Any, instruction: str) -> None:
+    """An overload would compile a function for each pair of types, which slows the first call."""
+
     def emit(builder: Any, a: Any, b: Any) -> Any:
         return getattr(builder, instruction)(a, b, flags=["contract"])  # allows fused multiply-add
 
-    apply = intrinsic(lambda typing, a, b: _lanewise(emit, a, b))
+    @type_callable(operation)
+    def result(context: Any) -> Any:
+        return lambda a, b: a if isinstance(a, Vector) else b if isinstance(b, Vector) else None
 
-    @overload(operation, jit_options={"_nrt": False})
-    def on_vectors(a: Any, b: Any) -> Any:
-        def implementation(a: Any, b: Any) -> Any:
-            return apply(a, b)
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _lanewise(emit, *signature.args)[1](context, builder, signature, args)
 
-        return implementation if isinstance(a, Vector) or isinstance(b, Vector) else None
+    for kinds in (Vector, Vector), (Vector, types.Number), (types.Number, Vector):
+        lower_builtin(operation, *kinds)(generate)
 
 
 _define(operator.add, "fadd")
@@ -207,16 +210,17 @@ def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return _lanewise(emit, a, b, then, otherwise)
 
 
-@intrinsic
-def shift(typing: Any, before: Any, vector: Any) -> Any:
-    """``vector`` moved up a lane, with the last lane of ``before`` coming in."""
+def _shifter(first: int) -> Any:
+    def emit(builder: Any, low: Any, high: Any) -> Any:
+        lanes = low.type.count
+        order = ir.VectorType(ir.IntType(32), lanes)([first % lanes + i for i in range(lanes)])
+        return builder.shuffle_vector(low, high, order)
 
-    def emit(builder: Any, before: Any, vector: Any) -> Any:
-        lanes = vector.type.count
-        order = ir.VectorType(ir.IntType(32), lanes)([*range(lanes - 1, 2 * lanes - 1)])
-        return builder.shuffle_vector(before, vector, order)
+    return intrinsic(lambda typing, low, high: _lanewise(emit, low, high))
 
-    return _lanewise(emit, before, vector)
+
+# Of two vectors in a row: the left neighbours of the second, or the right ones of the first.
+shift, shift_back = _shifter(-1), _shifter(1)
 
 
 @intrinsic

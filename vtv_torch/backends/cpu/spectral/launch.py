@@ -1,6 +1,7 @@
-"""Lay tensors out for `planes.convolve`."""
+"""Lay tensors out for the convolutions of planes and of volumes."""
 
 import functools
+import math
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from ..runtime.threads import share, threads_for
 from .fft import plan
 from .planes import WHOLE
 from .planes import convolve as fused_convolve
+from .volumes import Span, convolve_volume
 
 
 @functools.lru_cache(64)
@@ -69,3 +71,26 @@ def convolve(
     earlier = None if others is None else array(others)
     result, second = filter_planes(array(x), (array(multiplier),), keep, earlier)
     return torch.from_numpy(result), None if second is None else torch.from_numpy(second)
+
+
+class VolumeFilter:
+    """The convolution of ``(D, H, W)`` with a real kernel, given as its half spectrum."""
+
+    def __init__(self, multiplier: Tensor, size: tuple[int, ...]) -> None:
+        half = multiplier.shape[-1]
+        starts = torch.arange(0, half, LANES, device="cpu").clamp_max(half - LANES)
+        columns = starts[:, None] + torch.arange(LANES, device="cpu")
+        blocks = torch.view_as_real(multiplier[..., columns]).permute(2, 1, 0, 4, 3)
+        self.multiplier = array(blocks.flatten(-2).mul_(0.5 / math.prod(size)))
+        dtype, spare = self.multiplier.dtype, 6 * LANES  # or the slices would share cache sets
+        self.buffer = empty((size[0], self.multiplier[:, :, 0].size + spare), dtype)
+        self.plans = tuple(plan(n, dtype) for n in size)
+
+    def __call__(self, volume: Array, out: Array, inner: Span, adjoint: bool) -> None:
+        """Only the ``inner`` slices are written, or by the adjoint read, with zeros around them."""
+        spans = (inner, (0, len(volume))) if adjoint else ((0, len(volume)), inner)
+        given, (read, written) = (volume, self.multiplier, -1.0 if adjoint else 1.0, spans), spans
+        counts = read[1] - read[0], len(self.multiplier), written[1] - written[0]
+        for phase, tasks in enumerate(counts):
+            args = phase, given, self.plans, (out, self.buffer)
+            share(convolve_volume(volume.dtype), tasks, threads_for(volume.size // 8), *args)

@@ -1,9 +1,6 @@
 """Equation (13) in one call: transform the rows, then the columns, multiply, and go back.
 
-Nothing is allocated or copied on the way, so it takes a third of the time of `torch.fft`. Two real
-rows are transformed as one complex one. The way back is the same transform, read in reverse.
-
-A spectrum is kept as ``(planes, blocks of columns, height, 2 · LANES)``: a line for each block.
+Nothing is allocated or copied on the way, so it takes a third of the time of `torch.fft`.
 """
 
 from typing import NamedTuple
@@ -16,24 +13,10 @@ from ..runtime.compiling import inlined, routine
 from ..runtime.rows import add_row, copy, hold, scratch
 from ..runtime.simd import LANES, Rows, Vec, at, load, prefetch, spread, store, view, zeros
 from ..runtime.tasks import Queue, claim, forked
-from .fft import transform, transpose
+from .fft import transform
+from .real_rows import Work, axis, first_column, restore_rows, transform_rows
 
 ROWS, COLUMNS, BACK, WHOLE = range(4)  # the three phases, or all of them for each plane
-
-
-class _Axis(NamedTuple):
-    size: int
-    falling: Rows
-    places: Rows
-    radices: Rows
-    roots: Rows
-
-
-class _Work(NamedTuple):
-    down: _Axis
-    across: _Axis
-    line: Rows
-    tile: Rows  # for each of a block's columns, the spectra of two rows
 
 
 class _Multiplier(NamedTuple):
@@ -57,31 +40,6 @@ def _factor(multiplier: _Multiplier, k: int) -> Vec:
 
 
 @inlined
-def _axis(tables: Array, roots: Array) -> _Axis:
-    rows = view(tables, len(roots))
-    return _Axis(len(roots), rows, at(rows, 1, 0), at(rows, 2, 0), view(roots, 2))
-
-
-@inlined
-def _unpack(work: _Work) -> _Work:
-    """With pitches that the compiler knows."""
-    line, tile = Rows(work.line.data, 2 * LANES), Rows(work.tile.data, 4 * LANES)
-    return _Work(work.down, work.across, line, tile)
-
-
-@inlined
-def _first_column(block: int, work: _Work) -> int:
-    """The last block overlaps the one before."""
-    return min(block * LANES, work.across.size // 2 + 1 - LANES)
-
-
-@inlined
-def _top(y: int, part: int, work: _Work) -> int:
-    """The first of the rows that make the real parts, or the imaginary ones."""
-    return min(y + part * LANES, work.down.size - LANES)
-
-
-@inlined
 def _plane(planes: Array, n: int) -> Rows:
     """Of ``(samples, channels, rows, columns)``, which repeat."""
     samples, channels, rows, columns = planes.shape
@@ -89,34 +47,7 @@ def _plane(planes: Array, n: int) -> Rows:
 
 
 @routine
-def _rows(image: Rows, y: int, spectrum: Rows, work: _Work) -> None:
-    down, across, line, tile = _unpack(work)
-    spectrum = Rows(spectrum.data, 2 * LANES)
-    for x in range(0, across.size, LANES):
-        for part in range(2):
-            source, places = at(image, _top(y, part, work), x), at(across.places, 0, x)
-            transpose(source, None, at(line, 0, part * LANES), places)
-    transform(line, across.radices, across.roots, across.size)
-    for block in range(across.size // 2 // LANES + 1):
-        for j in range(LANES):
-            for part in range(2):  # the lines that will be written to, which lie scattered
-                place = down.places.data[_top(y, part, work) + j]
-                prefetch(spectrum, (block + 2) * down.size + place, 0)
-            k = _first_column(block, work) + j
-            re, im, other = load(line, k, 0), load(line, k, LANES), across.falling.data[k]
-            other_re, other_im = load(line, other, 0), load(line, other, LANES)
-            store(tile, j, 0, re + other_re)
-            store(tile, j, LANES, im - other_im)
-            store(tile, j, 2 * LANES, im + other_im)
-            store(tile, j, 3 * LANES, other_re - re)
-        for i in range(4):
-            target = at(spectrum, block * down.size, i % 2 * LANES)
-            places = at(down.places, 0, _top(y, i // 2, work))
-            transpose(at(tile, 0, i * LANES), None, target, places)
-
-
-@routine
-def _columns(out: Rows, multiplier: _Multiplier, spectrum: Rows, work: _Work) -> None:
+def _columns(out: Rows, multiplier: _Multiplier, spectrum: Rows, work: Work) -> None:
     """Filter a block of columns in place, and leave their transform in ``spectrum``."""
     down, scale = work.down, 0.5 / (work.down.size * work.across.size)
     copy(out, spectrum, 2 * LANES * down.size)
@@ -134,31 +65,6 @@ def _cross(one: Rows, other: Rows, shares: Vec, out: Rows, height: int) -> None:
     for k in range(height):
         real = load(one, k, 0) * load(other, k, 0)
         store(out, k, 0, (real + load(one, k, LANES) * load(other, k, LANES)) * shares)
-
-
-@routine
-def _back(spectrum: Rows, y: int, image: Rows, work: _Work) -> None:
-    down, across, line, tile = _unpack(work)
-    spectrum = Rows(spectrum.data, 2 * LANES)
-    for block in range(across.size // 2 // LANES + 1):
-        for i in range(4):
-            source = at(spectrum, block * down.size, i % 2 * LANES)
-            rows = at(down.falling, 0, _top(y, i // 2, work))
-            transpose(source, rows, at(tile, 0, i * LANES), None)
-        for j in range(LANES):
-            k = _first_column(block, work) + j
-            re, im = load(tile, j, 0), load(tile, j, LANES)
-            next_re, next_im = load(tile, j, 2 * LANES), load(tile, j, 3 * LANES)
-            place, other = across.places.data[k], across.places.data[across.falling.data[k]]
-            store(line, place, 0, re - next_im)
-            store(line, place, LANES, im + next_re)
-            store(line, other, 0, re + next_im)
-            store(line, other, LANES, next_re - im)
-    transform(line, across.radices, across.roots, across.size)
-    for x in range(0, across.size, LANES):
-        for part in range(2):
-            target, rows = at(image, _top(y, part, work), x), at(across.falling, 0, x)
-            transpose(at(line, 0, part * LANES), rows, target, None)
 
 
 @kernel
@@ -187,7 +93,7 @@ def convolve(
     (height, width), pool = image.shape[2:], [np.empty(0, image.dtype)]
     blocks, half = width // 2 // LANES + 1, width // 2 + 1
     line, tile = scratch(pool, width, 2 * LANES), scratch(pool, LANES, 4 * LANES)
-    work = _Work(_axis(*plans[0]), _axis(*plans[1]), line, tile)
+    work = Work(axis(*plans[0]), axis(*plans[1]), line, tile)
     pairs, lines = (height + 2 * LANES - 1) // (2 * LANES), blocks * height
     shares = scratch(pool, 1, half)
     column = scratch(pool, height, 2 * LANES)
@@ -209,11 +115,11 @@ def convolve(
                     if len(added):
                         y, size = 2 * LANES * k, min(2 * LANES, height - 2 * LANES * k) * width
                         add_row(at(_plane(added, plane), y, 0), at(source, y, 0), size)
-                    _rows(source, 2 * LANES * k, spectrum, work)
+                    transform_rows(source, 2 * LANES * k, spectrum, work)
                 elif now == BACK:
-                    _back(spectrum, 2 * LANES * k, _plane(result, plane), work)
+                    restore_rows(spectrum, 2 * LANES * k, _plane(result, plane), work)
                 else:
-                    x, first = _first_column(k, work), plane * lines + k * height
+                    x, first = first_column(k, work), plane * lines + k * height
                     own = at(view(spectra, 2 * LANES), first, 0) if len(spectra) else column
                     values, columns = (
                         at(_plane(multipliers, plane), 0, x),

@@ -1,0 +1,1 @@
+"""The iterations of `solver.richardson_lucy`, fused."""
