@@ -28,11 +28,20 @@ class _NoEngine:
 
 
 class _Linked(codegen.JITCodeLibrary):
-    """A helper, of which only the IR is wanted. Numba would make machine code of each."""
+    """A helper, of which only the IR is wanted. Numba would optimise each, and make machine code.
+
+    The kernel that links it does both anyway.
+    """
 
     @property
     def codegen(self) -> Any:
         return _NoEngine(self._codegen)
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
