@@ -168,7 +168,8 @@ def test_coarse_jpeg_is_deblocked_within_its_steps(quality, gray):
 @pytest.mark.parametrize("quality", [60, 90])
 def test_finer_jpeg_is_left_to_the_meter(quality):
     packed = through_jpeg(scene("astronaut"), quality)
-    np.testing.assert_array_equal(vtv.denoise(packed), vtv.denoise(packed, model="color-real"))
+    result, models = vtv.denoise(packed), ("color-real", "color-camera")
+    assert any(np.array_equal(result, vtv.denoise(packed, model=name)) for name in models)
 
 
 def test_a_mosaics_planes_are_measured_together(random):

@@ -114,7 +114,9 @@ def test_any_type_and_range(suffix, dtype, span, offset, tmp_path, capsys):
     save, load = (np.save, np.load) if suffix == ".npy" else (tifffile.imwrite, tifffile.imread)
     save(tmp_path / f"a{suffix}", degraded)
     assert_restored(load(denoise_file(tmp_path / f"a{suffix}")), clean, degraded)
-    assert float(capsys.readouterr().out.split()[-2]) == pytest.approx(0.06 * span, rel=0.2)
+    assert float(capsys.readouterr().out.split("removed")[-1].split()[0]) == pytest.approx(
+        0.06 * span, rel=0.2
+    )
     assert np.array_equal(
         load(denoise_file(tmp_path / f"a{suffix}", "--sigma=0", "--overwrite")), degraded
     )

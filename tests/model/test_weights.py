@@ -56,6 +56,7 @@ def test_shipped_models_are_small_and_come_from_their_configs():
 
     assert pretrained_names() == [
         "color",
+        "color-camera",
         "color-large",
         "color-real",
         "color-small",

@@ -51,10 +51,14 @@ def test_more_iterations_start_near_the_trained_quality():
     assert after > before - 0.3
 
 
+def test_fewer_iterations_keep_the_first_and_the_last():
+    before, after = (grown("gray", iterations=n).weight.learned for n in (6, 3))
+    assert len(after) == 3 and torch.equal(after[[0, -1]], before[[0, -1]])
+
+
 @pytest.mark.parametrize(
     ("name", "arguments"),
     [
-        ("gray", {"iterations": 3}),
         ("gray", {"gate": 8}),
         ("gray", {"gate": 0}),
         ("gray", {"filters": "quadratic"}),

@@ -133,7 +133,7 @@ def test_every_config_runs(config, tmp_path):
         "--trainer.strategy=auto",
         f"--trainer.default_root_dir={tmp_path}",
     ]
-    if "real" in config.stem:  # without the research data
+    if config.stem.endswith(("real", "camera")):  # without the research data
         settings += ["--data.validation_pairs=null", "--data.pairs=null", "--data.noise=null"]
         settings += ['--data.noise={"camera": 1, "photons": 1, "none": 1}']
     assert main(["train", "--config", str(config), *QUIET, *settings]) == 0
@@ -185,7 +185,7 @@ def test_random_kernels(kind):
         ("--model.layer.color=true", "holds grey pictures, and the layer takes RGB"),
         ("--model.layer=color-real", "holds grey pictures, and the layer takes RGB"),
         ("--model.layer=grey", "grey: neither a weights file"),
-        ("--model.layer.weights=gray", "the trained weight.learned does not fit"),
+        ("--model.layer.weights=gray", "the trained gate.first does not fit"),
         ("--trainer.precision=bf16-true", "precision=bf16-true would round"),
         ("--trainer.precision=16-true", "precision=16-true would round"),
         ("--trainer.max_time=40", "not a valid duration"),

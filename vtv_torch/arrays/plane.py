@@ -73,11 +73,12 @@ def process_plane(
 
     intact = None if wanted is None else torch.from_numpy(~wanted.any(-1))
     tiling = widened(tiling_for(noise, layer), job.kernel, intact)
-    parts = job.tiles(source.shape[:-1], tiling)
+    parts, kept = job.tiles(source.shape[:-1], tiling), scale.kept(source)
     parts = [part for part in parts if nodata is None or not nodata[part.target].all()]
     for window, before, after in each_tile(_restorer(noise, layer, job), parts, read, finite=True):
         holes, part = None if wanted is None else wanted[window], plane.cut(window)
-        target[window] = scale.from_tensor(part.source, before, after, part.nodata, holes)
+        own = None if kept is None else kept[window]
+        target[window] = scale.from_tensor(part.source, before, after, part.nodata, own, holes)
         observer.advance(before[0].numel())
     # A meter has no one level, and a layer trained on pairs only a nominal one.
     if isinstance(noise.level, Tensor) and not layer.trained_sigma and not job.finds_noise:

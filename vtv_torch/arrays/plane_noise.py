@@ -114,7 +114,7 @@ def _level(layer: Solver, image: Tensor) -> Any:
 
 @torch.no_grad()
 def measure(sample: Sample, layer: Solver, job: Job, observer: Observer) -> PlaneNoise:
-    if job.finds_noise:
+    if job.finds_noise and len(sample.bands) in (1, 3):  # the meter alone reads CMYK
         return _any_noise(sample, layer, observer)
     found = _level(layer, sample.bands)
     if isinstance(found, NoiseStatistics):
@@ -223,9 +223,13 @@ def _checked(level: NoiseStatistics, sample: Sample, layer: Solver) -> NoiseStat
 
 def white_curve(sample: Sample, layer: Solver) -> NoiseCurve | None:
     """The noise of a grey picture, if it has some, and that is white."""
-    if (found := tones(sample.bands[0])) is None or not found.variance.any():
+    if len(sample.bands) > 1 or (found := tones(sample.bands[0])) is None:
         return None
-    if not found.is_white() or enlargement.repetition(sample.middle) > 1:
+    if (
+        not found.variance.any()
+        or not found.is_white()
+        or enlargement.repetition(sample.middle) > 1
+    ):
         return None
     level, curve = (
         _checked(_level(layer, sample.bands), sample, layer),

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..estimation.tone import Knee, Windows
-from ..estimation.unmeasured import padding
+from ..estimation.unmeasured import grown, padding
 
 _WHITES = (1.0, 255.0, 4095.0, 65535.0)
+_NEAR = 0.1  # of the range
 
 
 class Range(NamedTuple):
@@ -118,6 +119,14 @@ class Scale(NamedTuple):
     def padded(self, values: np.ndarray) -> np.ndarray | None:
         return None if self.padding is None else padding(values, self.padding)
 
+    def kept(self, values: np.ndarray) -> np.ndarray | None:
+        """The padding, with its thin parts. Noise that was clipped to its value is none."""
+        if (level := self.padding) is None:
+            return None
+        equal, reach = (values == level).all(-1), _NEAR * self.span
+        near = ((values > level - reach) & (values < level + reach)).all(-1) & ~equal
+        return padding(values, level) | (equal & ~grown(near, 2))[..., None]
+
     def to_tensor(self, values: np.ndarray) -> Tensor:
         if self.tone is None:
             image = to_tensor(values, self.range)
@@ -135,9 +144,10 @@ class Scale(NamedTuple):
         before: Tensor,
         after: Tensor,
         nodata: np.ndarray | None,
+        kept: np.ndarray | None,
         holes: np.ndarray | None = None,
     ) -> np.ndarray:
-        """``values`` that are nodata, or that the layer left alone, stay exact in any precision."""
+        """What is nodata, is `kept`, or was left alone by the layer stays exact in any type."""
         if self.tone is None:
             restored = after.double().mul_(self.span).add_(self.range.black)
         else:
@@ -147,7 +157,5 @@ class Scale(NamedTuple):
         keep = (before == after).movedim(0, -1).numpy()
         if nodata is not None and nodata.any():  # and no pixel may turn into the mark of no data
             keep = keep | nodata | (result == values.flat[np.argmax(nodata)])
-        if self.padding is not None:
-            padded = (values == self.padding).all(-1, keepdims=True)
-            keep = keep | (padded if holes is None else padded & ~holes)
+        keep = keep if kept is None else keep | (kept if holes is None else kept & ~holes)
         return np.where(keep, values, result)

@@ -1,51 +1,32 @@
 """The solve of equation (13) without a blur: a convolution given by its multiplier."""
 
-import math
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..common.tracing import is_eager, is_onnx_export, modulo
+from ..common.tracing import is_eager, is_onnx_export
+from . import matrix_dft
 from .loading import cpu
 
 
 def to_spectrum(x: Tensor, size: tuple[int, ...]) -> Tensor:
     """The half spectrum over the last axes, which are a plane or a volume of this ``size``."""
+    if is_onnx_export():
+        return matrix_dft.forward(x, size)
     return torch.fft.rfftn(x, dim=tuple(range(-len(size), 0)))
 
 
 def from_spectrum(spectrum: Tensor, size: tuple[int, ...]) -> Tensor:
+    if is_onnx_export():
+        return matrix_dft.inverse(spectrum, size)
     return torch.fft.irfftn(spectrum, s=size, dim=tuple(range(-len(size), 0)))
 
 
 def plain(x: Tensor, multiplier: Tensor) -> Tensor:
     """``x`` under the convolution that has this real, even multiplier on the half spectrum."""
-    if x.ndim == 4 and is_onnx_export():
-        return _by_matrices(x, multiplier)
     return from_spectrum(to_spectrum(x, x.shape[2:]).mul_(multiplier), x.shape[2:])
-
-
-def _waves(size: int, count: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    turns = modulo(torch.arange(size)[:, None] * torch.arange(count), size).to(like)
-    angles = turns / size * (2 * math.pi)
-    return angles.cos(), angles.sin()
-
-
-def _by_matrices(x: Tensor, multiplier: Tensor) -> Tensor:
-    """ONNX Runtime multiplies by the DFT's matrices far faster than it runs its FFT."""
-    height, width = x.shape[2:]
-    (cos, sin), (across_cos, across_sin) = (
-        _waves(height, height, x),
-        _waves(width, width // 2 + 1, x),
-    )
-    twice = 2 * torch.arange(width // 2 + 1)
-    weights = multiplier * (1 + (modulo(twice, width) > 0).to(x)) / height / width
-    even, odd = x @ across_cos, x @ across_sin
-    real, imaginary = (cos @ even - sin @ odd) * weights, (sin @ even + cos @ odd) * weights
-    even, odd = cos @ real + sin @ imaginary, cos @ imaginary - sin @ real
-    return even @ across_cos.T + odd @ across_sin.T
 
 
 def convolved(x: Tensor, multiplier: Tensor, size: tuple[int, ...]) -> Tensor:

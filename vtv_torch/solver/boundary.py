@@ -56,7 +56,7 @@ class Frame(NamedTuple):
 
     def mirror(self, x: Tensor) -> Tensor:
         """Extend by reflection, as often as it takes."""
-        if self.inner is self.outer or (not is_traced() and self.inner == self.outer):
+        if self.inner is self.outer if is_onnx_export() else self.inner == self.outer:
             return x
         if is_eager(x) and x.is_cpu and not x.requires_grad and self._is_thin():
             return self._mirror_in_place(x)

@@ -37,7 +37,7 @@ class Domain(NamedTuple):
 
     def extend_map(self, x: Tensor) -> Tensor:
         """What broadcasts over the image, so that it does over the frame. It stays in RGB."""
-        return self.fold(x if x.shape[2:].numel() == 1 else self.frame.mirror(x))
+        return self.fold(x if all(n == 1 for n in x.shape[2:]) else self.frame.mirror(x))
 
     def image(self, u: Tensor) -> Tensor:
         """The inverse of `extend`."""

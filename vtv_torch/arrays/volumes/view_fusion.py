@@ -145,5 +145,7 @@ def fuse_views(
         part = planes.cut(window)
         for z, plane in enumerate(part.target):  # a slice at a time, since a block's copy is large
             nodata = None if part.nodata is None else part.nodata[z]
-            plane[...] = scale.from_tensor(plane[..., :colors], before[:, z], after[:, z], nodata)
+            values = plane[..., :colors]
+            kept = scale.kept(values)
+            plane[...] = scale.from_tensor(values, before[:, z], after[:, z], nodata, kept)
         observer.advance(before[0].numel())
