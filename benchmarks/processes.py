@@ -12,7 +12,7 @@ import numpy as np
 
 from .common import Data, Table
 
-_ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parent.parent
 _LEARNABLE = "Layer(iterations=8, learnable=True)"
 _GRAY, _COLOR = "Layer.from_pretrained('gray')", "Layer.from_pretrained('color')"
 # The layer, the shape of its input, the call, and how often to repeat that in a round.
@@ -49,15 +49,19 @@ class _Worker:
 
 
 @contextlib.contextmanager
-def _worker(checkout: Path, threads: int = 1) -> Iterator[_Worker]:
+def checkout_worker(checkout: Path, threads: int = 1) -> Iterator[_Worker]:
     environment = os.environ | {"PYTHONPATH": str(checkout), "OMP_NUM_THREADS": str(threads)}
-    command, pipe = [sys.executable, "-P", str(_ROOT / "benchmarks/worker.py")], subprocess.PIPE
+    command, pipe = [sys.executable, "-P", str(ROOT / "benchmarks/worker.py")], subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment, text=True) as process:
         yield _Worker(process)
 
 
 def _beside(checkout: Path, turns: int) -> list[list[str]]:
-    with _worker(checkout) as old, _worker(_ROOT) as new, _worker(_ROOT) as reusing:
+    with (
+        checkout_worker(checkout) as old,
+        checkout_worker(ROOT) as new,
+        checkout_worker(ROOT) as reusing,
+    ):
         workers = old, new, reusing
         reusing.time("import vtv_torch; block = vtv_torch.reuse_buffers(); block.__enter__()")
         if sys.platform == "linux":  # the cores of a shared machine differ for minutes on end
@@ -90,7 +94,11 @@ def baseline(data: Data) -> list[Table]:
 
 def threads(data: Data) -> list[Table]:
     rows = [["two threads / two processes", "one image of 1200²", "a batch of 16 × 240²"]]
-    with _worker(_ROOT) as a, _worker(_ROOT) as b, _worker(_ROOT, threads=2) as both:
+    with (
+        checkout_worker(ROOT) as a,
+        checkout_worker(ROOT) as b,
+        checkout_worker(ROOT, threads=2) as both,
+    ):
         for name, layer in (("fixed", "Layer()"), ("gray", _GRAY)):
             rows.append([name])
             for shape in ("1200, 1200", "16, 1, 240, 240"):

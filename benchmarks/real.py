@@ -37,7 +37,7 @@ def _bytes(image: torch.Tensor) -> np.ndarray:
     return (image.clamp(0, 1) * 255).round().byte().permute(1, 2, 0).squeeze(-1).numpy()
 
 
-def _sets(data: Data) -> dict[str, list[Pair]]:
+def real_sets(data: Data) -> dict[str, list[Pair]]:
     if data.root is None:
         torch.manual_seed(0)
         shots = [simulator.camera(photo[:, :256, :256]) for photo in photos(3)[: data.limit]]
@@ -101,7 +101,7 @@ def _mean(method: Method, pairs: list[Pair]) -> str:
 
 
 def real_noise(data: Data) -> list[Table]:
-    sets = _sets(data)
+    sets = real_sets(data)
     methods: dict[str, Method] = {
         "noisy": lambda pixels: pixels,
         "`vtv denoise`": _command,

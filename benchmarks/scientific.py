@@ -15,7 +15,7 @@ from vtv_torch.estimation.mosaic import SITES
 
 from .common import Data, Table
 from .scenes import SPECIMENS, specimen
-from .volumes import SIGMA, _noisy, _scans
+from .volumes import SIGMA, noisy_scan, scans_of
 
 
 def _decibels(result: np.ndarray, clean: np.ndarray, white: float = 255) -> float:
@@ -93,11 +93,11 @@ def _mosaics(data: Data) -> Table:
 
 def _orders(data: Data) -> Table:
     rows = [["dB over being given σ", "ZYX", "YXZ", "XZY"]]
-    for name, scan in _scans(data).items():
+    for name, scan in scans_of(data).items():
         rows.append([name])
         for order in ((0, 1, 2), (1, 2, 0), (2, 0, 1))[: data.limit]:
             clean = scan.transpose(order)[: 16 if data.limit else None]
-            noisy = _noisy(clean)
+            noisy = noisy_scan(clean)
             found, given = (vtv.denoise(noisy, x, axes="ZYX").clip(0, 1) for x in (None, SIGMA))
             rows[-1].append(f"{_decibels(found, clean) - _decibels(given, clean):+.2f}")
         rows[-1] += [""] * (4 - len(rows[-1]))

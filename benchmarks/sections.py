@@ -4,6 +4,7 @@ import torch
 
 from . import (
     blind,
+    calls,
     deconvolution,
     denoising,
     frontier,
@@ -30,6 +31,7 @@ ALL = {
         real.no_harm,
         scientific.scientific,
         real.real_time,
+        calls.photograph_time,
         frontier.gray,
         frontier.color,
         denoising.levels,
@@ -54,10 +56,12 @@ ALL = {
         lazy.lazy_time,
         lazy.lazy_memory,
         processes.baseline,
+        calls.calls,
         speed.iteration,
         speed.fast_paths,
         limits.limits,
         operators.torch_path,
+        calls.exported,
         speed.gradients,
         processes.threads,
         speed.importing,

@@ -32,7 +32,7 @@ _ON = (
 Method = Callable[[np.ndarray], np.ndarray]
 
 
-def _scans(data: Data) -> dict[str, np.ndarray]:
+def scans_of(data: Data) -> dict[str, np.ndarray]:
     if data.root is None:
         field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=_CROP), 3)
         return {"a phantom": (0.5 + 0.4 * np.tanh(4 * field / field.std())).astype(np.float32)}
@@ -46,7 +46,7 @@ def _scans(data: Data) -> dict[str, np.ndarray]:
     return scans
 
 
-def _noisy(clean: np.ndarray, sigma: float = SIGMA) -> np.ndarray:
+def noisy_scan(clean: np.ndarray, sigma: float = SIGMA) -> np.ndarray:
     return np.random.default_rng(0).normal(clean, sigma).astype(np.float32)
 
 
@@ -73,7 +73,7 @@ def _bm4d(volume: np.ndarray) -> np.ndarray:
 
 
 def volumes(data: Data) -> list[Table]:
-    scans = _scans(data)
+    scans = scans_of(data)
     methods: dict[str, Method] = {
         "`gray`, slice by slice": lambda x: vtv.denoise(x, SIGMA, model="gray", axes="ZYX"),
         "`denoise`, given σ": lambda x: vtv.denoise(x, SIGMA, axes="ZYX"),
@@ -81,14 +81,14 @@ def volumes(data: Data) -> list[Table]:
         "`vtv denoise` on NIfTI, no σ": _through_nifti,
     }
     for method in methods.values():
-        method(_noisy(next(iter(scans.values()))[:16, :16, :16]))
+        method(noisy_scan(next(iter(scans.values()))[:16, :16, :16]))
     if importlib.util.find_spec("bm4d") and data.limit is None:
         methods["BM4D"] = _bm4d
     scores: dict[str, list[float]] = {name: [] for name in methods}
     seconds = dict.fromkeys(methods, 0.0)
     for clean in scans.values():
         for name, method in methods.items():
-            noisy, start = _noisy(clean), time.perf_counter()
+            noisy, start = noisy_scan(clean), time.perf_counter()
             result = method(noisy)
             seconds[name] += (time.perf_counter() - start) / len(scans)
             scores[name].append(_score(result, clean))
@@ -99,7 +99,7 @@ def volumes(data: Data) -> list[Table]:
     pages = np.stack([x[0, :256, :256].numpy() for x in data.images("Set12")])
     apart = [
         ["`gray`, slice by slice", "`denoise`, given σ"],
-        [f"{_score(method(_noisy(pages)), pages):.2f}" for method in [*methods.values()][:2]],
+        [f"{_score(method(noisy_scan(pages)), pages):.2f}" for method in [*methods.values()][:2]],
     ]
     return [
         Table("Volumes", f"dB at σ = 0.1 on {_ON}.", [["", *scans, "mean", "seconds"], *rows]),
@@ -110,8 +110,8 @@ def volumes(data: Data) -> list[Table]:
 def volume_tv(data: Data) -> list[Table]:
     layer = vtv.VTVSplitBregman(dims=3)
     rows = [["", "the layer, dB", "ms", "scikit-image, dB", "ms", "its weight", "time / its"]]
-    for name, clean in _scans(data).items():
-        noisy, weights = _noisy(clean), [step / 100 for step in range(3, 17)]
+    for name, clean in scans_of(data).items():
+        noisy, weights = noisy_scan(clean), [step / 100 for step in range(3, 17)]
         ours = {w: functools.partial(layer, from_numpy(noisy), w) for w in weights}
         theirs = {w: functools.partial(restoration.denoise_tv_chambolle, noisy, w) for w in weights}
         (own, a), (other, b) = (
@@ -133,8 +133,11 @@ def volume_deblurring(data: Data) -> list[Table]:
     kernel = vtv.kernels.gaussian_kernel((2.5, 1.2, 1.2)).numpy()
     rows = [["dB", "blurred", "`deblur`", '`model="fixed"`', "`richardson_lucy`", "its iterations"]]
     inside = tuple(slice(side // 2, -(side // 2)) for side in kernel.shape)
-    for name, scene in _scans(data).items():
-        clean, blurred = scene[inside].copy(), _noisy(ndimage.convolve(scene, kernel)[inside], 0.02)
+    for name, scene in scans_of(data).items():
+        clean, blurred = (
+            scene[inside].copy(),
+            noisy_scan(ndimage.convolve(scene, kernel)[inside], 0.02),
+        )
         padded = np.pad(blurred.clip(1e-6), 16, "symmetric")
         peer, count = max(
             (
@@ -156,7 +159,7 @@ def volume_deblurring(data: Data) -> list[Table]:
 
 
 def large_volume(data: Data) -> list[Table]:
-    crop = next(iter(_scans(data).values()))
+    crop = next(iter(scans_of(data).values()))
     rows, random = (
         [["voxels", "seconds", "µs per voxel", "peak memory, GB"]],
         np.random.default_rng(0),
