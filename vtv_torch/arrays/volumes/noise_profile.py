@@ -193,11 +193,11 @@ def join_slices(
     if kind.white is not None:
         # A few photons mislead the slices' own estimates, and crowded structures raise them.
         sigma = kind.usual if 1 / _ALIKE < sigma / kind.usual < 2 else sigma
-        slices = [
-            given
-            or PlaneNoise(x if kind.curve is None else kind.white.scaled(x.item() / kind.usual))
+        curves = (
+            x if kind.curve is None else kind.white.scaled(x.item() / kind.usual)
             for x in sigma * factors
-        ]
+        )
+        slices = [given or PlaneNoise(x, "gray") for x in curves]
     return VolumeNoise(slices, factors, sigma, kind)
 
 

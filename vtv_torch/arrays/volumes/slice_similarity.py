@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 CELL = 4  # the weights have one value for each square of this side
+_LEFT = 0.05  # of the noise's variance: details this weak may be what the pilot has left of it
 
 
 class Similarity(NamedTuple):
@@ -53,7 +54,7 @@ def similarity(pilot: Tensor, sigma: float) -> Similarity:
     change, total = per_slice(unlike[1:]), per_slice(own[1:] + own[:-1])
     floor = 0.02 * sigma**2
     # The ratio is 0 for equal details and 1 for unrelated ones.
-    depth = ((0.93 - change / (total + floor)) / 0.55).clamp(0, 1)
+    depth = ((0.93 - change / (total + _LEFT * sigma**2)) / 0.55).clamp(0, 1)
     # Unrelated slices have flat areas in common by accident, so the whole slice counts too.
     overall = change.mean((1, 2), keepdim=True) / (total.mean((1, 2), keepdim=True) + floor)
     depth = depth * ((0.95 - overall) / 0.1).clamp(0, 1)

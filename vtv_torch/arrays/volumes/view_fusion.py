@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...estimation.noise_statistics import NoiseStatistics
 from ...model.tiling import Tiling
-from ..job import Job, Observer, Solver
+from ..job import Job, Observer, Solver, shipped
 from ..plane_noise import to_fill
 from ..planes import Planes
 from ..ranges import Scale
@@ -23,6 +23,7 @@ _SIDE, _HALO = 256, 24  # of a grey block
 _ALIGNMENT = math.lcm(slice_similarity.CELL, slab_dct.THICKNESS // 2)
 # Of the noise's energy: what Wiener's filter takes away, and what no square of 16² may exceed.
 _OVER_NOISE, _MUCH = 1.6, 1.35
+_OF_MEANS = 1.15  # on white noise in the mean of a slab, as tuned on scans
 
 
 def tiling(colors: int, side: int = _SIDE) -> Tiling:
@@ -54,7 +55,7 @@ class _View:
         # The first is a picture, whose brightness a meter follows by itself.
         factor = slab_dct.in_slabs(spread[k > 0 or self.is_white], slices)
         if k == 0:
-            return self.layer(x, self._noise(k, factor, x))
+            return self.layer(x, self._noise(k, factor * (_OF_MEANS if self.is_white else 1), x))
         if not self.is_white:
             return x + factor * self._change(x / factor, k)
         result, strong = _shrunk(x, self.noise[k] * self.gain * factor)
@@ -64,8 +65,8 @@ class _View:
         return result
 
     def _change(self, x: Tensor, k: int) -> Tensor:
-        grey = 0.5 + x
-        change = self.layer(grey, self._noise(k, x.new_ones(1, 1, 1, 1), x)) - grey
+        grey, layer = 0.5 + x, shipped("gray") if self.is_white else self.layer  # which is quicker
+        change = layer(grey, self._noise(k, x.new_ones(1, 1, 1, 1), x)) - grey
         return change - change.mean((2, 3), keepdim=True)
 
     def _noise(self, k: int, factor: Tensor, like: Tensor) -> Tensor | NoiseStatistics:
