@@ -6,6 +6,7 @@ from typing import Any
 
 from numba import njit
 from numba.core import codegen, compiler, compiler_machinery, lowering, typed_passes
+from numba.core.types import unliteral
 
 
 class _Lower(lowering.Lower):
@@ -76,16 +77,24 @@ class _AsWritten(compiler.Compiler):
 jit = functools.partial(njit, pipeline_class=_AsWritten, error_model="numpy", no_cfunc_wrapper=True)
 
 
+def _helper(function: Callable[..., Any], **options: bool) -> Any:
+    """Numba would compile it again for each constant that it is called with."""
+    dispatcher = jit(function, no_cpython_wrapper=True, **options)
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, named: template([*map(unliteral, args)], named)
+    return dispatcher
+
+
 def allocating(function: Callable[..., Any]) -> Any:
     """Compile a helper that only compiled code calls."""
-    return jit(function, no_cpython_wrapper=True)
+    return _helper(function)
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """One that allocates nothing, and so needs no reference counts."""
-    return jit(function, _nrt=False, no_cpython_wrapper=True)
+    return _helper(function, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A `routine` that is part of its caller's loop."""
-    return jit(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+    return _helper(function, _nrt=False, forceinline=True)
