@@ -122,10 +122,13 @@ def fast_paths(data: Data) -> list[Table]:
 def importing(data: Data) -> list[Table]:
     code = (
         "from time import perf_counter as now; a = now(); import torch; b = now();"
-        " import vtv_torch; print((now() - b) / (b - a))"
+        " from vtv_torch import VTVSplitBregman, denoise; print((now() - b) / (b - a))"
     )
     shares = [
         float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(data.limit or 5)
     ]
-    rows = [["`import vtv_torch` adds to `import torch`"], [f"{statistics.median(shares):.1%}"]]
+    rows = [
+        ["importing the layer and `denoise` adds to `import torch`"],
+        [f"{statistics.median(shares):.1%}"],
+    ]
     return [Table("Import", "In a new process.", rows)]

@@ -76,29 +76,56 @@ def test_export_with_dynamic_shapes():
     close(program.module()(image), layer(image))
 
 
-def run_in_onnx_runtime(layer, args, path):
+def in_onnx_runtime(layer, args, path, sides=None):
     import onnxruntime
 
-    torch.onnx.export(layer.eval(), args, path, dynamo=True, verbose=False, optimize=False)
+    options = {"dynamo": True, "verbose": False, "optimize": False, "dynamic_shapes": sides}
+    torch.onnx.export(layer.eval(), args, path, **options)
     session = onnxruntime.InferenceSession(path)
-    feed = {slot.name: x.numpy() for slot, x in zip(session.get_inputs(), args, strict=True)}
-    return torch.from_numpy(session.run(None, feed)[0])
+
+    def run(*args):
+        feed = {slot.name: x.numpy() for slot, x in zip(session.get_inputs(), args, strict=True)}
+        return torch.from_numpy(session.run(None, feed)[0])
+
+    return run
 
 
 def test_onnx(layer, tmp_path):
     args = (torch.rand(2, 3, 12, 20), torch.tensor([0.03, 0.1]))
-    close(run_in_onnx_runtime(layer, args, tmp_path / "layer.onnx"), layer(*args), 1e-3)
+    close(in_onnx_runtime(layer, args, tmp_path / "layer.onnx")(*args), layer(*args), 1e-3)
+
+
+SIZES = [(2, 1, 1, 1), (1, 1, 7, 9), (3, 1, 40, 33), (1, 1, 270, 18)]
+
+
+@pytest.mark.parametrize("options", [{"gate": 2, "scales": 2}, {"boundary": "periodic"}])
+def test_one_onnx_file_serves_every_size(options, tmp_path):
+    layer = perturbed(VTVSplitBregman(iterations=1, learnable=True, **options))
+    sides = ({0: "n", 2: "h", 3: "w"},)
+    run = in_onnx_runtime(layer, (torch.rand(2, 1, 20, 30),), tmp_path / "layer.onnx", sides)
+    for image in map(torch.rand, SIZES):
+        close(run(image), layer(image), 1e-4)
 
 
 def test_onnx_with_a_kernel_and_a_mask(tmp_path):
-    layer = VTVSplitBregman(iterations=2)
-    args = (
-        torch.rand(1, 1, 12, 20),
-        torch.tensor([0.05]),
-        uneven_kernel(3, 5),
-        torch.rand(12, 20) > 0.2,
-    )
-    close(run_in_onnx_runtime(layer, args, tmp_path / "layer.onnx"), layer(*args), 1e-3)
+    def inputs(*size):
+        image, mask = torch.rand(1, 1, *size), torch.rand(size) > 0.2
+        return image, torch.tensor([0.05]), uneven_kernel(3, 5), mask
+
+    layer, sides = VTVSplitBregman(iterations=2), ({2: "h", 3: "w"}, None, None, {0: "h", 1: "w"})
+    run = in_onnx_runtime(layer, inputs(12, 20), tmp_path / "layer.onnx", sides)
+    for args in (inputs(12, 20), inputs(45, 9)):
+        close(run(*args), layer(*args), 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*deprecated")
+@pytest.mark.parametrize("name", ["fixed", "metered", "scaled"])
+def test_a_traced_module_is_right_at_other_sizes(name):
+    layer = make_layer(name)
+    traced = torch.jit.trace(layer, torch.rand(1, 3, 40, 50), check_trace=False)
+    for size in [(7, 9), (64, 33), (270, 18)]:
+        image = torch.rand(1, 3, *size)
+        close(traced(image), layer(image), 1e-3)
 
 
 def test_vmap_grad_and_jvp(layer):

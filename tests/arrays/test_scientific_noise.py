@@ -309,3 +309,24 @@ def test_a_profile_has_each_channel_and_refuses_others(random):
         vtv.denoise(stack[0], profile, axes="CYX", model="gray")
     with pytest.warns(UserWarning, match="measured on float64 and this is float32"):
         vtv.denoise(stack[0].astype("f"), profile, axes="CYX")
+
+
+def test_noise_that_was_clipped_to_the_paddings_value_is_removed(random):
+    clean = np.where(RADIUS < 30, 6.0, 150.0)
+    noisy = np.pad(np.rint(random.normal(clean, 12)).clip(0).astype(np.uint8), 20)
+    noisy[25, 20:] = 0  # a thin part of the padding
+    result, shadow = vtv.denoise(noisy), np.pad(RADIUS < 25, 20)
+    assert (noisy[shadow] == 0).mean() > 0.25 and (result[shadow] == 0).mean() < 0.02
+    assert not result[:20].any() and not result[25].any()
+
+
+def test_a_cameras_noise_takes_the_quicker_model_and_white_noise_does_not(random):
+    clean = scene("astronaut")
+    smoothed = ndimage.gaussian_filter(random.normal(0, 25, clean.shape), (1, 1, 0))
+    for noise, name in (
+        (smoothed, "color-camera"),
+        (random.normal(0, 9, clean.shape), "color-real"),
+    ):
+        noisy = np.rint(clean + noise).clip(0, 255).astype(np.uint8)
+        np.testing.assert_array_equal(vtv.denoise(noisy), vtv.denoise(noisy, model=name))
+        assert gain(vtv.denoise(noisy), noisy, clean) > 2

@@ -42,14 +42,19 @@ def differences(u: Tensor, folded: Tensor) -> Tensor:
 def divergence(v: Tensor, folded: Tensor) -> Tensor:
     """``Fᵀ∇ᵀv``, the adjoint of `differences`."""
     _, channels, _, h, w = folded.shape
-    padded = wrap(v.flatten(1, 3), (h + 1) // 2, h // 2 - 1, (w + 1) // 2, w // 2 - 1)
-    if not v.is_cpu:
-        return correlate(padded, folded[1], channels)
-    # A CPU fills its vectors with output channels, so each row of the filters gets one.
-    rows = correlate(padded, folded[1].transpose(1, 2).reshape(channels * h, -1, 1, w), channels)
-    rows = rows.unflatten(1, (channels, h))
-    first, *others = (rows[:, :, i].narrow(-2, i, v.shape[-2]) for i in range(h))
-    return sum(others, first)
+    planes, width = v.flatten(1, 3), v.shape[-1]
+    top, left, right = (h + 1) // 2, (w + 1) // 2, w // 2 - 1
+    if not v.is_cpu or torch.jit.is_tracing() or (isinstance(width, int) and width < w):
+        return correlate(wrap(planes, top, h // 2 - 1, left, right), folded[1], channels)
+    # A CPU fills its vectors with output channels, so each row of the filters gets one. What falls
+    # past the ends is brought round afterwards, on one plane, which spares a copy of all bands.
+    weight = folded[1].transpose(1, 2).reshape(channels * h, -1, 1, w)
+    rows = F.conv2d(planes, weight, padding=(0, w - 1), groups=channels).unflatten(1, (-1, h))
+    first, *others = (row.roll(top - i, -2) for i, row in enumerate(rows.unbind(2)))
+    total = sum(others, first)
+    head, tail = total.narrow(-1, 0, right), total.narrow(-1, right + width, left)
+    ends = F.pad(head, (width - right, 0)) + F.pad(tail, (0, width - left))
+    return total.narrow(-1, right, width) + ends
 
 
 def gate_factor(v: Tensor, threshold: Tensor, first: Tensor, second: Tensor, radius: int) -> Tensor:
@@ -59,15 +64,18 @@ def gate_factor(v: Tensor, threshold: Tensor, first: Tensor, second: Tensor, rad
     local mean of that. Its output ``x`` gives ``x + √(x² + 1)``, which is positive, is 1 at 0, and
     falls as ``1/|x|``, as the threshold of a Wiener filter does with the signal's strength.
     """
-    across, down = v.unbind(-3)
-    squares = torch.addcmul(across.square(), down, down)
-    length = squares.div(threshold.square()).add_(SMOOTHING).sqrt_()
-    own = length.flatten(1, 2)
-    features = torch.cat([own, _local_mean(own, radius)], dim=1).flatten(2)
     # Pixel by pixel: planes that lie a power of two apart would evict each other from the caches.
-    hidden = (features.mT @ first[..., :-1].mT).add_(first[..., -1:].mT)
-    x = (second[..., :-1] @ hidden.relu_().mT + second[..., -1:]).reshape(length.shape)
+    x = _features(v, threshold, radius).mT @ first[..., :-1].mT
+    x = second[..., :-1] @ x.add_(first[..., -1:].mT).relu_().mT
+    x = x.add_(second[..., -1:]).reshape(*v.shape[:3], *v.shape[-2:])
     return x.square().add_(1).sqrt_() + x
+
+
+def _features(v: Tensor, threshold: Tensor, radius: int) -> Tensor:
+    across, down = v.unbind(-3)
+    own = torch.addcmul(across.square(), down, down).div(threshold.square())
+    own = own.add_(SMOOTHING).sqrt_().flatten(1, 2)
+    return torch.cat([own, _local_mean(own, radius)], dim=1).flatten(2)
 
 
 def _local_mean(x: Tensor, radius: int) -> Tensor:
@@ -84,13 +92,12 @@ def folded_step(
     """`step`, for parameters whose bank has been through `fold`."""
     v = differences(groups.spread(u, params.bank.shape[1]), params.bank)
     if b is not None:
-        v = v + b
+        v = v.add_(b)
     limit, factors = params.threshold, params.threshold_map
     limit = limit if factors is None else limit * factors[:, :, None]
     if params.gate_hidden is not None and params.gate_output is not None:
-        limit = limit * gate_factor(
-            v, limit, params.gate_hidden, params.gate_output, params.gate_radius
-        )
+        gate = params.gate_hidden, params.gate_output, params.gate_radius
+        limit = gate_factor(v, limit, *gate).mul_(limit)
     limit = limit.unsqueeze(-3)
     if params.prox is not None:
         d = params.prox(v, limit)
@@ -102,8 +109,8 @@ def folded_step(
         b = v * torch.minimum(limit, length) / length
     else:
         b = v.clamp(-limit, limit)
-    rhs = divergence(params.gamma[..., None, None, None] * v.sub(b, alpha=2), params.bank)
-    return groups.merge(rhs, u.shape[1], axis=1), b
+    v = v.sub(b, alpha=2).mul_(params.gamma[..., None, None, None])
+    return groups.merge(divergence(v, params.bank), u.shape[1], axis=1), b
 
 
 def step(u: Tensor, b: Tensor | None, params: Parameters) -> tuple[Tensor, Tensor]:

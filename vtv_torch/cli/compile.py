@@ -6,6 +6,7 @@ import torch
 
 from ..backends.loading import KernelError, cpu
 from ..layer import VTVSplitBregman
+from ..solver.richardson_lucy import Anscombe, Prior, richardson_lucy
 
 
 def run(args: Namespace) -> int:
@@ -17,6 +18,7 @@ def run(args: Namespace) -> int:
                 layer(image, 0.1)
             if args.training:
                 layer(image, 0.1).sum().backward()
+        richardson_lucy(image, image[..., :1, :1] + 1, Anscombe(1, 1), Prior(), 2, backend="fused")
     except KernelError as error:
         raise ValueError(error) from None
     if not (folders := cpu("runtime.caching").folders_in_use()):

@@ -28,7 +28,7 @@ from .sampling import middle_window, picture_sample, plane_window
 from .source import Index, Source
 from .tasks import Work
 
-_BLOCK, _BLOCKS = 1 << 25, 8  # values in a block of several planes, if that leaves so many blocks
+_BLOCK, _BLOCKS = 1 << 24, 8  # values in a block of several planes, if that leaves so many blocks
 _PLANE, _PICTURE = 1 << 24, 1 << 23  # values in one of many that a task takes whole
 _VOLUME_SIDE = 208  # of a grey block whose views are fused
 _SLICES = 16_000_000  # values whose noise one task measures
