@@ -330,3 +330,13 @@ def test_a_cameras_noise_takes_the_quicker_model_and_white_noise_does_not(random
         noisy = np.rint(clean + noise).clip(0, 255).astype(np.uint8)
         np.testing.assert_array_equal(vtv.denoise(noisy), vtv.denoise(noisy, model=name))
         assert gain(vtv.denoise(noisy), noisy, clean) > 2
+
+
+@pytest.mark.parametrize(("exposure", "step", "least"), [(3800, 4, 1), (80, 30, 5)])
+@pytest.mark.parametrize("name", ["astronaut", "coffee"])
+def test_linear_raw_data_keep_their_shadows_and_their_mean(name, exposure, step, least, random):
+    light = exposure * (mosaic(scene(name), "RGGB") / 255) ** 2.2
+    raw = step * random.poisson(light / step) + random.normal(256, 4, light.shape)
+    result = vtv.denoise(raw, bayer=True)
+    developed = ((x - 256).clip(0) ** (1 / 2.2) for x in (result, raw, light + 256))
+    assert gain(*developed) > least and abs((result - raw).mean()) < 0.1 * step

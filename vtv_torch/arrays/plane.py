@@ -25,6 +25,8 @@ _JPEG_PASSES = (1.0, 0.7, 0.5)  # each one's share of the level
 _OF_A_STEP = 0.3  # the true coefficient is within half a step, and mostly nearer
 _FOR_COLOR = 1.5  # JPEG keeps less of it than of brightness
 _QUIETEST = 0.03  # of the variance at a quarter of white: what the darkest pixels are given
+_WEAK = 0.05  # σ at a quarter of white. Stronger noise does better under a map of σ.
+_FOR_THE_MEAN = 2.0  # pixels
 
 
 def noise_of(
@@ -85,9 +87,28 @@ def process_plane(
         observer.measured(job.strength * noise.level.item() * scale.span)
 
 
+def _usual(curve: NoiseCurve) -> float:
+    """The variance at a quarter of white."""
+    return curve.read + curve.gain / 4
+
+
+def _stabilised(
+    curve: NoiseCurve, layer: Solver, strength: float, image: Tensor, mask: Tensor | None
+) -> Tensor:
+    """Denoise Anscombe's transform. Under a map of σ, the faint detail of shadows would go."""
+    curve = curve.at_least(math.sqrt(_QUIETEST / 10 * _usual(curve)))
+    white = curve.stabilised(torch.tensor(curve.dark + 1)).item()
+    steady = curve.stabilised(image)
+    clean = white * layer(steady / white, strength / white, mask=mask, data_range=1)
+    # The transform is concave, so the variance that was removed has lowered the mean.
+    steady = steady if mask is None else steady.where(mask, clean)
+    removed = (steady - clean) * (steady + clean - 2 * smooth(clean[None], _FOR_THE_MEAN))
+    return curve.unstabilised(clean) + curve.gain / 4 * smooth(removed, _FOR_THE_MEAN)[0]
+
+
 def by_brightness(curve: NoiseCurve, image: Tensor) -> Tensor:
     """The σ at each pixel of ``(N, C, H, W)``."""
-    least = _QUIETEST * curve.variance(torch.tensor(curve.dark + 0.25)).item()
+    least = _QUIETEST * _usual(curve)
     return curve.variance(smooth(image.nan_to_num(0, 0, 0), 1.5)).clamp_min_(least).sqrt_()
 
 
@@ -96,6 +117,8 @@ def _restorer(noise: PlaneNoise, layer: Solver, job: Job) -> Callable[..., Tenso
     spacing, level = job.spacing if job.dims == 3 else None, noise.level
 
     def plain(image: Tensor, mask: Tensor | None) -> Tensor:
+        if isinstance(level, NoiseCurve) and level.gain and _usual(level) < _WEAK**2:
+            return _stabilised(level, layer, job.strength, image, mask)
         sigma = by_brightness(level, image[None])[0] if isinstance(level, NoiseCurve) else level
         return layer(image, sigma * job.strength, job.kernel, mask, data_range=1, spacing=spacing)
 

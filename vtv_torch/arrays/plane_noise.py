@@ -18,7 +18,6 @@ from ..estimation.noise_statistics import BLOCK, NoiseStatistics, flattest_only,
 from ..estimation.outliers import find_outliers
 from ..estimation.tone import Windows
 from ..estimation.unmeasured import least_step
-from ..estimation.white_noise import white_level
 from .job import Job, Note, Observer, Solver
 from .planes import Planes, either
 from .profile import PlaneNoise
@@ -29,7 +28,6 @@ _STRONG = 0.02  # of the range: no clean picture has this much in its finest det
 _AGREED = 0.6, 1.4, 1.8  # the meter over the curve: least; most for counts; most for other noise
 _FEW_TIES = 0.02  # of the 2×2 squares
 _CAUTION = 0.75  # on a reading that was forced
-_MOST_RAISED = 1.05
 _FEW_PHOTONS = 25
 _OF_A_CAMERA = 0.6  # the fineness of its grain, at most
 _TONES = np.array([0.1, 0.3, 0.6])
@@ -247,11 +245,8 @@ def sensor_noise(sample: Sample, count: int, layer: Solver) -> PlaneNoise | None
     if rows % count or (found := tones(sample.bands[0])) is None:
         return None
     sites = sample.bands[0].unflatten(0, (count // 4, 4, -1)).transpose(0, 1).flatten(1, 2)
-    if (curve := mosaic_noise(sites)) is None:
+    if not found.variance.any():
         return None
-    curve = min(curve, found.curve(LOW_LINE), key=found.level)  # texture can only add to either
-    # One small flat place, such as a piece of sky, says more than all the texture.
-    steady = curve.stabilised(sample.bands)[None]
-    curve = curve.scaled(min(white_level(steady, None).item() or 1, _MOST_RAISED))
+    curve = mosaic_noise(sites) or found.curve(LOW_LINE)
     is_noisy = _agreement(layer, _level(layer, sample.bands), found, curve) > _AGREED[0] / 2
     return PlaneNoise(curve, "gray") if is_noisy else None

@@ -95,6 +95,17 @@ def _energies(image: Tensor, step: int) -> Tensor:
     return (squares @ (bands / bands.sum(1, keepdim=True)).T).double()
 
 
+def by_tone(brightness: np.ndarray, least: int) -> list[np.ndarray]:
+    """The indices in each range of brightness that has this many, the darkest first."""
+    # Half of the edges follow the blocks and half the range, for a few bright things on black.
+    shares = np.linspace(0, 1, 7)[1:-1]
+    low, high = np.quantile(brightness, (0, 0.998))
+    edges = np.union1d(np.quantile(brightness, shares), low + (high - low) * shares**2)
+    bins = np.searchsorted(edges, brightness)
+    groups = (np.flatnonzero(bins == k) for k in range(bins.max() + 1))
+    return [members for members in groups if len(members) >= least]
+
+
 def tones(image: Tensor, light: Tensor | None = None) -> Tones | None:
     """Of ``(H, W)``, where NaN marks what is not read. ``None`` if it has too few blocks.
 
@@ -109,19 +120,11 @@ def tones(image: Tensor, light: Tensor | None = None) -> Tones | None:
         return None
     energy = _energies(image, step)[known].numpy()
     guide = energy if light is None else energy + _energies(light, step)[known].numpy()
-
-    # Half of the edges follow the blocks and half the range, for a few bright things on black.
-    shares = np.linspace(0, 1, 7)[1:-1]
-    low, high = np.quantile(tone, (0, 0.998))
-    bins = np.searchsorted(
-        np.union1d(np.quantile(tone, shares), low + (high - low) * shares**2), tone
-    )
-    found = []
-    for members in (np.flatnonzero(bins == k) for k in range(bins.max() + 1)):
-        if len(members) >= _LEAST_BLOCKS:
-            # Under noise, the lower bands pick flat blocks and do not bias the upper ones.
-            roughness = guide[members, 0] + 2 * guide[members, 1]
-            roughness /= tone[members] - low + 0.5 * (tone[members].mean() - low) + 1e-30
-            flat = members[roughness.argsort()[: max(8, int(_FLATTEST * len(members)))]]
-            found.append((tone[flat].mean(), len(members), energy[flat].mean(0)))
+    found, low = [], tone.min()
+    for members in by_tone(tone, _LEAST_BLOCKS):
+        # Under noise, the lower bands pick flat blocks and do not bias the upper ones.
+        roughness = guide[members, 0] + 2 * guide[members, 1]
+        roughness /= tone[members] - low + 0.5 * (tone[members].mean() - low) + 1e-30
+        flat = members[roughness.argsort()[: max(8, int(_FLATTEST * len(members)))]]
+        found.append((tone[flat].mean(), len(members), energy[flat].mean(0)))
     return Tones(*map(np.array, zip(*found, strict=True))) if found else None

@@ -1,16 +1,23 @@
 """Recognise a raw colour mosaic, whose pattern a denoiser would wipe out, and measure its noise."""
 
+import itertools
+import math
+
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from .flat_blocks import Tones, tones
+from .flat_blocks import Tones, by_tone
 from .noise_curve import NoiseCurve
+from .white_noise import cosines
 
 SITES = tuple(np.s_[row::2, column::2] for row in (0, 1) for column in (0, 1))
 _BLOCK = 16
-LOW_LINE = 0.1  # what aliasing is left only adds to the noise, so the line lies low
+_SIDE, _STRONG, _LAST = 3, 20, 3  # of a patch in each plane; and two counts of its 32 components
+_LEAST_PATCHES, _MOST_PATCHES, _FLATTEST = 300, 70_000, 0.2
+_NOTHING = 1e-14  # a variance that rounding leaves
+LOW_LINE = 0.1  # what is left of the scene only adds to the noise, so the line lies low
+_DROWNING = 0.08  # a σ beside which that is nothing, and the line goes through the middle
 _LEAST_BLOCKS = 6
 _MOST_PIXELS = 1_000_000
 
@@ -59,23 +66,46 @@ def _carriers(pixels: np.ndarray) -> np.ndarray:
 def mosaic_noise(planes: Tensor) -> NoiseCurve | None:
     """That of the sensor behind the four planes ``(4, H, W)``, where NaN is not read.
 
-    In one plane, aliased texture looks like white noise. But the two green planes see the same
-    scene, so once they are brought to one place, their slow difference is noise alone.
+    In one plane, aliased texture looks like white noise. But the four see one scene, so that has
+    next to nothing in the last principal components of their patches, where noise has its share.
     """
     if min(planes.shape[1:]) < 2 * _BLOCK:
         return None
-    pairs = (planes[0], planes[3]), (planes[1].flip(-1), planes[2].flip(-1))
-    found = [x for pair in pairs if (x := _between(*pair)) is not None and x.variance.any()]
-    return min(found, key=lambda x: x.mean(x.variance)).curve(LOW_LINE) if found else None
+    patches, sides = _patches(planes)
+    if len(patches) < _LEAST_PATCHES:
+        return None
+    means, basis = patches.mean(2), cosines(_SIDE**2, patches)[1:]
+    details = (patches @ basis.T).flatten(1)
+    axes = torch.linalg.eigh(details.T @ details)[1]
+    # The first components pick the flat patches, and so do not bias what the others measure.
+    axes, strong = axes[:, :-_STRONG], axes[:, -_STRONG:]
+    roughness, details = (details @ strong).square().sum(1), details @ axes
+    found = []
+    for members in map(torch.from_numpy, by_tone(means.mean(1).numpy(), _LEAST_PATCHES)):
+        count = max(_LEAST_PATCHES, int(_FLATTEST * len(members)))
+        flat, rows = members[roughness[members].argsort()[:count]], []
+        # Each half is measured in the other's components: its own would follow its noise.
+        for own, other in itertools.permutations((flat[sides[flat]], flat[~sides[flat]])):
+            last = torch.linalg.eigh(details[other].T @ details[other])[1][:, :_LAST]
+            shares = (axes @ last).square().reshape(4, -1).sum(1) / _LAST  # of each plane
+            rows.append(torch.stack([means[own] @ shares, (details[own] @ last).square().mean(1)]))
+        brightness, variance = torch.cat(rows, 1).mean(1).tolist()
+        found.append((brightness, len(members), [variance] * 4))
+    if not (found := sorted(x for x in found if x[2][0] > _NOTHING)):
+        return None
+    points = Tones(*map(np.array, zip(*found, strict=True)))
+    return points.curve(np.clip(points.median(points.variance) / _DROWNING**2, LOW_LINE, 1))
 
 
-def _between(first: Tensor, second: Tensor) -> Tones | None:
-    """``second`` lies half a pixel further down and across."""
-    # Cubic interpolation by a quarter of a pixel, and then the mean of two.
-    taps = first.new_tensor([-9, 102, 140, 26, -3]) / 256
-    kernel = torch.outer(taps, taps)[None, None]
-    here, there = (
-        F.conv2d(x[None, None], weights, stride=2)[0, 0]
-        for x, weights in ((first, kernel.flip(2, 3)), (second, kernel))
-    )
-    return tones((here - there) / (2**0.5 * kernel.norm()), (here + there) / 2)
+def _patches(planes: Tensor) -> tuple[Tensor, Tensor]:
+    """``(patches, 4, values)`` that are read and not clipped, and a chessboard's colour at each."""
+    step = math.ceil((planes[0].numel() / _MOST_PATCHES) ** 0.5)
+    patches = planes.unfold(1, _SIDE, step).unfold(2, _SIDE, step).permute(1, 2, 0, 3, 4)
+    rows, columns = (torch.arange(n, device="cpu") * step // _BLOCK for n in patches.shape[:2])
+    patches = patches.reshape(-1, 4, _SIDE**2).double()
+    usable = patches.isfinite().flatten(1).all(1)
+    if usable.any():
+        low, high = patches[usable].aminmax()
+        intact = usable & (((patches == low) | (patches == high)).sum((1, 2)) < 2)
+        usable = intact if 4 * intact.sum() > usable.sum() else usable
+    return patches[usable], ((rows[:, None] + columns) % 2 == 0).flatten()[usable]

@@ -30,6 +30,9 @@ class NoiseCurve(NamedTuple):
         """Through Anscombe's transform, after which this noise has a σ of 1."""
         return 2 * (values - self.dark) / (self.variance(values).sqrt() + self.read**0.5)
 
+    def unstabilised(self, steady: Tensor) -> Tensor:
+        return self.dark + steady * (self.read**0.5 + self.gain * steady.clamp_min(0) / 4)
+
     def at_least(self, sigma: float) -> "NoiseCurve":
         return self._replace(read=max(self.read, sigma**2))
 

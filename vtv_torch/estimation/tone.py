@@ -106,7 +106,7 @@ def _has_grain(image: Tensor) -> bool:
 def _find_windows(found: Tones, values: np.ndarray) -> Windows | None:
     # Correlated noise is stronger than its finest detail shows.
     steepness = np.clip(found.median(found.energy[:, 0] / (found.variance + 1e-30)), 1, 30)
-    gain, read, dark = curve = found.curve().scaled(steepness**0.5)
+    curve = found.curve().scaled(steepness**0.5)
     steady = curve.stabilised(torch.from_numpy(values)).numpy()
     if np.ptp(steady) < _WIDE:
         return None
@@ -125,6 +125,6 @@ def _find_windows(found: Tones, values: np.ndarray) -> Windows | None:
     chosen = (np.convolve(chosen, [1, 1, 1], "same") > 0).astype(int)  # so that no noise is clipped
     edges = np.flatnonzero(np.diff(chosen, prepend=0)).reshape(-1, 2).T
     at = middle + _CELL * (first + edges)
-    lows, highs = (dark + at * (read**0.5 + gain * at.clip(0) / 4)).tolist()
+    lows, highs = curve.unstabilised(torch.from_numpy(at)).tolist()
     shares = ((edges[1] - edges[0]) / chosen.sum()).tolist()
     return Windows(tuple(lows), tuple(highs), tuple(shares))

@@ -12,7 +12,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 CELL = 4  # the weights have one value for each square of this side
-_LEFT = 0.05  # of the noise's variance: details this weak may be what the pilot has left of it
+_FLOOR = 0.02  # of the noise's variance: details this weak may be what the pilot has left of it
+_AFTER_ONE_SCALE = 0.05  # the same, where that was `gray` in the place of `gray-real`
 
 
 class Similarity(NamedTuple):
@@ -47,14 +48,14 @@ def _energies(before: Tensor, here: Tensor) -> Tensor:
     return _energy(torch.stack([detail[1], *gradients, detail[1] - detail[0], here - before]))
 
 
-def similarity(pilot: Tensor, sigma: float) -> Similarity:
+def similarity(pilot: Tensor, sigma: float, is_quick: bool) -> Similarity:
     """From ``(D, H, W)``, which was restored slice by slice of noise of this level."""
     each = [_energies(pilot[z - 1], plane) for z, plane in enumerate(pilot)]
     own, down, across, unlike, through = torch.stack(each, dim=1)
     change, total = per_slice(unlike[1:]), per_slice(own[1:] + own[:-1])
-    floor = 0.02 * sigma**2
+    floor, left = _FLOOR * sigma**2, (_AFTER_ONE_SCALE if is_quick else _FLOOR) * sigma**2
     # The ratio is 0 for equal details and 1 for unrelated ones.
-    depth = ((0.93 - change / (total + _LEFT * sigma**2)) / 0.55).clamp(0, 1)
+    depth = ((0.93 - change / (total + left)) / 0.55).clamp(0, 1)
     # Unrelated slices have flat areas in common by accident, so the whole slice counts too.
     overall = change.mean((1, 2), keepdim=True) / (total.mean((1, 2), keepdim=True) + floor)
     depth = depth * ((0.95 - overall) / 0.1).clamp(0, 1)

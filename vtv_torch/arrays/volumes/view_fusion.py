@@ -98,7 +98,7 @@ def _blend(
 def _fuse_block(views: list[_View], sigma: float, pilot: Tensor, f: Tensor, spread: Any) -> Tensor:
     """Improve on the ``pilot``. Both it and the result are ``(C, D, H, W)``, as a tile is."""
     pilot = pilot.movedim(0, 1)
-    similarity = slice_similarity.similarity(pilot.mean(1), sigma)
+    similarity = slice_similarity.similarity(pilot.mean(1), sigma, views[0].is_white)
     if not similarity.depth.any():
         return pilot.movedim(1, 0)
     sides = similarity.depth * similarity.sides * (len(views) > 1)
