@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -95,7 +96,7 @@ def exported(data: Data) -> list[Table]:
 
     image, options = torch.rand(1, 1, 321, 481), onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
-    gray, runs = vtv.VTVSplitBregman.from_pretrained("gray"), {}
+    gray, runs = vtv.VTVSplitBregman.from_pretrained("gray"), dict[str, Any]()
     models = {
         "DnCNN in ONNX Runtime": (peers.dncnn(1)["channels first"].get_submodule("noise"), ()),
         "`gray` in ONNX Runtime": (gray, (torch.tensor([0.1]),)),
