@@ -4,9 +4,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..common.tracing import is_eager
 from . import groups
 from .convolution import correlate, wrap
 from .parameters import SMOOTHING, Parameters
+
+_CACHED = 20_000  # pixels whose hidden units a CPU's caches hold
 
 
 def analyse(u: Tensor, bank: Tensor) -> Tensor:
@@ -64,18 +67,22 @@ def gate_factor(v: Tensor, threshold: Tensor, first: Tensor, second: Tensor, rad
     local mean of that. Its output ``x`` gives ``x + √(x² + 1)``, which is positive, is 1 at 0, and
     falls as ``1/|x|``, as the threshold of a Wiener filter does with the signal's strength.
     """
-    # Pixel by pixel: planes that lie a power of two apart would evict each other from the caches.
-    x = _features(v, threshold, radius).mT @ first[..., :-1].mT
-    x = second[..., :-1] @ x.add_(first[..., -1:].mT).relu_().mT
-    x = x.add_(second[..., -1:]).reshape(*v.shape[:3], *v.shape[-2:])
-    return x.square().add_(1).sqrt_() + x
-
-
-def _features(v: Tensor, threshold: Tensor, radius: int) -> Tensor:
     across, down = v.unbind(-3)
-    own = torch.addcmul(across.square(), down, down).div(threshold.square())
-    own = own.add_(SMOOTHING).sqrt_().flatten(1, 2)
-    return torch.cat([own, _local_mean(own, radius)], dim=1).flatten(2)
+    length = torch.addcmul(across.square(), down, down).div(threshold.square())
+    own = length.add_(SMOOTHING).sqrt_().flatten(1, 2)
+    both = own.flatten(2), _local_mean(own, radius).flatten(2)
+    if not (v.is_cpu and is_eager(v)):
+        return _perceptron(torch.cat(both, 1), first, second).reshape(length.shape)
+    parts = zip(*(x.split(max(_CACHED // max(len(v), 1), 256), -1) for x in both), strict=True)
+    factors = [_perceptron(torch.cat(part, 1), first, second) for part in parts]
+    return torch.cat(factors, -1).reshape(length.shape)
+
+
+def _perceptron(features: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    # Pixel by pixel: planes that lie a power of two apart would evict each other from the caches.
+    hidden = (features.mT @ first[..., :-1].mT).add_(first[..., -1:].mT)
+    x = (second[..., :-1] @ hidden.relu_().mT).add_(second[..., -1:])
+    return x.square().add_(1).sqrt_() + x
 
 
 def _local_mean(x: Tensor, radius: int) -> Tensor:
@@ -109,7 +116,9 @@ def folded_step(
         b = v * torch.minimum(limit, length) / length
     else:
         b = v.clamp(-limit, limit)
-    v = v.sub(b, alpha=2).mul_(params.gamma[..., None, None, None])
+    del limit  # so that the adjoint can have its memory
+    is_spent = params.prox is None and is_eager(v) and not b.requires_grad
+    v = (v.sub_ if is_spent else v.sub)(b, alpha=2).mul_(params.gamma[..., None, None, None])
     return groups.merge(divergence(v, params.bank), u.shape[1], axis=1), b
 
 
