@@ -99,7 +99,11 @@ SIZES = [(2, 1, 1, 1), (1, 1, 7, 9), (3, 1, 40, 33), (1, 1, 270, 18)]
 
 
 @pytest.mark.parametrize(
-    "options", [{"gate": 2, "scales": 2, "task": "denoise"}, {"boundary": "periodic"}]
+    "options",
+    [
+        pytest.param({"gate": 2, "scales": 2, "task": "denoise"}, marks=pytest.mark.slow),
+        {"boundary": "periodic"},
+    ],
 )
 def test_one_onnx_file_serves_every_size(options, tmp_path):
     layer = perturbed(VTVSplitBregman(iterations=1, learnable=True, **options))
@@ -109,6 +113,7 @@ def test_one_onnx_file_serves_every_size(options, tmp_path):
         close(run(image), layer(image), 1e-4)
 
 
+@pytest.mark.slow
 def test_onnx_with_a_kernel_and_a_mask(tmp_path):
     def inputs(*size):
         image, mask = torch.rand(1, 1, *size), torch.rand(size) > 0.2

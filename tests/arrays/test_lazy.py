@@ -143,12 +143,12 @@ def test_a_sample_of_a_large_array_serves(monkeypatch, random):
     check(vtv.denoise, image[0], profile, tile=100)
 
 
-def test_a_long_series_is_only_sampled():
-    read = []
+def test_a_long_series_is_only_sampled(random):
+    read, counts = [], random.poisson(50, (1, 64, 256, 256)).astype(np.uint16)
 
     def chunk(block_id):
         read.append(block_id)
-        return np.random.default_rng(block_id).poisson(50, (1, 64, 256, 256)).astype(np.uint16)
+        return np.roll(counts, block_id, (1, 1, 2, 3))
 
     sides = (1,) * 300, (64,) * 2, (256,) * 2, (256,) * 2
     series = da.map_blocks(chunk, chunks=sides, meta=np.empty((0,) * 4, np.uint16))

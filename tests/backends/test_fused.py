@@ -119,6 +119,7 @@ def test_other_vector_widths_give_the_same_result(other):
     code = """if True:
         import torch
         from tests.backends.test_fused import assert_steps_agree, random_step
+        from tests.backends import test_richardson_lucy as lucy
         from tests.helpers import close, make_layer
         from vtv_torch.backends.cpu.runtime.simd import LANES
         torch.manual_seed(0)
@@ -130,6 +131,9 @@ def test_other_vector_widths_give_the_same_result(other):
             for layer.backend in ("fused", "torch"):
                 results.append([x := layer(u), *torch.autograd.grad(x.square().sum(), u)])
             close(*results, 1e-3)
+        lucy.test_the_kernels_give_what_plain_torch_does(
+            (1, 1, 13, 47, 70), (1, 1, 5, 4, 7), True, 1, torch.set_num_threads
+        )
         print(LANES)
     """
     environment = os.environ | {"VTV_LANES": lanes}

@@ -11,7 +11,7 @@ from ..helpers import blobs, close, noisy, photo, uneven_kernel
 from ..solver import oracle
 from .reference import TERMS, Case, minimum
 
-KINDS = ("identity", "kernel", "mask", "matrix")
+ITERATIONS = {"identity": 500, "kernel": 500, "mask": 500, "matrix": 3000}
 
 
 def check(case, iterations):
@@ -27,10 +27,10 @@ def check(case, iterations):
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize("term", TERMS)
 @pytest.mark.parametrize(
-    "kind", [pytest.param(x, marks=[pytest.mark.slow] * (x != "kernel")) for x in KINDS]
+    "kind", [pytest.param(x, marks=[pytest.mark.slow] * (x == "matrix")) for x in ITERATIONS]
 )
 def test_each_term_reaches_its_minimum(kind, term, bounded):
-    check(Case(kind, term, bounded), 3000)
+    check(Case(kind, term, bounded), ITERATIONS[kind])
 
 
 @pytest.mark.slow
@@ -38,7 +38,7 @@ def test_each_term_reaches_its_minimum(kind, term, bounded):
 @pytest.mark.parametrize("kind", ["kernel", "mask", "matrix"])
 def test_the_layer_does_on_volumes(kind, term):
     case = Case(kind, term, True, shape=(3, 4, 4))
-    layer = VTVSplitBregman(case.lam, iterations=3000, boundary="periodic", dims=3)
+    layer = VTVSplitBregman(case.lam, iterations=ITERATIONS[kind], boundary="periodic", dims=3)
     arguments = {name: x for name, x in case.arguments.items() if name != "boundary"}
     assert case.energy(layer(case.f, **arguments).numpy()) == pytest.approx(minimum(case), rel=1e-3)
 
