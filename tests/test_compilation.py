@@ -9,8 +9,11 @@ from .helpers import close, make_layer, perturbed, uneven_kernel
 
 
 @pytest.fixture(
-    params=["fixed", "learnable", "metered", "scaled"]
-    + [pytest.param(name, marks=pytest.mark.slow) for name in ("gray", "color-real", "color-large")]
+    params=["fixed", "learnable", "metered"]
+    + [
+        pytest.param(name, marks=pytest.mark.slow)
+        for name in ("scaled", "gray", "color-real", "color-large")
+    ]
 )
 def layer(request):
     """Tracing takes seconds for each iteration, so one shipped model stands for each kind."""

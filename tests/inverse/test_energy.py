@@ -54,7 +54,9 @@ def test_a_closed_form_and_conjugate_gradients_agree(real):
 
 
 @pytest.mark.parametrize("boundary", ["open", "periodic"])
-@pytest.mark.parametrize("extra", ["none", "kernel", "mask", "L1", "operator"])
+@pytest.mark.parametrize(
+    "extra", ["none", "kernel", "mask", "L1", pytest.param("operator", marks=pytest.mark.slow)]
+)
 def test_no_other_image_has_less_energy(extra, boundary):
     f, A = noisy(photo(1, 12, 12), 0.05).double(), Matrix(torch.randn(90, 144) / 12, (12, 12))
     arguments = {"boundary": boundary} | {

@@ -27,6 +27,7 @@ _APART = 4.0  # a channel whose span is this many times smaller than the picture
 _PLANES, _VALUES = 8, 1_000_000  # of a channel's sample
 _FEW_COUNTS = 48
 _NEXT_TO_NOTHING = 0.0008  # of the range
+_RICIAN_IN_COLOR = "rician is for magnitudes, with one value at each pixel; this is in colour"
 
 
 def measure_channels(
@@ -130,9 +131,7 @@ def _values(channel: Planes, scale: Scale, mosaic: bool) -> torch.Tensor:
 
 def magnitude_noise(channel: Planes, scale: Scale, job: Job) -> float:
     if channel.source.shape[-1] > 1:
-        raise ValueError(
-            "rician is for magnitudes, with one value at each pixel; this is in colour"
-        )
+        raise ValueError(_RICIAN_IN_COLOR)
     if isinstance(job.sigma, float):
         return job.sigma
     return rician_level(_values(channel, scale, False)[0])
@@ -154,9 +153,7 @@ def for_magnitudes(profile: ChannelProfile, job: Job) -> tuple[ChannelProfile, J
     if not job.rician:
         return profile, job
     if profile.rician is None:
-        raise ValueError(
-            "rician is for magnitudes, with one value at each pixel; this is in colour"
-        )
+        raise ValueError(_RICIAN_IN_COLOR)
     plain = profile._replace(noise=None, scale=profile.scale._replace(tone=None))
     return plain, dataclasses.replace(job, sigma=profile.rician)
 
