@@ -269,3 +269,9 @@ def test_white_paper_is_no_light():
     with warnings.catch_warnings(action="ignore"):
         ours, layer = (decibels(vtv.deblur(f, SHAKE, model=x), page) for x in (None, "deblur"))
     assert ours > layer - 1.5
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.uint32, np.int16, np.float32])
+def test_a_black_frame_stays_black_without_a_warning(dtype):
+    assert not vtv.deblur(np.zeros((32, 48), dtype), GAUSSIAN).any()

@@ -157,6 +157,8 @@ def bridged(plane: np.ndarray, marks: np.ndarray) -> np.ndarray:
 def clipping_level(values: np.ndarray) -> float | None:
     """The value at which highlights are clipped: the type's greatest, or one that many share."""
     top = np.nanmax(values, initial=0, where=values < np.inf)
+    if top == 0:
+        return None
     if values.dtype == np.uint8:  # JPEG scatters what was clipped over a few levels
         return 252.0 if top == 255 else None
     if values.dtype.kind != "f" and top == np.iinfo(values.dtype).max:
@@ -165,4 +167,4 @@ def clipping_level(values: np.ndarray) -> float | None:
     below = np.count_nonzero(
         (values < top) & (values >= top - max(0.02 * top, values.dtype.kind != "f"))
     )
-    return float(top) if shared >= 4 and shared > below and top > 0 else None
+    return float(top) if shared >= 4 and shared > below else None
