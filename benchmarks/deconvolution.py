@@ -135,7 +135,9 @@ def _stacks() -> Iterator[tuple[str, Shot]]:
         "wide-field": vtv.kernels.microscope_psf(
             1.1, 600, (0.3, 0.15, 0.15), immersion=1.33, shape=(21, 27, 27)
         ),
-        "confocal": vtv.kernels.microscope_psf(1.3, 520, (0.12, 0.06, 0.06), confocal=True),
+        "confocal": vtv.kernels.microscope_psf(
+            1.3, 520, (0.12, 0.06, 0.06), immersion=1.515, confocal=True
+        ),
     }
     random = np.random.default_rng(7)
     for kind, (name, psf) in itertools.product(SPECIMENS, optics.items()):

@@ -37,7 +37,9 @@ def _counts(shape: tuple[int, ...], psf: Any = None) -> np.ndarray:
 
 def lazy_agreement(data: Data) -> list[Table]:
     plane = np.pad(photos(1)[0][0].numpy(), (0, 1100), "symmetric")
-    psf = vtv.kernels.microscope_psf(1.2, 520, (0.25, 0.1, 0.1), shape=(15, 21, 21)).numpy()
+    psf = vtv.kernels.microscope_psf(
+        1.2, 520, (0.25, 0.1, 0.1), immersion=1.515, shape=(15, 21, 21)
+    ).numpy()
     series = _counts((2, 2, 20, 128, 330)) * np.array([1, 9], np.uint16)[:, None, None, None]
     cases: dict[str, tuple[np.ndarray, Any]] = {
         "a plane": (np.random.default_rng(0).poisson(100 * plane).astype(np.uint16), {}),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .common.checks import check_number
-from .common.optics import Objective
+from .common.optics import Objective, usual_immersion
 from .solver.fourier import transfer
 
 __all__ = [
@@ -83,7 +83,7 @@ def microscope_psf(
     wavelength: float,
     spacing: Sequence[float],
     *,
-    immersion: float = 1.515,
+    immersion: float | None = None,
     confocal: bool = False,
     shape: Sequence[int] | None = None,
 ) -> Tensor:
@@ -93,7 +93,8 @@ def microscope_psf(
         na: The objective's numerical aperture.
         wavelength: That of the emission, in nm.
         spacing: ``(dz, dy, dx)`` in µm, or ``(dy, dx)`` for the plane in focus.
-        immersion: The refractive index of the immersion medium, and of the specimen.
+        immersion: The refractive index of the immersion medium, and of the specimen. By default
+            it is air under an NA of 1 and oil from 1.33. In between, it must be given.
         confocal: The square of the wide-field PSF, as under a small pinhole.
         shape: By default, wide enough for the light that deconvolution can put back.
 
@@ -101,6 +102,7 @@ def microscope_psf(
         >>> microscope_psf(1.4, 520, (0.25, 0.1, 0.1), confocal=True).shape
         torch.Size([13, 15, 15])
     """
+    immersion = usual_immersion(na) if immersion is None else immersion
     return _normalised(Objective(na, wavelength, immersion, confocal).psf(spacing, shape))
 
 

@@ -67,7 +67,7 @@ def test_a_plane_is_the_airy_pattern_summed_over_each_pixel():
 )
 def test_optics_that_cannot_exist(arguments, message):
     with pytest.raises(ValueError, match=message):
-        microscope_psf(**{"na": 1.0, "wavelength": 520, "spacing": VOXEL} | arguments)
+        microscope_psf(**{"na": 1.4, "wavelength": 520, "spacing": VOXEL} | arguments)
 
 
 def test_the_command_takes_the_voxel_from_the_file(capsys):
@@ -135,3 +135,16 @@ def test_pages_that_are_alike_get_a_note(capsys):
         tifffile.imwrite("a.tif", pages, metadata=None)
         assert main(["denoise", "a.tif", "-o", "b.tif", "--sigma", "30", "--overwrite"]) == 0
         assert ("--axes ZYX" in capsys.readouterr().err) == expected
+
+
+@pytest.mark.parametrize(("na", "index"), [(0.75, 1.0), (0.95, 1.0), (1.33, 1.515), (1.45, 1.515)])
+def test_the_aperture_tells_air_from_oil(na, index):
+    assert microscope_psf(na, 520, VOXEL).equal(microscope_psf(na, 520, VOXEL, immersion=index))
+
+
+@pytest.mark.parametrize("na", [1.0, 1.2, 1.3])
+def test_an_aperture_of_several_media_needs_the_immersion(na, capsys):
+    with pytest.raises(ValueError, match="as immersion"):
+        microscope_psf(na, 520, VOXEL)
+    assert main(["deblur", "a.tif", "-o", "b.tif", "--na", str(na), "--wavelength", "520"]) == 1
+    assert "--immersion" in capsys.readouterr().err

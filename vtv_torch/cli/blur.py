@@ -8,13 +8,12 @@ from torch import Tensor
 from ..arrays.deconvolution.psf import is_deep, prepare_kernel, resampled
 from ..arrays.job import Note, Observer
 from ..arrays.volumes.third_axis import depth_axis, is_gray_stack
-from ..common.optics import Objective
+from ..common.optics import Objective, usual_immersion
 from ..io import Picture
 from ..io.files import naming
 from ..io.kernel_files import read_with_voxel
 from ..kernels import gaussian_kernel, microscope_psf, motion_kernel
 
-_OIL = 1.515
 _SAME = 0.02  # voxel sides that differ by less are the same
 
 
@@ -71,7 +70,8 @@ def _optics(args: Namespace) -> Objective | None:
         return None
     if args.wavelength is None:
         raise ValueError("--na needs --wavelength, that of the emission in nm")
-    return Objective(args.na, args.wavelength, args.immersion or _OIL, args.confocal)
+    immersion = args.immersion or usual_immersion(args.na, "--immersion")
+    return Objective(args.na, args.wavelength, immersion, args.confocal)
 
 
 def _from_optics(

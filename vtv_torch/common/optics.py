@@ -14,6 +14,22 @@ from .checks import check_count, check_number
 _WIDE_FIELD, _CONFOCAL = (6.0, 10.0), (2.4, 3.0)
 _RADII = 32  # samples of the radial profile in each Airy radius
 _MOST_SIDE = 1025
+_AIR, _WATER, _OIL = 1.0, 1.33, 1.515  # refractive indices
+
+
+def usual_immersion(na: float, name: str = "immersion") -> float:
+    """The refractive index that an objective of this aperture is made for.
+
+    An aperture is below its medium's index, so only oil reaches 1.33. ``name`` is the argument
+    that must give the index where the aperture does not tell it.
+    """
+    check_number(na, "na")
+    if _AIR <= na < _WATER:
+        raise ValueError(
+            f"an objective with an NA of {na:g} may be for water ({_WATER}), silicone (1.41),"
+            f" glycerol (1.47) or oil ({_OIL}); give that refractive index as {name}"
+        )
+    return _AIR if na < _AIR else _OIL
 
 
 @dataclasses.dataclass(frozen=True)
