@@ -4,7 +4,12 @@ BIN := .venv/bin
 # The versions that the figures in the manual were measured with. The package itself accepts others.
 TORCH ?= torch==2.14.1 torchvision==0.29.1
 
-.PHONY: demo test test-slow test-all lint docs
+# The tests of files, stores and the layer, for other versions of the dependencies.
+PORTABLE := tests/io tests/cli tests/solver tests/backends tests/model tests/released \
+	tests/test_drop_in.py tests/test_inputs.py tests/arrays/test_lazy.py tests/arrays/test_rounding.py
+TEST_TOOLS := pytest pytest-xdist hypothesis 'ome-zarr>=0.12' astropy h5py nbclient pydicom rawpy
+
+.PHONY: demo test test-slow test-all test-newest test-lowest lint docs
 
 demo: .venv/.demo
 	$(BIN)/vtv demo --overwrite
@@ -16,6 +21,16 @@ test-slow: .venv/.dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 test-all: test test-slow
+
+# Give test-newest the newest interpreter, as in `make test-newest PYTHON=python3.14`.
+test-newest: RESOLUTION := highest
+test-lowest: RESOLUTION := lowest-direct
+test-newest test-lowest: .venv/.dev
+	$(BIN)/uv venv --clear --python $(PYTHON) .venv/$@
+	$(BIN)/uv pip compile -q --python .venv/$@ --resolution $(RESOLUTION) -o .venv/$@/versions.txt \
+		--extra nifti --extra reproduce --extra train --extra zarr pyproject.toml
+	$(BIN)/uv pip install --python .venv/$@ -r .venv/$@/versions.txt -e . $(TEST_TOOLS)
+	.venv/$@/bin/pytest -n 2 --dist worksteal -m 'not slow' $(PORTABLE)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

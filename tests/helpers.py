@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 import torch
 from PIL import Image
 from scipy import ndimage
@@ -139,6 +140,13 @@ def run_python(code, *args, timeout=600, **environment):
     command = [sys.executable, "-c", textwrap.dedent(code), *map(str, args)]
     options = {"cwd": ROOT, "env": os.environ | environment, "timeout": timeout, "text": True}
     return subprocess.check_output(command, **options).strip()
+
+
+def write_tiff(path, values, **options):
+    try:
+        tifffile.imwrite(path, values, **options)
+    except NotImplementedError:
+        pytest.skip("this imagecodecs cannot pack the bits of the test's input")
 
 
 def png_chunk(name, body):

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from .plug_and_play import PlugAndPlay
     from .solver import Result
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "NoiseProfile",
     "PlugAndPlay",

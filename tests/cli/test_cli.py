@@ -182,7 +182,7 @@ def test_a_tiff_that_lost_pages_is_not_taken_for_whole():
 def test_a_failure_is_one_line_and_changes_no_file(line, message, capsys):
     for path in ("a.png", "in/a.png"):
         save(photo(), path)
-    save(torch.rand(1, 8, 9), "small.png")
+    save(torch.rand(1, 8, 9).round(), "small.png")
     Path("png.jpg").write_bytes(Path("a.png").read_bytes())
     before = files()
     assert vtv(line) not in (0, None)

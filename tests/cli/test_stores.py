@@ -21,7 +21,7 @@ from ome_zarr.reader import Reader
 from PIL import Image
 
 import vtv_torch
-from vtv_torch.io import levels
+from vtv_torch.io.stores import levels
 
 from ..helpers import blobs
 from .test_cli import files, vtv
@@ -105,6 +105,9 @@ def test_ome_zarr_keeps_its_metadata_and_labels_and_gets_a_new_pyramid(version):
     zarr.consolidate_metadata("in.ome.zarr")
     assert vtv("denoise in.ome.zarr -o out.ome.zarr") == 0
     before, after = read("in.ome.zarr"), read("out.ome.zarr")
+    placed = [x.metadata.pop("coordinateTransformations") for x in (before, after)]
+    assert [x[0] for x in placed[1]] == [x[0] for x in placed[0]]
+    assert [x[1]["translation"] for x in placed[1][1:]] == [[0, 0, 50, 50], [0, 0, 150, 150]]
     assert after.metadata == before.metadata and after.metadata["channel_names"] == ["DAPI", "GFP"]
     assert [x.shape for x in after.data] == [x.shape for x in before.data]
     full, half, quarter = (x.compute() for x in after.data)
@@ -123,7 +126,7 @@ def test_each_image_of_a_plate_is_restored_with_its_voxel_size(capsys):
     zarr.create_group("plate.zarr").create_group("A")
     for well in "12":
         write_ome(f"plate.zarr/A/{well}", np.stack([STACK[:, :32, :32]] * 2), "0.5")
-    assert vtv("deblur plate.zarr -o out.zarr --na 1.2 --wavelength 500") == 0
+    assert vtv("deblur plate.zarr -o out.zarr --na 1.2 --immersion 1.33 --wavelength 500") == 0
     assert "voxels of 0.3×0.1×0.1 µm" in capsys.readouterr().err
     first, second = (zarr.open_array(f"out.zarr/A/{x}/s0", mode="r")[:] for x in "12")
     assert np.array_equal(first, second) and abs(first[0] - 1.0 * STACK[:, :32, :32]).mean() > 3
@@ -177,7 +180,7 @@ def test_an_interrupted_run_does_only_the_missing_blocks(monkeypatch, capsys):
     assert vtv(f"denoise in.zarr -o unbroken.zarr {QUICK}") == 0
     monkeypatch.setattr(levels, "write_block", failing)
     assert vtv(f"denoise in.zarr -o out.zarr {QUICK}") == 1 and not Path("out.zarr").exists()
-    one_line(capsys, "No space left")
+    one_line(capsys, "error: out.zarr: No space left")
     with pytest.raises((FileNotFoundError, ValueError)):
         zarr.open("out.zarr.unfinished", mode="r")
     assert vtv(f"denoise in.zarr -o out.zarr {QUICK} --strength 2") == 1
@@ -194,7 +197,7 @@ def test_an_existing_store_is_kept_skipped_or_replaced(capsys):
     assert vtv(f"denoise in.zarr -o out.zarr {QUICK}") == 1
     assert vtv(f"denoise in.zarr -o out.zarr {QUICK} --skip-existing") == 0
     np.testing.assert_array_equal(zarr.open_array("out.zarr")[:], STACK)
-    assert vtv(f"denoise in.zarr -o out.zarr/ {QUICK} --overwrite") == 0
+    assert vtv(f"denoise in.zarr -o out.zarr {QUICK} --overwrite") == 0
     assert near(zarr.open_array("out.zarr")[:], expected())
 
 

@@ -1,16 +1,20 @@
 """A damaged file is refused by name, and an odd but whole one is not."""
 
+import gzip
 import io
 import logging
 import struct
+import tracemalloc
 import zlib
 
 import imagecodecs
+import nibabel
 import numpy as np
 import pytest
 import tifffile
 from PIL import Image, ImageFile
 
+from vtv_torch.cli import main
 from vtv_torch.io import read_picture
 
 from ..helpers import denoise_file, pair, png_chunk, png_file, refusal
@@ -218,3 +222,44 @@ def test_an_animation_is_refused(suffix, tmp_path, capsys):
     first, *others = (Image.fromarray(frame) for frame in STACK)
     first.save(path := tmp_path / f"a{suffix}", save_all=True, append_images=others)
     assert "animations are not supported" in refusal(path, capsys)
+
+
+@pytest.mark.parametrize("compression", [None, "lzw", "packbits", "zlib"])
+@pytest.mark.parametrize("layout", [{"rowsperstrip": 16}, {"tile": (16, 32)}, {"predictor": True}])
+@pytest.mark.parametrize("target", ["out.tif", "out.zarr"])
+def test_a_strip_that_unpacks_to_too_little(compression, layout, target, tmp_path, capsys):
+    if "predictor" in layout and compression in (None, "packbits"):
+        layout = {"rowsperstrip": 24}
+    path, command = tmp_path / "a.tif", ["denoise", "-o", str(tmp_path / target), "--strength", "0"]
+    values = np.pad(pair(dtype=np.uint16)[1], ((0, 9), (0, 5)))  # whose zeros are no damage
+    tifffile.imwrite(path, values, compression=compression, **layout)
+    assert main([*command, str(path)]) == 0
+    with tifffile.TiffFile(path, mode="r+") as file:
+        page = file.pages.first
+        offset, counts = page.dataoffsets[0], [*page.databytecounts]
+        file.filehandle.seek(offset)
+        data = tifffile.TIFF.DECOMPRESSORS[page.compression](file.filehandle.read(counts[0]))
+        half = tifffile.TIFF.COMPRESSORS[page.compression](bytes(data[: len(data) // 2]))
+        file.filehandle.seek(offset)
+        file.filehandle.write(half)
+        page.tags["TileByteCounts" if page.is_tiled else "StripByteCounts"].overwrite(
+            [len(half), *counts[1:]]
+        )
+    capsys.readouterr()
+    assert main([*command, str(path), "--overwrite"]) == 1
+    assert "a.tif" in capsys.readouterr().err.splitlines()[-1]
+
+
+@pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
+def test_a_nifti_header_alone_takes_no_memory(name, tmp_path, capsys):
+    header = nibabel.Nifti1Header()
+    header.set_data_shape((780,) * 3)
+    header["vox_offset"] = 352
+    data = header.binaryblock + bytes(40)
+    (tmp_path / name).write_bytes(gzip.compress(data) if name.endswith("gz") else data)
+    tracemalloc.start()
+    try:
+        assert "its header declares 1898208000 bytes" in refusal(tmp_path / name, capsys)
+        assert tracemalloc.get_traced_memory()[1] < 100e6
+    finally:
+        tracemalloc.stop()

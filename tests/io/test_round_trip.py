@@ -12,7 +12,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageCms, PngImagePlugin
 
-from ..helpers import denoise_file
+from ..helpers import denoise_file, write_tiff
 
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 TYPES = ["u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8", "f2", "f4", "f8"]
@@ -96,7 +96,7 @@ def test_tiff(size, depth, meaning, options, planes):
     def write(path):
         more = {"extrasamples": extras or None, "resolution": ((10, 3), (7, 1)), "iccprofile": ICC}
         array = values(shape, dtype, bits)
-        tifffile.imwrite(path, array, photometric=photometric, extratags=tags, **options, **more)
+        write_tiff(path, array, photometric=photometric, extratags=tags, **options, **more)
 
     round_trip(".tif", write, read_tiff)
 

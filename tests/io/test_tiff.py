@@ -12,7 +12,7 @@ from PIL import Image
 from vtv_torch.io import Picture, write_picture
 from vtv_torch.io.planes import read_headers, read_planes
 
-from ..helpers import assert_restored, denoise_file, error, pair, refusal
+from ..helpers import assert_restored, denoise_file, error, pair, refusal, write_tiff
 
 
 @pytest.fixture
@@ -76,14 +76,14 @@ def test_another_format_gets_the_tones_that_a_viewer_shows(photometric, dtype, b
     white = 1 if dtype == "f4" else 2**bits - 1
     shown = pair(1, dtype, white if bits < 8 or photometric == "minisblack" else 0.4 * white)[0]
     stored = white - shown if photometric == "miniswhite" else shown
-    tifffile.imwrite(path, stored, photometric=photometric, bitspersample=bits)
+    write_tiff(path, stored, photometric=photometric, bitspersample=bits)
     result = as_png(path, "--strength=0")
     assert np.abs(result / np.iinfo(result.dtype).max - shown / white).max() < 1 / 255
 
 
 def test_four_bits_are_restored_in_eight(path):
     clean, degraded = pair(1, np.float32, 15)
-    tifffile.imwrite(path, np.rint(degraded).astype(np.uint8), bitspersample=4)
+    write_tiff(path, np.rint(degraded).astype(np.uint8), bitspersample=4)
     assert error(as_png(path, "--sigma=0.9") / 17, clean) < 0.3 * error(degraded, clean)
     with tifffile.TiffFile(denoise_file(path)) as file:
         assert file.pages[0].bitspersample == 4

@@ -19,13 +19,17 @@ from .plane import noise_of, process_plane
 from .plane_noise import measure, sample_of, sensor_noise, to_fill
 from .planes import Planes, either
 from .profile import ChannelProfile, PlaneNoise
-from .ranges import Range, Scale, as_double, bulk, cast, value_range
+from .ranges import Range, Scale, as_double, bulk, value_range
+from .rounding import stored
 from .volumes.third_axis import process_volume
 
 _MOST_OFFSET = 0.4  # about the highest level of black, as a share of white, that a grey meter knows
 _APART = 4.0  # a channel whose span is this many times smaller than the picture's gets its own
 _PLANES, _VALUES = 8, 1_000_000  # of a channel's sample
 _FEW_COUNTS = 48
+# A volume whose range has fewer levels is restored in floats, since its second pass would take the
+# rounding of the first for detail.
+_FEW_LEVELS = 255
 _NEXT_TO_NOTHING = 0.0008  # of the range
 _RICIAN_IN_COLOR = "rician is for magnitudes, with one value at each pixel; this is in colour"
 
@@ -186,7 +190,8 @@ def process_channel(
     for place in np.ndindex(channel.source.shape[: -3 - deep]):
         whole, noises = channel.cut(place), known
         work = without_stripes(whole, scale, profile.mosaic, job) if job.stripes else whole
-        if job.stripes or job.rician:  # rounding comes last
+        is_coarse = deep and whole.target.dtype.kind != "f" and scale.span < _FEW_LEVELS
+        if job.stripes or job.rician or is_coarse:  # rounding comes last
             work = work._replace(target=work.source.astype(np.result_type(work.source, np.float32)))
         if noises is None:
             noises = (
@@ -198,9 +203,10 @@ def process_channel(
             result = work.target
             if job.rician and profile.rician:
                 result = without_bias(result, profile.rician)
-            kept = either(whole.nodata, scale.padded(whole.source))
-            result = cast(result, whole.source.dtype)
-            whole.target[...] = result if kept is None else np.where(kept, whole.source, result)
+            padded = scale.padded(whole.source)
+            padded = padded if padded is None or whole.holes is None else padded & ~whole.holes
+            kept = either(whole.nodata, padded)
+            whole.target[...] = stored(result, whole.target.dtype, whole.source, kept)
 
 
 def _check_magnitude(channel: Planes, scale: Scale) -> None:

@@ -55,6 +55,8 @@ def _checked(image: Any) -> np.ndarray:
     array = image if is_lazy(image) else as_array(image)
     if np.isnan(array.shape).any():
         raise ValueError("image has chunks of unknown sizes; call its compute_chunk_sizes() first")
+    if is_lazy(image):
+        lazy().check_size(array.shape)
     if array.dtype.kind not in "buif":
         hint = ". VTVSplitBregman takes complex tensors." * (array.dtype.kind == "c")
         raise TypeError(f"{accepted}; got the type {array.dtype}{hint}")
@@ -127,7 +129,7 @@ def lazy_source(
     marks = None if holes is None else _spread(lazy().as_dask(holes), image.shape, axes)
     if isinstance(marks, np.ndarray):  # without the copies that it was broadcast to
         marks = marks[tuple(slice(None if stride else 1) for stride in marks.strides)]
-    layout = lazy().Layout(axes, depth, job.models_the_data)
+    layout = lazy().Layout(axes, depth, job.models_the_data, lazy().marks_of(image))
     return lazy().Source(*lazy().values_and_mask(image), marks, layout), leading
 
 

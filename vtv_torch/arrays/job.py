@@ -103,6 +103,7 @@ class Job:
     stripes: bool = False
     rician: bool = False
     profile: NoiseProfile | None = None  # what was measured elsewhere, in the place of ``sigma``
+    dtype: str | None = None  # of the result, if that is not the picture's own
     is_tile: bool = False  # whether the picture is itself a tile, with its halo
 
     def __post_init__(self) -> None:

@@ -80,7 +80,9 @@ def process_plane(
     for window, before, after in each_tile(_restorer(noise, layer, job), parts, read, finite=True):
         holes, part = None if wanted is None else wanted[window], plane.cut(window)
         own = None if kept is None else kept[window]
-        target[window] = scale.from_tensor(part.source, before, after, part.nodata, own, holes)
+        target[window] = scale.from_tensor(
+            part.source, before, after, part.nodata, own, holes, target.dtype
+        )
         observer.advance(before[0].numel())
     # A meter has no one level, and a layer trained on pairs only a nominal one.
     if isinstance(noise.level, Tensor) and not layer.trained_sigma and not job.finds_noise:

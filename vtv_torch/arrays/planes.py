@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..estimation.noise_statistics import BLOCK
+from .rounding import cast
 
 
 class Planes(NamedTuple):
@@ -73,6 +74,16 @@ def spread_over(shape: Sequence[int], count: int) -> list[tuple[int, ...]]:
     longest = np.argsort(np.argsort([-n for n in shape], kind="stable"))
     places = [numbers * steps[k % len(steps)] % 1 * n for k, n in zip(longest, shape, strict=True)]
     return sorted({tuple(int(x) for x in place) for place in zip(*places, strict=True)})
+
+
+def marked(values: np.ndarray, marks: Sequence[float]) -> np.ndarray:
+    """Where ``values`` have one of the marks of no data, as their own type holds those."""
+    found = np.zeros(values.shape, bool)
+    for mark in marks:
+        if values.dtype.kind == "f" and np.isfinite(mark):
+            mark = cast(np.array(float(mark)), values.dtype).item()
+        found |= np.isnan(values) if np.isnan(mark) else values == mark
+    return found
 
 
 def either(*marks: np.ndarray | None) -> np.ndarray | None:

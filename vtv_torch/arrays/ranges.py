@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..estimation.tone import Knee, Windows
 from ..estimation.unmeasured import grown, padding
+from .rounding import stored
 
 _WHITES = (1.0, 255.0, 4095.0, 65535.0)
 _NEAR = 0.1  # of the range
@@ -65,16 +66,6 @@ def nominal_range(values: np.ndarray) -> Range:
         if -0.5 * white < low and 1e-2 * white < high < 1.5 * white:
             return Range(0.0, white)
     return value_range(values)
-
-
-def cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Floats as ``dtype``: clipped to what that holds, and rounded where it is an integer type."""
-    if dtype.kind == "f":
-        largest = float(np.finfo(dtype).max) if dtype.itemsize < 8 else np.inf
-        return values.clip(-largest, largest).astype(dtype)
-    info = np.iinfo(dtype)
-    top = float(info.max) if dtype.itemsize < 8 else np.nextafter(float(info.max), 0)
-    return np.clip(np.rint(np.nan_to_num(values)), info.min, top).astype(dtype)
 
 
 def to_tensor(values: np.ndarray, scale: Range) -> Tensor:
@@ -145,7 +136,8 @@ class Scale(NamedTuple):
         after: Tensor,
         nodata: np.ndarray | None,
         kept: np.ndarray | None,
-        holes: np.ndarray | None = None,
+        holes: np.ndarray | None,
+        dtype: np.dtype,
     ) -> np.ndarray:
         """What is nodata, is `kept`, or was left alone by the layer stays exact in any type."""
         if self.tone is None:
@@ -153,9 +145,12 @@ class Scale(NamedTuple):
         else:
             known = as_double(values if holes is None else np.where(holes, np.nan, values))
             restored = self.tone.undo(known, before.double(), after.double())
-        result = cast(restored.clamp_(*self.limits).movedim(0, -1).numpy(), values.dtype)
         keep = (before == after).movedim(0, -1).numpy()
-        if nodata is not None and nodata.any():  # and no pixel may turn into the mark of no data
-            keep = keep | nodata | (result == values.flat[np.argmax(nodata)])
+        keep = keep if nodata is None else keep | nodata
         keep = keep if kept is None else keep | (kept if holes is None else kept & ~holes)
-        return np.where(keep, values, result)
+        floats = restored.clamp_(*self.limits).movedim(0, -1).numpy()
+        dark = self.limits[0] if np.isfinite(self.limits[0]) else None
+        result = stored(floats, dtype, values, keep, dark)
+        if nodata is not None and nodata.any():  # no pixel may turn into the mark of no data
+            np.copyto(result, values, "unsafe", result == values.flat[np.argmax(nodata)])
+        return result

@@ -29,6 +29,15 @@ class Tile(NamedTuple):
     target: Window  # where that goes
 
 
+def shifted(window: Window, shape: Sequence[int], first: Sequence[int]) -> Window:
+    """A window of an array of this shape, for a larger array in which that begins at ``first``."""
+    moved = []
+    for x, side, at in zip(window, shape, first, strict=True):
+        start, stop, step = x.indices(side) if isinstance(x, slice) else (0, 0, 0)
+        moved.append(slice(at + start, at + stop, step) if step else x + at)
+    return tuple(moved)
+
+
 def _hole_radius(observed: Tensor) -> int:
     """About how far a missing pixel of ``([D,] H, W)`` can be from an observed one."""
     cell, grow = (_CELL, F.max_pool2d) if observed.ndim == 2 else (_CELL // 4, F.max_pool3d)

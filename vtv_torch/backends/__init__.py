@@ -34,8 +34,6 @@ class Backend(NamedTuple):
 
 
 FUSED = Backend(fused.step, lambda bank, _: bank, filtering.fused)
-# Before torch 2.7 an export cannot be told from a compilation, so both take the torch path.
-_is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
 
 
 def _obstacle(device: torch.device, isotropic: bool, prox: Any) -> str | None:
@@ -60,7 +58,7 @@ def select(backend: str, device: torch.device, isotropic: bool, prox: Any = None
     if backend == "fused" and obstacle is not None:
         raise RuntimeError(f"backend='fused' cannot run: {obstacle}. Use 'auto' or 'torch'.")
     # An exported program must run where this package is not installed.
-    portable = _is_exporting() or torch.jit.is_tracing()
+    portable = torch.compiler.is_exporting() or torch.jit.is_tracing()
     if backend == "fused" or (backend == "auto" and not (obstacle or portable) and _works()):
         return FUSED
     step = functools.partial(reference.folded_step, isotropic=isotropic)

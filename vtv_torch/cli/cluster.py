@@ -46,15 +46,30 @@ def _quiet() -> Iterator[None]:
         logger.setLevel(level)
 
 
+def _connected(address: str) -> Any:
+    """Dask's configuration names the certificates, as it does for the scheduler and the workers."""
+    from distributed import Client, Security
+
+    if address.startswith("tls://") and not Security().get_tls_config_for_role("client")["cert"]:
+        raise OSError(
+            f"the scheduler at {address} needs certificates: set distributed.comm.tls.ca-file,"
+            " client.cert and client.key in Dask's configuration"
+        )
+    try:
+        return Client(address, timeout=_PATIENCE, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        cause = error.__cause__ or error
+        raise OSError(
+            f"the scheduler at {address} does not answer, or refuses the connection: {cause}"
+        ) from None
+
+
 def _client(args: Namespace, stack: contextlib.ExitStack) -> Any:
     from distributed import Client
 
     stack.enter_context(_quiet())
     if args.scheduler is not None:
-        try:
-            return Client(args.scheduler, timeout=_PATIENCE, set_as_default=False)
-        except (OSError, ValueError, TimeoutError) as error:
-            raise OSError(f"the scheduler at {args.scheduler} does not answer: {error}") from None
+        return _connected(args.scheduler)
     cluster = stack.enter_context(local_cluster(args.workers, args.dashboard))
     return Client(cluster, set_as_default=False)
 
@@ -75,6 +90,7 @@ def local_cluster(workers: int, dashboard: int | None = None) -> Iterator[Any]:
             threads_per_worker=1,
             processes=True,
             host=_LOOPBACK,
+            security=True,  # certificates for this run, or any user of the machine could run code
             memory_limit=None,
             silence_logs=logging.CRITICAL + 1,
             dashboard_address=f"{_LOOPBACK}:{dashboard or 0}",

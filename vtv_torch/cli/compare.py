@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from ..arrays.ranges import cast
+from ..arrays.rounding import cast
 from ..arrays.volumes.third_axis import depth_axis
 from ..io import Picture
 from ..io.convert import as_shown, display_range

@@ -8,6 +8,9 @@ from pathlib import Path
 
 from ..io import SUFFIXES, list_images
 from ..io.files import STORE_MARKS, format_of, is_store, stem_of, suffix_of
+from ..io.floats import FLOAT_FORMATS
+from ..io.folders import links_in
+from ..io.stores.unfinished import Unfinished
 
 Outputs = dict[str, Path]  # by kind: the "result", and "compare", "kernel" or "residual"
 
@@ -48,18 +51,33 @@ def _folded(path: Path) -> str:
     return unicodedata.normalize("NFC", str(path)).casefold()
 
 
-def _check_stores(source: Path, target: Path, args: Namespace) -> None:
-    """A store is a folder, so an output must neither lie in an input nor hold one."""
-    place = _real(target)
-    others = args.mask, args.noise_from, getattr(args, "kernel", None)
-    for given in (x for x in (*args.inputs, *others) if x is not None):
-        if is_store(given) and place.is_relative_to(_real(given)):
+def _check_apart(target: Path, places: list[tuple[Path, Path]]) -> None:
+    """A store is a folder, so an output must neither lie in an input nor hold a part of one."""
+    real = _real(target)
+    written = (real, Unfinished(real).folder) if is_store(target) else ()
+    for given, place in places:
+        if is_store(given) and real.is_relative_to(place):
             raise ValueError(f"{target}: lies inside the input {given}, which is never written to")
-        if is_store(target) and _real(given).is_relative_to(place):
-            raise ValueError(f"{target}: holds the input {given}")
+        if any(map(place.is_relative_to, written)):
+            part = "" if place == _real(given) else "what a link leads to in "
+            raise ValueError(f"{target}: holds {part}the input {given}")
+
+
+def _places(inputs: list[Path]) -> list[tuple[Path, Path]]:
+    """Each input with where it really lies, and with where each link in a store leads."""
+    return [
+        (given, _real(path))
+        for given in inputs
+        for path in (given, *(links_in(given) if is_store(given) else ()))
+    ]
+
+
+def _check_options(source: Path, target: Path, args: Namespace) -> None:
     if not is_store(target):
         if is_store(source):
             raise ValueError(f"{target}: the result of a store is a store; end its name in .zarr")
+        if args.dtype is not None and SUFFIXES.get(suffix_of(target)) not in FLOAT_FORMATS:
+            raise ValueError(f"{target}: cannot hold {args.dtype}; write a .tif, .npy or .nii")
         flags = [x for x in ("workers", "scheduler") if getattr(args, x) is not None]
     else:
         flags = [x for x in ("compare", "residual", "save_kernel") if getattr(args, x)]
@@ -81,7 +99,12 @@ def plan_outputs(args: Namespace) -> list[tuple[Path, Outputs]]:
         for path in (list_images(given) if batch else [given])
     ]
     output, several = Path(args.output), len(sources) > 1 or is_batch[0]
-    is_folder = not is_store(output) and (output.is_dir() or args.output.endswith(("/", os.sep)))
+    has_slash = args.output.endswith(("/", os.sep))
+    if has_slash and output.suffix.lower() == ".zarr":
+        raise ValueError(
+            f"{args.output}: a trailing slash means a folder, and .zarr a store; leave one out"
+        )
+    is_folder = has_slash or (output.is_dir() and not is_store(output))
     is_named = suffix_of(output) in SUFFIXES or is_store(output)
     if several and not is_folder and (output.exists() or is_named):
         raise ValueError(f"{output}: several inputs need a folder as the output")
@@ -91,13 +114,17 @@ def plan_outputs(args: Namespace) -> list[tuple[Path, Outputs]]:
         targets = [output]
         if not is_store(output):
             format_of(output)
+    others = args.mask, args.noise_from, getattr(args, "kernel", None)
+    inputs = [path for path in (*sources, *others) if path is not None]
+    has_stores = any(map(is_store, (*inputs, *targets)))
+    places = _places(inputs) if has_stores else []
     for source, target in zip(sources, targets, strict=True):
-        _check_stores(source, target, args)
+        _check_apart(target, places)
+        _check_options(source, target, args)
 
     plan = []
-    inputs = [*sources, args.mask, args.noise_from, getattr(args, "kernel", None)]
     read: dict[str, list[tuple[Path, Path]]] = {}
-    for place in (_real(path) for path in inputs if path is not None):
+    for place in map(_real, inputs):
         read.setdefault(_folded(place), []).append((place, place))
     written: dict[str, list[tuple[Path, Path]]] = {}
     for source, target in zip(sources, targets, strict=True):

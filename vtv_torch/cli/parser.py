@@ -9,12 +9,13 @@ from .. import __version__
 from ..common.defaults import MAX_MEGAPIXELS, TILE, shipped_files
 from ..common.text import printable
 
-# A new option must not take an abbreviation away from an older one. These came with 0.2 and 0.3.
+# A new option must not take an abbreviation away from an older one. A row is a release.
 _ADDED = (
     "--strength --outliers --bayer --no-bayer --axes --kernel-as-is --degraded",
     "--skip-existing --na --wavelength --immersion --confocal --spacing"
     " --save-kernel --kernel-size --stripes --rician --residual --noise-from"
     " --workers --scheduler --dashboard",
+    "--dtype",
 )
 _AGE = {flag: release for release, flags in enumerate(_ADDED, 1) for flag in flags.split()}
 
@@ -88,7 +89,8 @@ def _add_blur(parser: ArgumentParser, deblurs: bool = False) -> None:
         add = parser.add_argument
         add("--save-kernel", action="store_true", help="also write NAME.kernel.npy")
         add("--wavelength", type=_positive, metavar="NM", help="of the emission, for --na")
-        add("--immersion", type=_positive, metavar="N", help="its refractive index (1.515)")
+        medium = "its refractive index (default: air under an NA of 1, oil from 1.33)"
+        add("--immersion", type=_positive, metavar="N", help=medium)
         add("--confocal", action="store_true", help="otherwise the microscope is wide-field")
         add("--spacing", type=_sides, metavar="Z,Y,X", help="the voxel in µm (default: the file's)")
     unchanged = "do not centre or resample a kernel, or remove its background"
@@ -122,16 +124,17 @@ def _add_restoring(parser: ArgumentParser, command: str) -> None:
         add("--bayer", action=BooleanOptionalAction, default=None, help=mosaic)
     if command != "denoise":
         _add_blur(parser, deblurs=command == "deblur")
-    add("--mask", type=Path, required=command == "inpaint", metavar="FILE", help="white is filled")
+    add("--mask", type=Path, required=command == "inpaint", metavar="FILE", help="what to fill")
     _add_model(parser)
     add("--compare", action="store_true", help="also write NAME.compare.png, before and after")
+    add("--dtype", choices=["float32"], help="keep the fractions (default: the input's type)")
     add("--tile", type=_count, default=TILE, metavar="N", help="a tile's side (%(default)s)")
     add("--axes", metavar="LETTERS", help="a letter for each axis: Y, X, S, C, Z, T or N")
     limit = "refuse larger files (%(default)g)"
     add("--max-megapixels", type=_level, default=MAX_MEGAPIXELS, metavar="N", help=limit)
     where = parser.add_mutually_exclusive_group().add_argument
     where("--workers", type=_count, metavar="N", help="for Zarr: processes, in place of threads")
-    where("--scheduler", metavar="ADDRESS", help="for Zarr: that of a running Dask cluster")
+    where("--scheduler", metavar="ADDRESS", help="for Zarr: a Dask cluster, as tls://HOST:PORT")
     add("--dashboard", type=_count, metavar="PORT", help="serve Dask's on loopback, for --workers")
 
 

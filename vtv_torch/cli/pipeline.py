@@ -11,8 +11,11 @@ import numpy as np
 from ..arrays.axes import check_axes, describe, reorder
 from ..arrays.job import Job, Note, Observer
 from ..arrays.profile import NoiseProfile
+from ..arrays.rounding import copy_as
 from ..arrays.splitting import Planes, measure_array, process_array, with_transparent
 from ..arrays.volumes.third_axis import are_alike, depth_axis
+from ..io.convert import opaque
+from ..io.floats import in_floats
 from ..io.picture import COLOR_CHANNELS, Layout, Picture, Samples
 from .blur import Blur
 
@@ -52,10 +55,10 @@ def note_alike_pages(picture: Picture, job: Job, observer: Observer) -> None:
         observer.note(Note(f"{text} {together}"))
 
 
-def _groups(picture: Picture) -> list[tuple[slice, str]]:
+def channel_groups(picture: Picture) -> list[tuple[slice, str]]:
     """The runs of channels to restore, each as one colour (S) or as separate channels (C)."""
     gray_bands = picture.space == "gray" and bool(picture.samples.bands)
-    groups = [] if gray_bands else [(slice(COLOR_CHANNELS[picture.space]), "S")]
+    groups = [] if gray_bands else [(slice(0, COLOR_CHANNELS[picture.space]), "S")]
     bands = (0,) * gray_bands + picture.samples.bands
     for _, members in itertools.groupby(enumerate(bands), lambda pair: pair[1] - pair[0]):
         run = [channel for _, channel in members]
@@ -65,7 +68,9 @@ def _groups(picture: Picture) -> list[tuple[slice, str]]:
 
 def count_pixels(picture: Picture) -> int:
     """The sum of all that `Observer.advance` will be called with."""
-    passes = sum(run.stop - run.start if kind == "C" else 1 for run, kind in _groups(picture))
+    passes = sum(
+        run.stop - run.start if kind == "C" else 1 for run, kind in channel_groups(picture)
+    )
     return passes * picture.pixels[..., 0].size
 
 
@@ -85,7 +90,7 @@ def _spread(holes: np.ndarray, stack: Layout, shape: tuple[int, ...]) -> np.ndar
 def _views(picture: Picture, *arrays: np.ndarray | None) -> Iterator[tuple[Planes, str]]:
     """Each group of channels of arrays like the upright pixels, and its leading axes."""
     stack = picture.stored_layout.stack()
-    for run, kind in _groups(picture):
+    for run, kind in channel_groups(picture):
         axes = f"{stack.axes}YX{kind}"
         views: list = [
             x if x is None else reorder(x.reshape(*stack.shape, *x.shape[1:])[..., run], axes)[0]
@@ -113,11 +118,15 @@ def process_page(
     profiles: Sequence[NoiseProfile] | None = None,
 ) -> Picture:
     """The kernel and ``holes`` ``(planes, H, W)`` refer to the picture as a viewer shows it."""
-    result = dataclasses.replace(picture, pixels=picture.pixels.copy())
+    pixels = picture.pixels.copy() if job.dtype is None else copy_as(picture.pixels, job.dtype)
+    result = dataclasses.replace(picture, pixels=pixels)
     source, target = picture.upright(picture.pixels), picture.upright(result.pixels)
     nodata = _nodata(picture)
     stack = picture.stored_layout.stack()
     holes = None if holes is None else _spread(holes, stack, source.shape)
+    if holes is not None and nodata is not None:  # a void under the mask is filled
+        nodata = nodata & ~holes
+        result.mask = _shown_where_filled(picture, holes)
     if isinstance(job.sigma, float):
         job = dataclasses.replace(job, sigma=job.sigma * unit(picture))
     if job.spacing is None and depth_axis(stack.axes, stack.shape) == stack.axes.find("Z"):
@@ -133,7 +142,16 @@ def process_page(
     if picture.samples.premultiplied and picture.pixels.dtype.kind != "f":
         alpha = picture.pixels[..., picture.alphas[:1]]  # which no colour may come to exceed
         np.minimum(result.colors, np.maximum(alpha, picture.colors), out=result.colors)
-    return result
+    return result if job.dtype is None else in_floats(result, picture)
+
+
+def _shown_where_filled(picture: Picture, holes: np.ndarray) -> Picture | None:
+    """Its transparency mask, which no longer hides the holes."""
+    if picture.mask is None:
+        return None
+    pixels = picture.mask.pixels.copy()
+    picture.upright(pixels)[holes[..., :1]] = opaque(picture.mask)
+    return dataclasses.replace(picture.mask, pixels=pixels)
 
 
 def residual(picture: Picture, result: Picture) -> Picture:

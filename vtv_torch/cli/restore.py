@@ -61,6 +61,7 @@ def run(args: Namespace) -> int:
         rician=args.rician,
         tile=args.tile,
         kernel_size=args.kernel_size,
+        dtype=args.dtype,
         spacing=spacing if spacing and len(spacing) == 3 else None,
     )
     work, status = Shared(job, blur, load_holes(args), _profiles(args, job)), 0
@@ -112,10 +113,10 @@ def _process_file(
     if not missing:
         print(printable(f"{source}: skipped, since {target} exists"))
         return
-    check_free(missing.values(), args.overwrite)
     if is_store(target):
         scale, losses = _stores().process_store(source, target, task, args, narrator), list[str]()
     else:
+        check_free(missing.values(), args.overwrite)
         scale, losses = _process_picture(source, target, missing, task, args, narrator)
     narrator.tell(source)
     for loss in losses:

@@ -1,9 +1,11 @@
 """``vtv denoise``, ``vtv deblur`` and ``vtv inpaint`` into a Zarr store, a block at a time."""
 
+import contextlib
 import dataclasses
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -15,49 +17,60 @@ from ..arrays import lazy
 from ..arrays.given import lazy_source
 from ..arrays.job import Job, Note, reference
 from ..arrays.profile import NoiseProfile
+from ..arrays.tiles import Window, shifted
 from ..arrays.volumes.third_axis import depth_axis
-from ..io import levels, stores
 from ..io.convert import in_true_values
 from ..io.files import is_store, naming, read_pages
-from ..io.picture import Layout
+from ..io.folders import identity
+from ..io.picture import Layout, Picture
+from ..io.stores import levels, writing
+from ..io.stores.reading import Image, open_store
+from ..io.stores.replacing import check_replaceable
+from ..io.stores.unfinished import Unfinished
 from ..io.tiff.windows import TiffWindows
-from ..io.unfinished import Unfinished, identity
 from .cluster import runner
-from .pipeline import Shared, process_page, unit, with_axes
-from .terminal import Narrator
+from .pipeline import Shared, channel_groups, process_page, unit, with_axes
+from .terminal import Narrator, check_free
 
 # They change where the work runs, and not its result.
 _INCIDENTAL = {"workers", "scheduler", "dashboard", "overwrite", "skip_existing", "rest"}
 _INCIDENTAL |= {"inputs", "output", "max_megapixels"}
 
 
-def _named(image: stores.Image, axes: str | None, narrator: Narrator) -> stores.Image:
+def _named(image: Image, axes: str | None, narrator: Narrator) -> Image:
     return image._replace(header=with_axes(image.header, axes, narrator))
 
 
+def _is_ome(target: Path) -> bool:
+    return target.name.lower().endswith(".ome.zarr")
+
+
 def _open(
-    source: Path, target: Path, shared: Shared, args: Namespace, narrator: Narrator
-) -> tuple[list[stores.Image], bool]:
-    """The images, and whether they are restored already."""
+    source: Path, target: Path, args: Namespace, narrator: Narrator
+) -> tuple[list[Image], Picture | None]:
+    """The images; and the picture, if it cannot be read a window at a time."""
     if is_store(source):
-        return [_named(x, args.axes, narrator) for x in stores.open_store(source)], False
-    is_ome, is_tiff = (
-        target.name.lower().endswith(".ome.zarr"),
-        source.suffix.lower() in (".tif", ".tiff"),
-    )
-    header, *others = read_pages(source, np.inf if is_tiff else args.max_megapixels, not is_tiff)
+        return [_named(x, args.axes, narrator) for x in open_store(source)], None
+    is_tiff = source.suffix.lower() in (".tif", ".tiff")
+    page, *others = read_pages(source, np.inf if is_tiff else args.max_megapixels, not is_tiff)
     if others:
         raise ValueError(f"a store holds one series, and this has {1 + len(others)}")
     narrator.note(
         Note("the store keeps its axes, and as OME-Zarr its voxel size, but no other metadata")
     )
-    if is_tiff and (windows := TiffWindows(source, header)).is_as_stored:
-        return [stores.of_picture(windows, with_axes(header, args.axes, narrator), is_ome)], False
-    page = read_pages(source, args.max_megapixels, decode=True)[0] if is_tiff else header
+    if is_tiff and (windows := TiffWindows(source, page)).is_as_stored:
+        lazy.check_size(windows.shape)
+        header = with_axes(page, args.axes, narrator)
+        return [writing.of_picture(windows, header, _is_ome(target))], None
+    page = read_pages(source, args.max_megapixels, decode=True)[0] if is_tiff else page
     page = with_axes(page, args.axes, narrator)
+    return [writing.of_picture(page.stored(), page, _is_ome(target))], page
+
+
+def _restored_whole(page: Picture, target: Path, shared: Shared, narrator: Narrator) -> Image:
     job = dataclasses.replace(shared.job, kernel=shared.blur.for_page(page, narrator))
     result = in_true_values(process_page(page, job, shared.holes, narrator, shared.profiles), [])
-    return [stores.of_picture(da.from_array(result.stored(), name=False), result, is_ome)], True
+    return writing.of_picture(da.from_array(result.stored(), name=False), result, _is_ome(target))
 
 
 def _holes(holes: np.ndarray | None, layout: Layout) -> np.ndarray | None:
@@ -76,74 +89,129 @@ def _holes(holes: np.ndarray | None, layout: Layout) -> np.ndarray | None:
 
 
 def measure_store(path: Path, job: Job, args: Namespace, narrator: Narrator) -> list[NoiseProfile]:
-    image = stores.open_store(path)[0]
+    image = open_store(path)[0]
     fits = args.axes is not None and len(args.axes) == image.array.ndim
     axes = _named(image, args.axes if fits else None, narrator).header.stored_layout.axes
     source, leading = lazy_source(image.array, axes, None, job, plane_by_plane=True)
     return [lazy.measure_sample(source, leading, job, narrator)]
 
 
-def _plan(
-    image: stores.Image, shared: Shared | None, args: Namespace, narrator: Narrator
-) -> lazy.Restoration:
+class _Part(NamedTuple):
+    """Channels that are restored together, and where they begin along each axis."""
+
+    restoration: lazy.Restoration
+    first: tuple[int, ...]
+
+    def blocks(self) -> list[tuple[Window, Any]]:
+        shape = self.restoration.source.image.shape
+        return [
+            (shifted(index, shape, self.first), done) for index, done in self.restoration.blocks
+        ]
+
+
+def _plan(image: Image, shared: Shared | None, args: Namespace, narrator: Narrator) -> list[_Part]:
+    """A TIFF's bands are restored apart from its colours, as they are when it is read whole."""
     header, job, holes = image.header, Job("denoise", strength=0), None
     if shared is not None:
         job = dataclasses.replace(shared.job, kernel=shared.blur.for_page(header, narrator))
         if job.spacing is None and "Z" in header.stored_layout.axes:
             job = dataclasses.replace(job, spacing=header.spacing)
-        if shared.profiles is not None:
-            job = dataclasses.replace(job, profile=shared.profiles[0])
         holes = _holes(shared.holes, header.stored_layout)
-    source, leading = lazy_source(image.array, header.stored_layout.axes, holes, job)
-    return lazy.restore(source, leading, job, shared and reference(args.model), narrator)
+    axes, origin = header.stored_layout.axes, (0,) * image.array.ndim
+    groups = [(image.array, axes, origin, holes)]
+    if (
+        isinstance(image.array, TiffWindows)
+        and header.samples.bands
+        and (at := axes.find("S")) >= 0
+    ):
+        groups = [
+            (
+                image.array.part(at, run),
+                axes.replace("S", kind),
+                (*origin[:at], run.start, *origin[at + 1 :]),
+                holes if holes is None else holes[(*[slice(None)] * at, run)],
+            )
+            for run, kind in channel_groups(header)
+        ]
+    profiles = shared and shared.profiles
+    if profiles and len(profiles) != len(groups):
+        raise ValueError("the noise profile was measured on another number of channels")
+    parts = []
+    for number, (array, letters, first, own) in enumerate(groups):
+        job = dataclasses.replace(job, profile=profiles[number] if profiles else None)
+        source, leading = lazy_source(array, letters, own, job)
+        model = shared and reference(args.model)
+        parts.append(_Part(lazy.restore(source, leading, job, model, narrator), first))
+    return parts
 
 
-def _in_order(values: Any, image: stores.Image) -> tuple[Any, ...]:
+def _cuts(image: Image, parts: list[_Part]) -> list[list[int]]:
+    """Along each axis: where blocks begin, and its length."""
+    indices = [index for part in parts for index, _ in part.blocks()]
+    return [[*sorted({x[i].start for x in indices}), n] for i, n in enumerate(image.array.shape)]
+
+
+def _in_order(values: Any, image: Image) -> tuple[Any, ...]:
     return tuple(values) if image.order is None else tuple(values[i] for i in image.order)
 
 
 def _stages(
-    number: int, image: stores.Image, plan: lazy.Restoration, out: Unfinished
-) -> list[tuple[Any, dict[str, Any]]]:
-    """For each level in turn: a graph, and the key of each block by the name of its mark."""
-    stages, finer = [], None
-    for depth, level in enumerate(image.levels):
-        array, name = stores.open_level(out.store, level), f"write-{depth}-{plan.source.name}"
-        held, tasks, keys = DataNode(None, array), dict[Any, Any](), dict[str, Any]()
-        if finer is None:
-            calls: list[Any] = [
-                (
-                    levels.write_block,
-                    done,
-                    held,
-                    DataNode(None, _in_order(index, image)),
-                    DataNode(None, image.order),
-                )
-                for index, done in plan.blocks
-            ]
-        else:
-            factors = DataNode(None, level.factors)
-            calls = [
-                (levels.write_smaller, finer, held, factors, DataNode(None, index))
-                for index in levels.shrinking_blocks(array, level.factors)
-            ]
-        for block, call in enumerate(calls):
-            key = keys[mark := f"{number}-{depth}-{block}"] = name, block
-            tasks[key] = Task(key, *call, out.marks / mark)
-        graph = HighLevelGraph.from_collections(name, tasks) if finer else plan.graph(name, tasks)
-        stages.append((graph, keys))
-        finer = held
-    return stages
+    number: int, image: Image, parts: list[_Part], out: Unfinished
+) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """For each part, and then each smaller level: a graph, and each block's key by its mark."""
+
+    def stage(label: str, function: Any, calls: list[Any]) -> tuple[str, dict[Any, Any], Any]:
+        name = f"write-{label}-{parts[0].restoration.source.name}"
+        keys = {f"{number}-{label}-{block}": (name, block) for block in range(len(calls))}
+        pairs = zip(keys.items(), calls, strict=True)
+        return name, {k: Task(k, function, *x, out.marks / mark) for (mark, k), x in pairs}, keys
+
+    held = {x.path: DataNode(None, writing.open_level(out.store, x)) for x in image.levels}
+    finest, order = held[image.levels[0].path], DataNode(None, image.order)
+    for count, part in enumerate(parts):
+        calls: list[Any] = [
+            (done, finest, DataNode(None, _in_order(index, image)), order)
+            for index, done in part.blocks()
+        ]
+        name, tasks, keys = stage(f"0.{count}", levels.write_block, calls)
+        yield part.restoration.graph(name, tasks), keys
+    for depth, level in enumerate(image.levels[1:], 1):
+        assert level.finer is not None
+        own, factors = held[level.path], DataNode(None, level.factors)
+        calls = [
+            (held[level.finer.path], own, factors, DataNode(None, index))
+            for index in levels.shrinking_blocks(own.value.array, level.factors)
+        ]
+        name, tasks, keys = stage(str(depth), levels.write_smaller, calls)
+        yield HighLevelGraph.from_collections(name, tasks), keys
 
 
-def _record(source: Path, plans: list[lazy.Restoration], args: Namespace) -> dict[str, Any]:
+def _record(source: Path, args: Namespace) -> dict[str, Any]:
     """What must be the same for a run to go on from another."""
     options = {x: value for x, value in sorted(vars(args).items()) if x not in _INCIDENTAL}
     for name in ("model", "kernel", "mask", "noise_from"):
         if isinstance(path := reference(options.get(name)), Path):
             options[name] = identity(path)
-    cuts = [plan.cuts() for plan in plans]
-    return {"version": __version__, "input": identity(source), "options": options, "blocks": cuts}
+    return {"version": __version__, "input": identity(source), "options": options}
+
+
+@contextlib.contextmanager
+def _naming_either(source: Path, target: Path) -> Iterator[None]:
+    """A task raises `OSError` where it cannot write, and anything else because of what it read."""
+    try:
+        yield
+    except lazy.MissingStoreError:  # which names the one that is missing
+        raise
+    except Exception as error:
+        with naming(target if isinstance(error, OSError) else source):
+            raise
+
+
+def _check_target(source: Path, target: Path, images: list[Image], overwrite: bool) -> None:
+    if target.exists():
+        with naming(target):
+            check_replaceable(target, source, images)
+        check_free([target], overwrite)
 
 
 def process_store(
@@ -151,23 +219,31 @@ def process_store(
 ) -> float:
     """Returns the unit of the levels that the narrator was told."""
     with naming(source):
-        images, is_done = _open(source, target, shared, args, narrator)
-        plans = [_plan(x, None if is_done else shared, args, narrator) for x in images]
-    out = Unfinished(target)
+        images, page = _open(source, target, args, narrator)
+    _check_target(source, target, images, args.overwrite)
+    with naming(source):
+        record = _record(source, args)
+        if page is not None:
+            images = [_restored_whole(page, target, shared, narrator)]
+        plans = [_plan(x, shared if page is None else None, args, narrator) for x in images]
+    cuts = [_cuts(*pair) for pair in zip(images, plans, strict=True)]
+    out = Unfinished(target, record | {"blocks": cuts})
 
     def create(store: Path) -> None:
-        stores.copy_all_else(source, images, store)
-        for image, plan in zip(images, plans, strict=True):
-            stores.create_level(store, image, image.levels[0], _in_order(plan.cuts(), image))
-            for level in image.levels[1:]:
-                stores.create_level(store, image, level, [(0, n) for n in level.shape])
+        writing.copy_all_else(source, images, store)
+        for image, parts, starts in zip(images, plans, cuts, strict=True):
+            for level in image.levels:
+                whole = [(0, n) for n in level.shape]
+                own = whole if level.finer else _in_order(starts, image)
+                writing.create_level(store, image, level, own, parts[0].restoration.dtype)
+        writing.describe_levels(store, images)
 
     def finished(notes: tuple[Note, ...]) -> None:
         narrator.notes |= dict.fromkeys(notes)
         narrator.advance(1)
 
-    with runner(args) as run:
-        done = out.begin(_record(source, plans, args), create, args.overwrite)
+    with _naming_either(source, target), runner(args) as run, out.locked():
+        done = out.begin(create, args.overwrite)
         stages = [
             x
             for n, pair in enumerate(zip(images, plans, strict=True))
@@ -177,10 +253,9 @@ def process_store(
         if done:
             narrator.note(Note(f"{len(done)} of {narrator.total} blocks were done already"))
         narrator.advance(len(done))
-        with naming(source):
-            for graph, keys in stages:
-                if missing := [key for mark, key in keys.items() if mark not in done]:
-                    run(graph, missing, finished)
-    stores.renew_consolidated(out.store)
-    out.finish(args.overwrite)
+        for graph, keys in stages:
+            if missing := [key for mark, key in keys.items() if mark not in done]:
+                run(graph, missing, finished)
+        _check_target(source, target, images, args.overwrite)  # which may have changed meanwhile
+        out.finish()
     return unit(images[0].header)

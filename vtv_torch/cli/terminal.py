@@ -54,6 +54,7 @@ class Narrator(Notes):
 def progress_bar() -> Progress:
     """A bar on a terminal, and nothing in a pipe."""
     console = Console(stderr=True)
+    console.quiet = not console.is_terminal  # or rich before 14.3 ends with an empty line
     return Progress(
         console=console,
         transient=True,

@@ -4,7 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ..arrays.ranges import Range, cast
+from ..arrays.ranges import Range
+from ..arrays.rounding import cast
 from .picture import COLOR_CHANNELS, Picture
 
 

@@ -15,6 +15,7 @@ from .picture import Layout, Picture, Request, Samples, blank, voxel
 
 _HEADER_SIZES = {348: "Nifti1Image", 540: "Nifti2Image"}
 _MICRONS = {1: 1e6, 2: 1e3, 3: 1.0}  # in the unit with each of NIfTI's codes
+_PIECE = 1 << 24  # bytes that are read at a time
 _GZIP = b"\x1f\x8b"
 SIGNATURES = (_GZIP, *(struct.pack(f"{end}i", size) for size in _HEADER_SIZES for end in "<>"))
 
@@ -64,7 +65,8 @@ def _read(file: IO[bytes], nibabel: ModuleType, request: Request) -> Picture:
         raise ValueError(f"samples of type {dtype} are not supported")
     values = blank(shape, dtype.newbyteorder("="))
     if request.decode:
-        values = np.array(data.get_unscaled(), values.dtype, order="F")
+        file.seek(data.offset)
+        values = _voxels(file, shape, dtype)
         file.read(1)  # gzip checks its sum at the end
     layout, scaling = Layout(shape, "XYZTQQQ"[: len(shape)]), (float(data.slope), float(data.inter))
     return Picture(
@@ -77,6 +79,17 @@ def _read(file: IO[bytes], nibabel: ModuleType, request: Request) -> Picture:
         spacing=voxel(abs(image.header["pixdim"][3:0:-1])),
         microns=_MICRONS.get(int(image.header["xyzt_units"]) % 8),
     )
+
+
+def _voxels(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Memory grows with what the file holds. nibabel would first fill all that it declares."""
+    needed, data = math.prod(shape) * dtype.itemsize, bytearray()
+    while len(data) < needed:
+        if not (piece := file.read(min(_PIECE, needed - len(data)))):
+            raise EOFError(f"its header declares {needed} bytes of voxels, and it has {len(data)}")
+        data += piece
+    values = np.frombuffer(data, dtype).reshape(shape, order="F")
+    return values.astype(dtype.newbyteorder("="), copy=False)
 
 
 def _new_image(picture: Picture, losses: list[str]) -> Any:

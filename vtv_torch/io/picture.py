@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays.ranges import Range, cast, value_range
+from ..arrays.planes import marked
+from ..arrays.ranges import Range, value_range
+from ..arrays.rounding import cast
 from ..arrays.splitting import is_gray
 from ..common.checks import check_spacing
 
@@ -153,9 +155,7 @@ class Picture:
             masked = np.broadcast_to(self.mask.pixels == 0, self.pixels.shape)
         if mark is None:
             return masked
-        if self.pixels.dtype.kind == "f" and np.isfinite(mark):
-            mark = cast(np.array(mark), self.pixels.dtype).item()
-        nodata = np.isnan(self.pixels) if np.isnan(mark) else self.pixels == mark
+        nodata = marked(self.pixels, [mark])
         colors = nodata[..., : COLOR_CHANNELS[self.space]]
         colors[...] = colors.all(-1, keepdims=True)
         return nodata if masked is None else nodata | masked

@@ -19,6 +19,7 @@ def fill_holes(f: Tensor, observed: Tensor) -> Tensor:
     ``f`` is zero where ``observed``, which holds zeros and ones, is.
     """
     size, axes = tuple(f.shape[2:]), tuple(range(2, f.ndim))
+    observed = observed.contiguous()  # the FFT of older versions of torch refuses a stride of 0
     curvature, spectra = laplacian(size, f), (to_spectrum(f, size), to_spectrum(observed, size))
     guess = f.sum(axes, keepdim=True) / observed.sum(axes, keepdim=True).clamp_min(1)
     for reach in (32.0, 8.0, 2.0, 0.5):

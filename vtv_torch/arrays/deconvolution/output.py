@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..job import Note, Observer
-from ..ranges import cast
+from ..rounding import stored
 from .observation import Observation
 
-_ROUNDING = 0.002  # of the flux, which plain rounding may move
 # Of the flux: a few highlights of any 8-bit photograph overshoot. More is logged, or warned of.
 _SLIGHT, _NOTICEABLE = 0.0002, 0.002
 _CLIPPED = 0.01  # of the flux, which may lie in clipped pixels
@@ -45,12 +44,6 @@ def keep_flux(result: np.ndarray, sums: np.ndarray, seen: Observation, dark: flo
             restored += dark
 
 
-def _carried(values: np.ndarray) -> np.ndarray:
-    """Whole numbers, with each rounding error carried on to the next pixel of its colour."""
-    sums = np.rint(values.reshape(-1, values.shape[-1]).cumsum(0))
-    return np.diff(sums, axis=0, prepend=0).reshape(values.shape)
-
-
 def write(result: np.ndarray, seen: Observation, target: np.ndarray, observer: Observer) -> None:
     """``result`` is on the range of ``seen``."""
     dtype, (black, span) = target.dtype, seen.range
@@ -65,11 +58,8 @@ def write(result: np.ndarray, seen: Observation, target: np.ndarray, observer: O
         held = values.clip(float(info.min), float(info.max))
         beyond = abs(values - held)
         lost += beyond.sum(where=(beyond > 0.5) & (source < info.max))
-        total += (flux := abs(held).sum())
-        if dtype.kind != "f" and abs((np.rint(held) - held).sum()) > _ROUNDING * flux:
-            held = _carried(held)
-        stored = cast(held, dtype)
-        target[part] = stored if seen.kept is None else np.where(seen.kept[part], source, stored)
+        total += abs(held).sum()
+        target[part] = stored(held, dtype, source, None if seen.kept is None else seen.kept[part])
     if (share := lost / max(total + lost, 1e-300)) > _SLIGHT * (dtype == np.uint8):
         text = f"the result is clipped to what {dtype.name} holds, which takes {100 * share:.2g}%"
         doubtful = dtype != np.uint8 or (share > _NOTICEABLE and seen.clipping is None)

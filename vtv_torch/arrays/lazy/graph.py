@@ -78,7 +78,7 @@ def restore(
     """``model`` is what the job's was loaded from, and ``leading`` is from `axes.arrange`."""
     if job.operation == "deblur" and job.kernel is None:
         check_single((*source.size, 1), leading, job.dims)
-    first, dtype = leading.count("N"), source.image.dtype
+    first, dtype = leading.count("N"), np.dtype(job.dtype or source.image.dtype)
     dims = 2 + (source.layout.depth is not None)
     fits = max(source.size[-2:]) <= job.tile and source.count(np.s_[first:]) <= _PICTURE
     if job.strength == 0 or (fits and math.prod(source.size[:first]) > 1):

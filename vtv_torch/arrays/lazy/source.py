@@ -1,6 +1,5 @@
 """Windows of a lazy array, read now or as the arguments of a task."""
 
-import itertools
 import math
 import uuid
 from collections.abc import Sequence
@@ -13,10 +12,9 @@ from dask.array.utils import meta_from_array
 from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 
 from ..axes import arrange
-from ..planes import Planes
+from ..planes import Planes, either, marked
 from ..splitting import with_transparent
-
-Index = tuple[Any, ...]  # a slice for each axis, or for one of them an array
+from .stored import Index, Stored, anchored, read
 
 
 class Layout(NamedTuple):
@@ -25,6 +23,7 @@ class Layout(NamedTuple):
     axes: str
     depth: int | None  # among the arranged axes
     transparency: bool  # whether what alpha hides is no data
+    marks: tuple[float, ...] = ()  # the values that stand for no data
 
     def arranged(self, array: np.ndarray) -> np.ndarray:
         view = arrange(array, self.axes)[0]
@@ -41,8 +40,13 @@ class Piece(NamedTuple):
 
     def planes(self, target: np.ndarray | None = None) -> Planes:
         """``(..., [D,] H, W, colours)``."""
-        (axes, _, transparency), values, *marks = self
-        holes, nodata = (x if x is None else np.broadcast_to(x, values.shape) for x in marks)
+        (axes, _, transparency, marks), values, *masks = self
+        holes, nodata = (x if x is None else np.broadcast_to(x, values.shape) for x in masks)
+        if marks:
+            voids = marked(values, marks)
+            colors = self.layout.arranged(voids)
+            colors[...] = colors.all(-1, keepdims=True)
+            nodata = either(nodata, voids if holes is None else voids & ~holes)
         if transparency and "S" in axes and values.shape[axes.index("S")] == 4:
             nodata = with_transparent(nodata, values.take([3], axes.index("S")), values.shape)
         arrays = values, values if target is None else target, holes, nodata
@@ -55,31 +59,10 @@ class Piece(NamedTuple):
         return planes.cut((0,) * (planes.source.ndim - 1 - dims))
 
 
-def _read(array: Any, index: Index) -> np.ndarray:
-    """From a Zarr array, or from anything else that has its ``oindex``."""
-    try:
-        return np.asarray(array.oindex[index])
-    except MemoryError:
-        raise
-    except Exception as error:  # each codec has its own
-        cause = " ".join(str(error).split()) or type(error).__name__
-        raise ValueError(f"{_damaged(array, index)} is corrupt or unreadable: {cause}") from error
-
-
-def _damaged(array: Any, index: Index) -> str:
-    sides = getattr(array, "chunks", array.shape)
-    axes = zip(index, array.shape, sides, strict=True)
-    for place in itertools.product(*(np.unique(np.arange(n)[x] // c).tolist() for x, n, c in axes)):
-        try:
-            array.oindex[tuple(slice(i * c, i * c + 1) for i, c in zip(place, sides, strict=True))]
-        except Exception:
-            return f"the chunk {place}"
-    return "a chunk"
-
-
 def as_dask(array: Any) -> Any:
     """A Zarr array, as a Dask array. Any other stays as it is."""
-    return da.from_zarr(array) if hasattr(array, "oindex") else array
+    array = anchored(array)
+    return da.from_array(array, array.chunks, name=False) if isinstance(array, Stored) else array
 
 
 def _is_masked(image: Any) -> bool:
@@ -108,7 +91,7 @@ class Source:
 
     def __init__(self, image: Any, nodata: Any, holes: Any, layout: Layout) -> None:
         self.arrays = [
-            da.from_array(x, name=False) if isinstance(x, np.ndarray) else x
+            da.from_array(x, name=False) if isinstance(x, np.ndarray) else anchored(x)
             for x in (image, holes, nodata)
         ]
         self.image, self.layout, self.name = self.arrays[0], layout, f"vtv-{uuid.uuid4().hex}"
@@ -155,7 +138,7 @@ class Source:
     def read(self, windows: Sequence[Sequence[Any]]) -> list[Piece]:
         parts = [
             [
-                x if x is None else x[index] if isinstance(x, da.Array) else _read(x, index)
+                x if x is None else x[index] if isinstance(x, da.Array) else read(x, index)
                 for x, index in zip(self.arrays, self._indices(window), strict=True)
             ]
             for window in windows
@@ -172,7 +155,7 @@ class Source:
                     self.graph.update(part.dask.layers[name])
                 parts.append(TaskRef((part.name, *[0] * part.ndim)))
             else:
-                parts.append(x and Task(None, _read, x, DataNode(None, index)))
+                parts.append(x and Task(None, read, x, DataNode(None, index)))
         return Task(None, Piece, DataNode(None, self.layout), *parts)
 
     def count(self, axes: slice) -> int:

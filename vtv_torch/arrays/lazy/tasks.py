@@ -19,7 +19,7 @@ from ..job import Job, Model, Note, Notes, Observer, load_model
 from ..plane_noise import to_fill
 from ..planes import Planes, either
 from ..profile import ChannelProfile, PlaneNoise
-from ..ranges import cast
+from ..rounding import copy_as, stored
 from ..splitting import process_array
 from ..tiles import Window
 from ..volumes import noise_profile
@@ -35,6 +35,10 @@ class Work(NamedTuple):
     colors: int  # that are read
     profile: ChannelProfile | None = None
     is_alone: bool = False  # whether this is the only block, which may then use every core
+
+    def result(self, piece: Piece) -> np.ndarray:
+        """A copy to restore into."""
+        return copy_as(piece.values, self.job.dtype or piece.values.dtype)
 
     def read(self, piece: Piece, dims: int | None, target: np.ndarray | None = None) -> Planes:
         planes = piece.planes(target) if dims is None else piece.one(dims, target)
@@ -70,12 +74,17 @@ def values_of(done: Done, dtype: np.dtype) -> np.ndarray:
     for note in done.notes:
         if note.doubtful:
             warnings.warn(note.message, stacklevel=1)
-    return done.value if done.value.dtype == dtype else cast(done.value, dtype)
+    return in_type(done.value, dtype)
+
+
+def in_type(block: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A block that is still in floats, as it is after stripes were removed, is rounded now."""
+    return block if block.dtype == dtype else stored(block[..., None], dtype)[..., 0]
 
 
 @_task
 def whole_pictures(work: Work, notes: Observer, piece: Piece, leading: str) -> np.ndarray:
-    result = np.array(piece.values)
+    result = work.result(piece)
     plain = piece._replace(layout=piece.layout._replace(depth=None))
     process_array(plain.planes(result), leading, work.job, notes)
     return result
@@ -156,7 +165,7 @@ def restored(
 ) -> np.ndarray:
     """A block, with the noise of its plane or of each site of its volume, unless it is whole."""
     assert work.profile is not None
-    result, is_deep = np.array(piece.values), piece.layout.depth is not None
+    result, is_deep = work.result(piece), piece.layout.depth is not None
     planes = work.read(piece, None, result)
     noises = [x.cut(slices) for x in known] if slices else known[0] if known else None
     if not (work.job.is_tile and _is_empty(planes, work)):
@@ -168,7 +177,7 @@ def restored(
 def whole_deconvolved(
     work: Work, notes: Observer, piece: Piece, scene: restoration.Scene
 ) -> np.ndarray:
-    result = np.array(piece.values)
+    result = work.result(piece)
     restoration.deconvolve(work.read(piece, None, result), work.job, notes, scene)
     return result
 
@@ -217,7 +226,7 @@ def flux_sums(work: Work, notes: Observer, *blocks: Solved) -> np.ndarray:
 def deconvolved(
     work: Work, notes: Observer, block: Solved, setup: restoration.Setup, sums: np.ndarray | None
 ) -> np.ndarray:
-    values = np.array(block.piece.values)
+    values = work.result(block.piece)
     if block.seen is not None and block.result is not None:
         result = block.result.copy()
         if sums is not None and (dark := setup.dark(work.job)) is not None:

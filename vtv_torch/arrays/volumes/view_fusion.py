@@ -148,5 +148,7 @@ def fuse_views(
             nodata = None if part.nodata is None else part.nodata[z]
             values = plane[..., :colors]
             kept = scale.kept(values)
-            plane[...] = scale.from_tensor(values, before[:, z], after[:, z], nodata, kept)
+            plane[...] = scale.from_tensor(
+                values, before[:, z], after[:, z], nodata, kept, None, plane.dtype
+            )
         observer.advance(before[0].numel())

@@ -8,21 +8,32 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays.job import Note
-from ..arrays.lazy.tasks import Done
-from ..arrays.ranges import cast
+from ...arrays.job import Note
+from ...arrays.lazy.stored import Index, Stored, marks_of, read
+from ...arrays.lazy.tasks import Done, in_type
+from ...arrays.planes import marked
+from ..folders import flush
 
 _READ = 16_000_000  # values of the finer level that one task reads, unless one chunk needs more
 
-Index = tuple[slice, ...]
 
-
-def write_block(done: Done, array: Any, index: Index, order: Any, mark: Path) -> tuple[Note, ...]:
-    values = (
-        done.value if done.value.dtype.kind == array.dtype.kind else cast(done.value, array.dtype)
-    )
-    array[index] = values if order is None else values.transpose(order)
+def _write(values: np.ndarray, level: Stored, index: Index, mark: Path) -> None:
+    """The mark is made last, so that a block with one is on the disk even after a power cut."""
+    array, root = level.array, Path(level.array.store.root)  # type: ignore[attr-defined]
+    level.check()  # or Zarr would make the folders on a node that lacks the mount
+    array[index] = in_type(values, array.dtype)
+    spans = (x.indices(n)[:2] for x, n in zip(index, array.shape, strict=True))
+    sides = zip(spans, array.shards or array.chunks, strict=True)
+    places = itertools.product(*(range(a // side, -(-b // side)) for (a, b), side in sides))
+    flush((root / array.metadata.encode_chunk_key(x) for x in places), root)
+    level.check()
     mark.touch()
+
+
+def write_block(
+    done: Done, level: Stored, index: Index, order: Any, mark: Path
+) -> tuple[Note, ...]:
+    _write(done.value if order is None else done.value.transpose(order), level, index, mark)
     return done.notes
 
 
@@ -40,25 +51,32 @@ def shrinking_blocks(array: Any, factors: Sequence[float]) -> list[Index]:
 
 
 def write_smaller(
-    finer: Any, array: Any, factors: Sequence[float], index: Index, mark: Path
+    finer: Stored, level: Stored, factors: Sequence[float], index: Index, mark: Path
 ) -> tuple[Note, ...]:
-    """Each value is the mean of those that it covers."""
+    """Each value is the mean of the data that it covers, or else their mark of no data."""
     bounds = []
-    for part, factor, old, new in zip(index, factors, finer.shape, array.shape, strict=True):
-        # Writers state either the nominal factor or the ratio of the shapes.
-        factor = factor if abs(old / factor - new) < 1 else old / new
+    for part, factor, old in zip(index, factors, finer.shape, strict=True):
         starts = (np.arange(part.start, part.stop + 1) * factor + 1e-6).astype(int)
         starts[:-1] = starts[:-1].clip(max=old - 1)
         starts[-1] = min(max(starts[-1], starts[-2] + 1), old)
         bounds.append(starts)
-    values = finer[tuple(slice(int(x[0]), int(x[-1])) for x in bounds)]
+    values = read(finer, tuple(slice(int(x[0]), int(x[-1])) for x in bounds))
+    if (marks := marks_of(finer.array)) and (voids := marked(values, marks)).any():
+        shares = _means(~voids, bounds)
+        means = _means(np.where(voids, 0, values), bounds) / np.where(shares, shares, 1)
+        first = values[np.ix_(*(x[:-1] - x[0] for x in bounds))]
+        _write(np.where(shares, in_type(means, values.dtype), first), level, index, mark)
+    else:
+        _write(_means(values, bounds), level, index, mark)
+    return ()
+
+
+def _means(values: np.ndarray, bounds: Sequence[np.ndarray]) -> np.ndarray:
+    kind = np.result_type(values, np.float32)
     for axis, starts in enumerate(bounds):
         if len(starts) - 1 != values.shape[axis]:
-            counts = np.diff(starts).clip(1).reshape(-1, *[1] * (values.ndim - axis - 1))
-            kind = np.result_type(values, np.float32)
-            values = np.add.reduceat(values, starts[:-1] - starts[0], axis, kind) / counts.astype(
-                kind
+            counts = (
+                np.diff(starts).clip(1).astype(kind).reshape(-1, *[1] * (values.ndim - axis - 1))
             )
-    array[index] = values if values.dtype == array.dtype else cast(values, array.dtype)
-    mark.touch()
-    return ()
+            values = np.add.reduceat(values, starts[:-1] - starts[0], axis, kind) / counts
+    return values

@@ -1,56 +1,89 @@
 """A store while it is written: a folder under another name, with a mark for each finished block."""
 
+import contextlib
+import hashlib
 import json
 import os
 import shutil
-from collections.abc import Callable
+import stat
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ..common.atomic import write_bytes
-
-
-def identity(path: Path) -> list[Any]:
-    """It changes when a file, or any file in a folder, does."""
-    count = size = latest = 0
-    for folder, _, names in (
-        os.walk(path) if path.is_dir() else [(str(path.parent), [], [path.name])]
-    ):
-        for state in (Path(folder, name).stat() for name in names):
-            count, size, latest = count + 1, size + state.st_size, max(latest, state.st_mtime_ns)
-    return [str(path.resolve()), count, size, latest]
+from ...common.atomic import write_bytes
+from ..folders import entries, flush
 
 
 class Unfinished:
-    """``NAME.unfinished`` holds the store, the marks, and the job that they belong to."""
+    """``NAME.unfinished`` holds a lock, the store, the marks, and the job that they belong to."""
 
-    def __init__(self, target: Path) -> None:
-        self.target = Path(os.path.realpath(target))
+    def __init__(self, target: Path, job: Any = None) -> None:
+        self.target, self.job = Path(os.path.realpath(target)), json.dumps(job, default=str)
         self.folder = self.target.with_name(f"{self.target.name}.unfinished")
-        self.store, self.marks = self.folder / "store", self.folder / "done"
+        self.marks, self.record = self.folder / "done", self.folder / "job.json"
+        # The tasks of a killed job may still run on a cluster, and must not find the next's store.
+        self.store = self.folder / f"store-{hashlib.sha256(self.job.encode()).hexdigest()[:16]}"
 
-    def begin(self, job: Any, create: Callable[[Path], None], overwrite: bool) -> set[str]:
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system releases the lock when this process ends, however it does."""
+        from filelock import FileLock, Timeout
+
+        if not self.marks.is_dir() and self.folder.exists() and self._contents():
+            raise FileExistsError(f"{self.folder.name} is in the way, and is not this command's")
+        self.marks.mkdir(parents=True, exist_ok=True)
+        try:
+            lock = FileLock(self.folder / "lock").acquire(timeout=0)
+        except Timeout:
+            raise BlockingIOError("another job is writing it, which may be suspended") from None
+        with lock:
+            yield
+        with contextlib.suppress(OSError):  # where the lock could not be removed while it was held
+            self.folder.rmdir()
+
+    def _contents(self) -> list[Path]:
+        return [path for path in self.folder.iterdir() if path.name != "lock"]
+
+    def begin(self, create: Callable[[Path], None], overwrite: bool) -> set[str]:
         """Returns the marks of what an earlier run of the same job has done."""
-        record, text = self.folder / "job.json", json.dumps(job, default=str, indent=1)
-        if record.is_file() and self.store.is_dir() and record.read_text("utf-8") == text:
-            return {mark.name for mark in self.marks.iterdir()}
-        is_ours = self.marks.is_dir() and not record.exists()  # it was killed as it began
-        if self.folder.exists() and any(self.folder.iterdir()):
-            if not (overwrite or is_ours) or not self.marks.is_dir():
+        if self.record.exists():
+            if self.store.is_dir() and self.record.read_text("utf-8") == self.job:
+                return {mark.name for mark in self.marks.iterdir()}
+            if not overwrite:
                 raise FileExistsError(
-                    f"{self.folder}: is left from other options or another input;"
+                    f"{self.folder.name} is left from other options or another input;"
                     " remove it, or start again with --overwrite"
                 )
-            shutil.rmtree(self.folder)
-        self.marks.mkdir(parents=True)
+            self.record.unlink()
+        for path in (*self.marks.iterdir(), *self._contents()):
+            if path != self.marks:
+                (shutil.rmtree if path.is_dir() else Path.unlink)(path)
+        if self.target.exists():  # the result is as private as what it replaces
+            self.folder.chmod(self.target.stat().st_mode | stat.S_IRWXU)
         create(self.store)
-        write_bytes(record, text.encode(), overwrite=False)
+        flush([self.marks, *(Path(x.path) for x in entries(self.store))], self.folder)
+        write_bytes(self.record, self.job.encode(), overwrite=False)
         return set()
 
-    def finish(self, overwrite: bool) -> None:
+    def finish(self) -> None:
+        """Put the store in the place of the target, which must be replaceable."""
         if self.target.exists():
-            if not overwrite:
-                raise FileExistsError(f"{self.target}: exists already; --overwrite replaces it")
+            _copy_permissions(self.target, self.store)
             self.target.rename(self.folder / "replaced")
         self.store.rename(self.target)
-        shutil.rmtree(self.folder)
+        flush([self.target], self.target.parent)
+        self.record.unlink()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Folders get the group and mode of the old root, and files those of its metadata."""
+    models = {True: old.stat(), False: next(x for x in old.iterdir() if x.is_file()).stat()}
+    for path in (*(Path(x.path) for x in entries(new)), new):
+        state = path.stat()
+        model = models[stat.S_ISDIR(state.st_mode)]
+        if state.st_gid != model.st_gid:
+            with contextlib.suppress(PermissionError):  # of a user who is not in that group
+                os.chown(path, -1, model.st_gid)
+        if state.st_mode != model.st_mode:
+            path.chmod(model.st_mode)

@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import imagecodecs
 import tifffile
 from tifffile import COMPRESSION
 
 from .. import ifd, jpeg_scans
+from .pages import LOSSLESS
 
 _OME = re.compile(r"\s*(<\?xml.*?\?>|<!--.*?-->|\s)*+<([\w.-]+:)?OME\b", re.DOTALL)
 
@@ -60,6 +62,45 @@ def check_series(series: Any) -> None:
         raise EOFError("it ends before its pixels do")
     for page in series.pages:
         _check_page(page, key)
+
+
+def refuse_short_segments(key: Any) -> None:
+    """Have the pages that ``key`` describes raise on a strip or tile that unpacks to too little.
+
+    From 2026.11.12 on, tifffile pads such a segment with its fill value, which a predictor turns
+    into a repeat of the pixel before. So a segment that ends in either is unpacked again.
+    """
+    if COMPRESSION(key.compression).name not in LOSSLESS:
+        return
+    decode = key.decode
+
+    def checked(data: Any, index: int, **options: Any) -> Any:
+        values, place, shape = decoded = decode(data, index, **options)
+        if values is None:
+            return decoded
+        *before, last = values[-1, -1, -2:, -1].tolist()
+        if key.predictor > 2 or last in (0, key.nodata, *before) or math.isnan(last):
+            _check_segment(key, data, place, shape)
+        return decoded
+
+    key.decode = checked
+
+
+def _check_segment(key: Any, data: Any, place: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    sides = zip(key.shaped[1:4], place[1:4], shape[:3], strict=True)
+    depth, rows, columns = (min(whole - at, side) for whole, at, side in sides)
+    whole, cropped = (
+        depth * rows * math.ceil(width * shape[3] * key.bitspersample / 8)
+        for width in (shape[2], columns)
+    )
+    data = imagecodecs.bitorder_decode(data) if key.fillorder == 2 else data
+    size = len(
+        tifffile.TIFF.DECOMPRESSORS[key.compression](
+            data, out=math.prod(shape) * key.dtype.itemsize
+        )
+    )
+    if size < whole and size != cropped:  # some writers crop the tiles at the edge
+        raise RuntimeError(f"a strip or tile holds {size} of its {whole} bytes")
 
 
 def _check_page(page: Any, key: Any) -> None:

@@ -51,6 +51,16 @@ def in_page_order(xml: str, counts: list[int]) -> str:
     return _PIXELS.sub(renumbered, xml)
 
 
+def as_floats(xml: str) -> str:
+    """For the same images in float32."""
+
+    def retyped(header: re.Match[str]) -> str:
+        text = re.sub(r"\sSignificantBits=([\"']).*?\1", "", header[0])
+        return re.sub(r"(\s(?:Pixel)?Type=[\"'])\w+", r"\1float", text)
+
+    return re.sub(rf"<{_PREFIX}Pixels\b[^>]*", retyped, xml)
+
+
 def image_count(xml: str) -> int:
     """How many images have planes in the file."""
     return sum(bool(_TIFF_DATA.search(pixels[0])) for pixels in _PIXELS.finditer(xml))

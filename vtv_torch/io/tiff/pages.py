@@ -7,6 +7,8 @@ from tifffile import PHOTOMETRIC
 
 from .tags import Tag
 
+LOSSLESS = {"NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA", "ZSTD"}
+
 
 class Pages(NamedTuple):
     shape: tuple[int, ...]  # of the series: the pages, and then the axes of one

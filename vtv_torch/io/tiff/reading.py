@@ -12,7 +12,7 @@ from ...arrays.axes import array_axes, looks_like_bands
 from ..exif import ORIENTATION
 from ..picture import COLOR_CHANNELS, Layout, Picture, Request, Samples, blank, pixel_aspect, voxel
 from . import damage, ome
-from .pages import Pages, turned
+from .pages import LOSSLESS, Pages, turned
 from .tags import DESCRIPTION, NO_DATA, Tag, copy_tags, describe
 
 _SPACES = {
@@ -23,7 +23,6 @@ _SPACES = {
     PHOTOMETRIC.PALETTE: "rgb",
     PHOTOMETRIC.SEPARATED: "cmyk",
 }
-_LOSSLESS = {"NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA", "ZSTD"}
 _UNITS_PER_INCH = {2: 1.0, 3: 2.54, 4: 25.4, 5: 25400.0}  # by ResolutionUnit: in, cm, mm, µm
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 ALONE: dict[str, Any] = {"is_mmstack": False, "is_ndtiff": False}  # these would open other files
@@ -137,6 +136,7 @@ def _photometric(series: Any) -> PHOTOMETRIC:
 def _read_series(series: Any, decode: bool) -> Picture:
     page, photometric, losses = series.keyframe, _photometric(series), list[str]()
     damage.check_series(series)
+    damage.refuse_short_segments(page)
     values = series.asarray() if decode else blank(series.shape, series.dtype)
     axes, bits = series.axes, page.bitspersample
     planar = page.samplesperpixel > 1 and page.planarconfig == 2
@@ -194,7 +194,7 @@ def _read_series(series: Any, decode: bool) -> Picture:
         "extrasamples": extras or None,
     }
     file, compression = page.parent, COMPRESSION(page.compression).name
-    replaced = "" if compression in _LOSSLESS else compression
+    replaced = "" if compression in LOSSLESS else compression
     picture.native["TIFF"] = Pages(
         (-1, *one_page), options, tags, file.byteorder, file.is_bigtiff, replaced
     )
@@ -245,7 +245,7 @@ def _tags(series: Any, planes: int, losses: list[str]) -> list[list[Tag]]:
 def _options(series: Any, photometric: PHOTOMETRIC) -> dict[str, Any]:
     page = series.keyframe
     compression = COMPRESSION(page.compression)
-    lossless = compression.name in _LOSSLESS
+    lossless = compression.name in LOSSLESS
     options = {
         "photometric": photometric,
         "compression": compression if lossless else COMPRESSION.ADOBE_DEFLATE,

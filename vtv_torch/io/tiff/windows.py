@@ -1,19 +1,20 @@
 """A TIFF that is read a window at a time, by any process."""
 
-import math
+import copy
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 
+from ...arrays.tiles import shifted
 from ..picture import Picture
-from . import ome
+from . import damage, ome
 from .reading import ALONE
 
 
 class TiffWindows:
-    """It is indexed as a Zarr array's ``oindex`` is. The file is open only during a read."""
+    """It is indexed as `Stored` is. The file is open only during a read."""
 
     def __init__(self, path: Path, header: Picture) -> None:
         self.path, self.shape, self.dtype = (
@@ -21,7 +22,7 @@ class TiffWindows:
             header.stored_layout.shape,
             header.pixels.dtype,
         )
-        self.ndim, self.size = len(self.shape), math.prod(self.shape)
+        self.ndim = len(self.shape)
         with tifffile.TiffFile(path, **ALONE) as file:
             self.xml = file.ome_metadata and ome.of_one_file(file.ome_metadata)
         with self._open() as file:
@@ -29,24 +30,35 @@ class TiffWindows:
             self.offset, self.byteorder = series.dataoffset, file.byteorder
             plain = series.keyframe.photometric in (1, 2) and series.shape == self.shape
         samples, is_whole = header.samples, (header.samples.bits or 8) >= 8
-        is_marked = samples.no_data is not None or header.mask is not None or samples.premultiplied
+        self.marks = () if samples.no_data is None else (samples.no_data,)
+        is_rgba = header.space == "rgb" and header.pixels.shape[-1] == 4
+        is_usual = header.space != "cmyk" and (is_rgba or not header.alphas)
+        is_masked = header.mask is not None or samples.premultiplied
         # Otherwise its values need `reading`, and the whole file.
-        self.is_as_stored = plain and is_whole and not is_marked and header.orientation == 1
+        self.is_as_stored = (
+            plain and is_whole and is_usual and not is_masked and header.orientation == 1
+        )
+        self.stored_shape, self.first = self.shape, (0,) * self.ndim
+
+    def part(self, axis: int, run: slice) -> "TiffWindows":
+        """The entries ``run`` along one axis."""
+        part = copy.copy(self)
+        part.shape = (*self.shape[:axis], run.stop - run.start, *self.shape[axis + 1 :])
+        part.first = (*self.first[:axis], run.start, *self.first[axis + 1 :])
+        return part
 
     def _open(self) -> Any:
         return tifffile.TiffFile(self.path, omexml=self.xml, **ALONE)
 
-    @property
-    def oindex(self) -> "TiffWindows":
-        return self
-
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        index = shifted(index, self.shape, self.first)
         if self.offset is not None:  # not compressed, and in one piece
             stored = self.dtype.newbyteorder(self.byteorder)
-            return np.array(
-                np.memmap(self.path, stored, "r", self.offset, self.shape)[index], self.dtype
-            )
+            whole = np.memmap(self.path, stored, "r", self.offset, self.stored_shape)
+            return np.array(whole[index], self.dtype)
         import zarr
 
-        with self._open() as file, file.series[0].aszarr(level=0) as store:
-            return np.asarray(zarr.open_array(store, mode="r").oindex[index])
+        with self._open() as file:
+            damage.refuse_short_segments(file.series[0].keyframe)
+            with file.series[0].aszarr(level=0) as store:
+                return np.asarray(zarr.open_array(store, mode="r").oindex[index])

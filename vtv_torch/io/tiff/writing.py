@@ -12,13 +12,14 @@ from ..exif import ORIENTATION
 from ..picture import COLOR_CHANNELS, Picture
 from . import ome
 from .pages import Pages, turned
-from .tags import DESCRIPTION, Tag, append_exif, exif_placeholders, general_tags
+from .tags import DESCRIPTION, NO_DATA, Tag, append_exif, exif_placeholders, general_tags
 
 _PHOTOMETRICS = {
     "gray": PHOTOMETRIC.MINISBLACK,
     "rgb": PHOTOMETRIC.RGB,
     "cmyk": PHOTOMETRIC.SEPARATED,
 }
+_EXTREMES = (280, 281, 340, 341)  # the least and greatest sample, in the samples' own type
 _CLASSIC_LIMIT = math.ldexp(0.9, 32)  # bytes
 
 
@@ -73,6 +74,25 @@ def _encoded(
         options |= {"bitspersample": bits, "compression": None, "predictor": None, "tile": None}
     array = picture.stored_layout.from_pixels(pixels) if native else pixels
     return array.reshape(pages.shape), options
+
+
+def for_floats(pages: Pages, no_data: float | None) -> Pages:
+    """How to store in float32, with zero as black, what was stored in another type."""
+    options = {name: x for name, x in pages.options.items() if name != "colormap"}
+    if options["photometric"] in (PHOTOMETRIC.PALETTE, PHOTOMETRIC.MINISWHITE):
+        options["photometric"] = PHOTOMETRIC.MINISBLACK
+
+    def retyped(tag: Tag) -> Tag:
+        if tag.code == NO_DATA and no_data is not None:
+            return tag._replace(count=0, value=repr(float(no_data)).encode())
+        if tag.code == DESCRIPTION:  # Latin-1 gives every byte back
+            return tag._replace(
+                count=0, value=ome.as_floats(tag.value.decode("latin-1")).encode("latin-1")
+            )
+        return tag
+
+    tags = [[retyped(tag) for tag in each if tag.code not in _EXTREMES] for each in pages.tags]
+    return pages._replace(options=options | {"predictor": None}, tags=tags)
 
 
 def _packed(array: np.ndarray, options: dict[str, Any]) -> dict[str, Any]:

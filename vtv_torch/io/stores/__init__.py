@@ -1,0 +1,1 @@
+"""Zarr and OME-Zarr stores. All modules but `unfinished` need the extra ``zarr``."""
