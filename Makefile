@@ -9,7 +9,7 @@ PORTABLE := tests/io tests/cli tests/solver tests/backends tests/model tests/rel
 	tests/test_drop_in.py tests/test_inputs.py tests/arrays/test_lazy.py tests/arrays/test_rounding.py
 TEST_TOOLS := pytest pytest-xdist hypothesis 'ome-zarr>=0.12' astropy h5py nbclient pydicom rawpy
 
-.PHONY: demo test test-slow test-all test-newest test-lowest lint docs
+.PHONY: demo test test-slow test-all test-newest test-lowest gpu lint docs
 
 demo: .venv/.demo
 	$(BIN)/vtv demo --overwrite
@@ -23,14 +23,24 @@ test-slow: .venv/.dev
 test-all: test test-slow
 
 # Give test-newest the newest interpreter, as in `make test-newest PYTHON=python3.14`.
-test-newest: RESOLUTION := highest
-test-lowest: RESOLUTION := lowest-direct
+test-lowest: PINS := -c .venv/lowest.txt
+test-lowest: .venv/lowest.txt
 test-newest test-lowest: .venv/.dev
 	$(BIN)/uv venv --clear --python $(PYTHON) .venv/$@
-	$(BIN)/uv pip compile -q --python .venv/$@ --resolution $(RESOLUTION) -o .venv/$@/versions.txt \
-		--extra nifti --extra reproduce --extra train --extra zarr pyproject.toml
-	$(BIN)/uv pip install --python .venv/$@ -r .venv/$@/versions.txt -e . $(TEST_TOOLS)
+	$(BIN)/uv pip install --python .venv/$@ $(PINS) -e '.[nifti,reproduce,train,zarr]' $(TEST_TOOLS)
 	.venv/$@/bin/pytest -n 2 --dist worksteal -m 'not slow' $(PORTABLE)
+
+.venv/lowest.txt: .venv/.dev
+	$(BIN)/uv pip compile --no-deps --resolution lowest-direct pyproject.toml \
+		--extra nifti --extra reproduce --extra train --extra zarr > $@
+
+# It installs nothing, and ends within eight minutes. With no GPU it is a rehearsal at tiny sizes.
+OUT ?= runs/gpu
+gpu:
+	mkdir -p '$(OUT)'
+	timeout 220 $(PYTHON) -m pytest tests/gpu --confcutdir tests/gpu -v --tb=short $(ONLY) \
+		> '$(OUT)/tests.txt' 2>&1; status=$$?; tail -n 40 '$(OUT)/tests.txt'; \
+		timeout 250 $(PYTHON) -m benchmarks.gpu '$(OUT)' && exit $$status
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -129,7 +129,7 @@ def test_an_encoder_that_swallows_the_error():
         atomic_file(Path("out"), False) as file,
     ):
         with contextlib.suppress(OSError), files_of_at_most(10):
-            file.write(bytes(100_000))
+            file.write(bytes(1_000_000))
         file.write(b"the disk has room again")
     assert not Path("out").exists()
 

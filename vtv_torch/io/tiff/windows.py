@@ -6,11 +6,22 @@ from typing import Any
 
 import numpy as np
 import tifffile
+import zarr
+from zarr.storage import WrapperStore
 
 from ...arrays.tiles import shifted
 from ..picture import Picture
 from . import damage, ome
 from .reading import ALONE
+
+
+class _WholeSegments(WrapperStore[Any]):
+    """Newer versions of Zarr ask for a part of a decoded strip or tile, which tifffile refuses."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        data = await self._store.get(key, prototype)
+        is_whole = data is None or byte_range is None
+        return data if is_whole else data[byte_range.start : byte_range.end]
 
 
 class TiffWindows:
@@ -56,9 +67,8 @@ class TiffWindows:
             stored = self.dtype.newbyteorder(self.byteorder)
             whole = np.memmap(self.path, stored, "r", self.offset, self.stored_shape)
             return np.array(whole[index], self.dtype)
-        import zarr
 
         with self._open() as file:
             damage.refuse_short_segments(file.series[0].keyframe)
             with file.series[0].aszarr(level=0) as store:
-                return np.asarray(zarr.open_array(store, mode="r").oindex[index])
+                return np.asarray(zarr.open_array(_WholeSegments(store), mode="r").oindex[index])
