@@ -1,4 +1,4 @@
-"""One shrinkage step, two ways: plain torch (the definition) and fused CPU kernels."""
+"""One shrinkage step, three ways: plain torch (the definition), and kernels for CPUs and GPUs."""
 
 import functools
 from collections.abc import Callable
@@ -10,10 +10,11 @@ from torch import Tensor
 from ..common.tracing import is_transformed
 from . import filtering, fused, loading, openmp, reference, step_3d
 from .parameters import Parameters, row_at
+from .triton import operators as on_gpu
 
 __all__ = ["BACKENDS", "FUSED", "Backend", "Parameters", "Shrinkage", "openmp", "row_at", "select"]
 
-BACKENDS = ("auto", "torch", "fused")
+BACKENDS = ("auto", "torch", "fused", "triton")
 Shrinkage = Callable[[Tensor, Any, int], tuple[Tensor, Any]]  # u, b and k, to the rhs and the new b
 
 
@@ -34,11 +35,11 @@ class Backend(NamedTuple):
 
 
 FUSED = Backend(fused.step, lambda bank, _: bank, filtering.fused)
+TRITON = Backend(on_gpu.step, reference.fold, filtering.plain)
 
 
-def _obstacle(device: torch.device, isotropic: bool, prox: Any) -> str | None:
-    if device.type != "cpu":
-        return f"it runs on the CPU only, and the image is on {device}"
+def _lacking(isotropic: bool, prox: Any) -> str | None:
+    """What only the torch path has."""
     if isotropic:
         return "it has no isotropic shrinkage"
     if prox is not None:
@@ -54,11 +55,17 @@ def _works() -> bool:
 
 def select(backend: str, device: torch.device, isotropic: bool, prox: Any = None) -> Backend:
     """The back end that ``backend`` names. ``"auto"`` is the fused one wherever that can run."""
-    obstacle = _obstacle(device, isotropic, prox)
-    if backend == "fused" and obstacle is not None:
-        raise RuntimeError(f"backend='fused' cannot run: {obstacle}. Use 'auto' or 'torch'.")
+    obstacle = _lacking(isotropic, prox)
     # An exported program must run where this package is not installed.
     portable = torch.compiler.is_exporting() or torch.jit.is_tracing()
+    if backend == "triton" and not (obstacle or portable):
+        if cause := on_gpu.obstacle(device.type):
+            raise RuntimeError(f"backend='triton' cannot run: {cause}. Use 'auto' or 'torch'.")
+        return TRITON
+    if device.type != "cpu":
+        obstacle = f"it runs on the CPU only, and the image is on {device}"
+    if backend == "fused" and obstacle is not None:
+        raise RuntimeError(f"backend='fused' cannot run: {obstacle}. Use 'auto' or 'torch'.")
     if backend == "fused" or (backend == "auto" and not (obstacle or portable) and _works()):
         return FUSED
     step = functools.partial(reference.folded_step, isotropic=isotropic)

@@ -1,0 +1,1 @@
+"""The shrinkage step for GPUs. All modules but `operators` import Triton."""
