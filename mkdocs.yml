@@ -18,6 +18,7 @@ nav:
   - inverse-problems.md
   - Models of your own:
       - layer.md
+      - gpu.md
       - parameters.md
       - own-data.md
       - training.md

@@ -12,9 +12,10 @@ from PIL import Image
 
 import vtv_torch as vtv
 
-from .common import Data, Table, race
+from .common import Data, race
 from .deconvolution import Shot, at_best_shift, decibels, levin, pixels, shot
 from .scenes import shake
+from .table import Table
 
 
 def _stored(image: np.ndarray, **options: Any) -> np.ndarray:

@@ -16,10 +16,11 @@ from skimage.restoration import denoise_tv_chambolle
 
 import vtv_torch as vtv
 
-from . import peers
-from .common import Data, Table, photos, race
+from .common import Data, photos, race
+from .dncnn import dncnn
 from .processes import ROOT, checkout_worker
 from .real import real_sets
+from .table import Table
 from .volumes import noisy_scan, scans_of
 
 
@@ -98,7 +99,7 @@ def exported(data: Data) -> list[Table]:
     options.intra_op_num_threads = 1
     gray, runs = vtv.VTVSplitBregman.from_pretrained("gray"), dict[str, Any]()
     models = {
-        "DnCNN in ONNX Runtime": (peers.dncnn(1)["channels first"].get_submodule("noise"), ()),
+        "DnCNN in ONNX Runtime": (dncnn(1)["channels first"].get_submodule("noise"), ()),
         "`gray` in ONNX Runtime": (gray, (torch.tensor([0.1]),)),
     }
     with tempfile.TemporaryDirectory() as folder:

@@ -1,4 +1,4 @@
-"""What the measurements share: the pictures, the clock, and the form of a result."""
+"""What the measurements share: the pictures and the clock."""
 
 import statistics
 import time
@@ -16,14 +16,6 @@ from vtv_torch.io import example_path, list_images, read_image
 PHOTOS = ("astronaut", "coffee", "chelsea", "rocket")
 SIGMA = 25 / 255
 FRONTIER = "Quality and time"  # how the titles of the chart's tables begin
-
-
-@dataclass
-class Table:
-    title: str
-    method: str
-    rows: list[list[str]]  # the first is the header
-    published: bool = True  # otherwise it is only printed
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ from torch import Tensor
 import vtv_torch as vtv
 from vtv_torch.io import read_image
 
-from .common import Data, Table, race
+from .common import Data, race
 from .scenes import SPECIMENS, shake, specimen
+from .table import Table
 
 _BORDER, _SHIFT = 15, 12  # of Levin's score
 

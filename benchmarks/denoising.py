@@ -9,7 +9,8 @@ from torchvision.transforms.v2.functional import center_crop
 from vtv_torch import VTVSplitBregman
 
 from . import peers
-from .common import PHOTOS, SIGMA, Data, Table, add_noise, mean_psnr, models, photos, psnr
+from .common import PHOTOS, SIGMA, Data, add_noise, mean_psnr, models, photos, psnr
+from .table import Table
 
 _LEVELS = (5, 15, 25, 50, 75)
 _BLIND = ("gray", "color")  # these are also run with σ estimated

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from torch import Tensor
 
 from . import peers
-from .common import FRONTIER, SIGMA, Data, Table, add_noise, contest, models, race
+from .common import FRONTIER, SIGMA, Data, add_noise, contest, models, race
+from .dncnn import dncnn
+from .table import Table
 
 Scores = dict[str, tuple[float, float]]  # ms and dB
 Methods = dict[str, Callable[[Tensor], Tensor]]
@@ -23,7 +25,7 @@ def _scores(data: Data, name: str, channels: int, methods: Methods) -> Scores:
     noisy = add_noise(clean, SIGMA)
     if not data.is_whole:
         return contest(methods, noisy, clean)
-    forms, bm3d = peers.dncnn(channels), "BM3D" if channels == 1 else "CBM3D"
+    forms, bm3d = dncnn(channels), "BM3D" if channels == 1 else "CBM3D"
     trial = race({form: functools.partial(net, noisy[0]) for form, net in forms.items()}, 3)
     scores = contest(methods | {"DnCNN": forms[min(trial, key=trial.__getitem__)]}, noisy, clean)
     times = {"DnCNN": scores.pop("DnCNN")[0]}

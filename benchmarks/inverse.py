@@ -10,7 +10,8 @@ from vtv_torch import VTVSplitBregman, restore_tiled
 from vtv_torch.io import read_kernel
 from vtv_torch.kernels import blur, motion_kernel, trim
 
-from .common import Data, Table, add_noise, contest, mean_psnr, photos, psnr
+from .common import Data, add_noise, contest, mean_psnr, photos, psnr
+from .table import Table
 
 
 def _kernels(data: Data) -> dict[str, Tensor]:

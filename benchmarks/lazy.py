@@ -19,9 +19,10 @@ import vtv_torch as vtv
 from vtv_torch.cli import main
 from vtv_torch.cli.cluster import local_cluster
 
-from .common import Data, Table, photos
+from .common import Data, photos
 from .memory import alone, peak
 from .scenes import specimen
+from .table import Table
 
 
 def _counts(shape: tuple[int, ...], psf: Any = None) -> np.ndarray:

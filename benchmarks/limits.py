@@ -10,8 +10,9 @@ from vtv_torch.backends import Parameters, fused
 from vtv_torch.backends.cpu.runtime.compiling import inlined, jit
 from vtv_torch.backends.cpu.runtime.simd import LANES, Rows, Vec, load, store, view
 
-from .common import Data, Table, race
+from .common import Data, race
 from .memory import alone
+from .table import Table
 
 _SIDE, _BANDS, _UNITS = 512, 9, 24  # the gate of `gray`
 _CHAINS, _TURNS = 12, 1 << 20  # enough to hide the latency, and few enough for sixteen registers

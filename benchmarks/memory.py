@@ -23,8 +23,9 @@ from vtv_torch.cli import main
 from vtv_torch.io import example_path
 
 from . import eager
-from .common import Data, Table, race
+from .common import Data, race
 from .speed import train_step
+from .table import Table
 
 
 def peak() -> int:

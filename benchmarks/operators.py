@@ -9,7 +9,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from vtv_torch import VTVSplitBregman
 
-from .common import Data, Table
+from .common import Data
+from .table import Table
 
 Call = tuple[str, torch.dtype | None]
 

@@ -2,12 +2,11 @@
 
 import functools
 import importlib.util
-import itertools
 from collections.abc import Callable
 
 import torch
 from skimage import restoration
-from torch import Tensor, nn
+from torch import Tensor
 
 from .common import add_noise, mean_psnr
 
@@ -51,28 +50,6 @@ def bm3d(f: Tensor, sigma: float) -> Tensor:
         return torch.from_numpy(package.bm3d(f[0].numpy(), sigma, profile))[None]
     restored = package.bm3d_rgb(f.permute(1, 2, 0).numpy(), sigma, profile)
     return torch.from_numpy(restored).permute(2, 0, 1)
-
-
-class _DnCNN(nn.Module):
-    """The network as it is deployed, with batch norm folded into the convolutions."""
-
-    def __init__(self, channels: int, form: torch.memory_format) -> None:
-        super().__init__()
-        widths = [channels, *[64] * (16 if channels == 1 else 19), channels]
-        layers: list[nn.Module] = []
-        for inputs, outputs in itertools.pairwise(widths):
-            layers += [nn.Conv2d(inputs, outputs, 3, padding=1), nn.ReLU(inplace=True)]
-        self.noise, self.form = nn.Sequential(*layers[:-1]), form
-        self.to(memory_format=form)
-
-    def forward(self, f: Tensor) -> Tensor:
-        return f - self.noise(f[None].contiguous(memory_format=self.form))[0]
-
-
-def dncnn(channels: int) -> dict[str, nn.Module]:
-    """Untrained, and so only to be timed, in each memory format."""
-    forms = {"channels first": torch.contiguous_format, "channels last": torch.channels_last}
-    return {name: _DnCNN(channels, form) for name, form in forms.items()}
 
 
 def tuned(clean: list[Tensor], sigma: float) -> dict[str, Callable[[Tensor], Tensor]]:

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .common import Data, Table
+from .common import Data
+from .table import Table
 
 ROOT = Path(__file__).parent.parent
 _LEARNABLE = "Layer(iterations=8, learnable=True)"

@@ -20,7 +20,8 @@ from vtv_torch.io.pairs import paired_files
 from vtv_torch.training import simulator
 
 from . import peers
-from .common import Data, Table, photos, race
+from .common import Data, photos, race
+from .table import Table
 
 Method = Callable[[np.ndarray], np.ndarray]
 Pair = tuple[np.ndarray, np.ndarray]  # clean and noisy, in 8 bits

@@ -15,7 +15,8 @@ from vtv_torch import VTVSplitBregman, reconstruct
 from vtv_torch.io import read_image
 from vtv_torch.operators import Bayer, Downsample, Fourier
 
-from .common import Data, Table, add_noise, photos, psnr
+from .common import Data, add_noise, photos, psnr
+from .table import Table
 
 _LUMA = torch.tensor([65.481, 128.553, 24.966])[:, None, None] / 255  # of YCbCr, less its offset
 _TV_WEIGHTS = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1)

@@ -12,7 +12,8 @@ from vtv_torch.backends.cpu.runtime.simd import LANES
 from vtv_torch.common.atomic import atomic_file, write_bytes
 
 from .chart import chart
-from .common import FRONTIER, Table
+from .common import FRONTIER
+from .table import Table
 
 PAGE, CHART = "benchmarks.md", "images/psnr-time.png"
 _PACKAGES = (
@@ -28,11 +29,8 @@ _PACKAGES = (
 
 
 def markdown(table: Table) -> str:
-    header, *rows = table.rows
-    lines = [header, ["---", *["---:"] * (len(header) - 1)], *rows]
-    body = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     picture = f"\n![PSNR against time]({CHART})\n" if table.title == f"{FRONTIER}: gray" else ""
-    return f"## {table.title}\n\n{table.method}\n\n{body}{picture}"
+    return table.markdown() + picture
 
 
 def _machine() -> str:

@@ -13,8 +13,9 @@ from scipy import ndimage
 import vtv_torch as vtv
 from vtv_torch.estimation.mosaic import SITES
 
-from .common import Data, Table
+from .common import Data
 from .scenes import SPECIMENS, specimen
+from .table import Table
 from .volumes import SIGMA, noisy_scan, scans_of
 
 

@@ -22,7 +22,8 @@ from . import (
     tuning,
     volumes,
 )
-from .common import Data, Table
+from .common import Data
+from .table import Table
 
 ALL = {
     section.__name__: section

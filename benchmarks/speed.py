@@ -17,7 +17,8 @@ from vtv_torch.backends import filtering
 from vtv_torch.solver import fast_path
 
 from . import eager
-from .common import Data, Table, models, race
+from .common import Data, models, race
+from .table import Table
 
 
 def _fft_pairs(image: Tensor, count: int) -> None:

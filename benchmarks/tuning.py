@@ -14,8 +14,9 @@ from torch import Tensor
 
 from vtv_torch.cli import main
 
-from .common import Data, Table
+from .common import Data
 from .memory import alone, peak
+from .table import Table
 
 _QUIET = ("--trainer.enable_progress_bar=false", "--trainer.logger=false")
 

@@ -21,8 +21,9 @@ from torch import from_numpy
 import vtv_torch as vtv
 from vtv_torch.cli import main
 
-from .common import Data, Table, psnr, race
+from .common import Data, psnr, race
 from .memory import alone, denoise_file
+from .table import Table
 
 SCANS, SIGMA, _CROP = ("spm152", "CT_pitch", "chris_t1"), 0.1, (64, 96, 96)
 _ON = (

@@ -11,7 +11,7 @@ from .backends import reference
 from .backends.convolution import wrap
 from .call import Arguments, Bounds, Call, Callback, pose, warn_unless_converged
 from .common.checks import as_real, check_choice, check_count, check_sign
-from .common.devices import full_precision
+from .common.devices import full_precision, one_call
 from .model import call_checks, presets
 from .model.filters import bank_like
 from .model.schedule import balanced, make_schedule, scaling_for
@@ -96,7 +96,7 @@ def split_bregman(
     options = Options(tol, update, boundary, backend)
     call_checks.name_of_prox(prox)
     given = Arguments(kernel, mask, None, None, operator, data_term, bounds, initial, callback)
-    with full_precision(working_precision(image).device):
+    with one_call(working_precision(image).device):
         call = Call(image, 2, given)
         problem, schedule, _ = _pose(call, lam, gamma, filters)
         if iterations is None:

@@ -109,7 +109,9 @@ def microscope_psf(
 def blur(image: Tensor, kernel: Tensor, periodic: bool = False) -> Tensor:
     """Convolve ``(..., H, W)``. Unless ``periodic``, drop what the frame's edge reaches."""
     size = (image.shape[-2], image.shape[-1])
-    blurred = torch.fft.irfft2(torch.fft.rfft2(image) * transfer(kernel, size), s=size)
+    blurred = torch.fft.irfft2(
+        torch.fft.rfft2(image) * transfer(kernel.to(image.device), size), s=size
+    )
     return blurred if periodic else trim(blurred, kernel)
 
 

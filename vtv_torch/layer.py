@@ -14,7 +14,7 @@ from . import data_terms
 from ._released import migrate_layer
 from .call import Arguments, Bounds, Call, Callback, pose, warn_unless_converged
 from .common.checks import check_choice
-from .common.devices import full_precision
+from .common.devices import full_precision, one_call
 from .estimation.noise_statistics import NoiseStatistics, noise_statistics
 from .estimation.white_noise import white_level
 from .model import call_checks, multiscale, presets, weights
@@ -73,7 +73,8 @@ class VTVSplitBregman(nn.Module):
         update: ``"exact"`` is the paper's equation (13), ``"simplified"`` its (17).
         boundary: ``"open"``, where the scene goes on past the frame, or ``"periodic"``.
         filters: A name that `filter_bank` knows, or a tensor ``(m, h, w)``.
-        backend: ``"torch"``, ``"fused"`` (CPU kernels), or ``"auto"`` for fused where it can run.
+        backend: ``"torch"``, ``"fused"`` (CPU kernels), ``"triton"`` (GPU kernels), or ``"auto"``
+            for fused where it can run, and otherwise torch.
         channels: Keep λ and γ for each of this many channels.
         color: Take RGB, and restore it in an opponent colour space, with λ and γ per channel.
         learn_filters: Learn the filters too, for each iteration.
@@ -408,7 +409,7 @@ class VTVSplitBregman(nn.Module):
             raise ValueError("with an operator, sigma must be a number or one for each sample")
         if given.data_range is None and given.operator is given.data_term is None:
             call_checks.check_range(sigma, self)
-        with full_precision(working_precision(image).device):
+        with one_call(working_precision(image).device):
             call = Call(image, settings.dims, given, unit_kernel=settings.lam is None)
             call_checks.check_layout(call.batch, self.channels)
             noise = self._noise(call.batch, sigma, call.data.mask, call.white)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from . import backends, data_terms
 from .call import Arguments, Bounds, Call, Callback, Data
 from .common.checks import check_choice, check_count, check_number
-from .common.devices import full_precision
+from .common.devices import one_call
 from .estimation.white_noise import white_level
 from .layer import VTVSplitBregman, periodic_twin
 from .model import call_checks, prior_schedule, weights
@@ -211,7 +211,7 @@ class PlugAndPlay(nn.Module):
             return (layer.solve if record else layer)(image, sigma, **others)
         if given.operator is None and term is None:  # a mask needs the term's own prox
             given = given._replace(data_term=data_terms.Gaussian(1.0))
-        with full_precision(image.device):
+        with one_call(image.device):
             call = Call(image, self.dims, given)
             call_checks.check_layout(call.batch, self.channels)
             is_square = type(call.data.term) is data_terms.Gaussian

@@ -8,15 +8,26 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.types import Device
 
 from ..common.checks import check_count
 from .deconvolution import find_kernel
 from .deconvolution.psf import prepare_kernel
-from .given import Caller, Image, as_array, is_lazy, lazy, lazy_source, planes_of, run, take
+from .given import (
+    Caller,
+    Image,
+    as_array,
+    device_for,
+    is_lazy,
+    lazy,
+    lazy_source,
+    planes_of,
+    run,
+    take,
+)
 from .job import Job, Model, Note, Sigma, load_model
 from .profile import NoiseProfile
 from .splitting import check_single, measure_array
-from .tiles import TILE
 from .volumes.third_axis import is_gray_stack
 
 
@@ -31,7 +42,8 @@ def denoise(
     stripes: bool = False,
     rician: bool = False,
     bayer: bool | None = None,
-    tile: int = TILE,
+    tile: int | None = None,
+    device: Device = None,
 ) -> Image:
     """Remove noise from a picture, a stack or a batch.
 
@@ -56,7 +68,10 @@ def denoise(
             the dark. ``sigma`` is then that of the real and the imaginary part.
         bayer: Whether the image is a colour mosaic, whose four planes are then restored apart.
             ``None`` detects one, unless a ``model`` is given.
-        tile: The side of the overlapping tiles that a larger picture is cut into.
+        tile: The side of the overlapping tiles that a larger picture is cut into. By default it is
+            1008, and on a CUDA device what fits its memory.
+        device: Where the tiles are restored, such as ``"cuda"``. By default that is a tensor's own
+            device, and otherwise the CPU. The noise is measured on the CPU.
 
     Returns:
         The same kind of object, with the same type, shape and device, and no graph.
@@ -69,18 +84,22 @@ def denoise(
     """
     profile, sigma = (sigma, None) if isinstance(sigma, NoiseProfile) else (None, sigma)
     options: Any = {"outliers": outliers, "stripes": stripes, "rician": rician, "bayer": bayer}
-    job = Job("denoise", sigma, strength, load_model(model), tile=tile, profile=profile, **options)
+    options |= {"tile": tile, "device": device_for(image, device)}
+    job = Job("denoise", sigma, strength, load_model(model), profile=profile, **options)
     caller = Caller()
     return run(take(image, axes, caller), job, None, caller, model)
 
 
-def measure_noise(image: Image, *, axes: str | None = None, model: Model = None) -> NoiseProfile:
+def measure_noise(
+    image: Image, *, axes: str | None = None, model: Model = None, device: Device = None
+) -> NoiseProfile:
     """Measure the range and the noise once, so that frames, tiles or files are treated alike.
 
     Args:
         image: As for `denoise`. Each channel gets one measurement, from a sample of its planes.
         axes: As for `denoise`.
         model: The one that `denoise` will be given.
+        device: As for `denoise`. A profile is measured on the CPU, and serves any device.
 
     Returns:
         A small profile, which `denoise` takes as ``sigma``.
@@ -91,6 +110,7 @@ def measure_noise(image: Image, *, axes: str | None = None, model: Model = None)
         >>> all(denoise(frame, profile).std() < 2 for frame in frames)
         True
     """
+    device_for(image, device)
     job, caller = Job("denoise", model=load_model(model), bayer=None), Caller()
     given = take(image, axes, caller)
     if is_lazy(image):
@@ -113,7 +133,8 @@ def deblur(
     holes: Any = None,
     kernel_as_is: bool = False,
     spacing: Sequence[float] | None = None,
-    tile: int = TILE,
+    tile: int | None = None,
+    device: Device = None,
 ) -> Image:
     """Remove blur and noise. The other arguments are those of `denoise` and `inpaint`.
 
@@ -146,7 +167,8 @@ def deblur(
     blur = None if kernel is None else prepare_kernel(as_array(kernel), kernel_as_is, caller, stack)
     if spacing is not None and (blur is None or blur.ndim < 4):
         caller.note(Note("spacing has no effect with a 2-D kernel"))
-    job = Job("deblur", sigma, strength, load_model(model), blur, tile=tile, spacing=spacing)
+    options: Any = {"tile": tile, "spacing": spacing, "device": device_for(image, device)}
+    job = Job("deblur", sigma, strength, load_model(model), blur, **options)
     return run(given, job, holes, caller, model)
 
 
@@ -194,7 +216,8 @@ def inpaint(
     model: Model = None,
     axes: str | None = None,
     spacing: Sequence[float] | None = None,
-    tile: int = TILE,
+    tile: int | None = None,
+    device: Device = None,
 ) -> Image:
     """Fill missing pixels. The other arguments are those of `denoise` and `deblur`.
 
@@ -212,6 +235,7 @@ def inpaint(
     """
     if holes is None:
         raise TypeError("holes must be an array that is true where a pixel is to be filled")
-    job = Job("inpaint", sigma, model=load_model(model), tile=tile, spacing=spacing)
+    options: Any = {"tile": tile, "spacing": spacing, "device": device_for(image, device)}
+    job = Job("inpaint", sigma, model=load_model(model), **options)
     caller = Caller()
     return run(take(image, axes, caller), job, holes, caller, model)

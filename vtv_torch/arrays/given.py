@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.devices import CPU, check_device
 from .axes import arrange, check_axes, guess_axes
 from .job import Job, Model, Notes, reference
 from .splitting import Planes, process_array, with_transparent
@@ -99,6 +100,13 @@ def take(image: Image, axes: str | None, caller: Caller) -> Given[Image]:
     if axes is None:
         axes = guess_axes(array, isinstance(image, Tensor), caller)
     return Given(image, array, check_axes(axes, array.shape))
+
+
+def device_for(image: Any, device: Any) -> torch.device:
+    """The one that is named, or else a tensor's own."""
+    if device is not None:
+        return check_device(device)
+    return image.device if isinstance(image, Tensor) else CPU
 
 
 def planes_of(

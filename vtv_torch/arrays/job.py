@@ -9,15 +9,17 @@ from numbers import Real
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..common.checks import check_choice, check_count, check_spacing
+from ..common.devices import CPU
 from ..layer import VTVSplitBregman
 from ..model import weights
 from ..model.tiling import Tiling
 from ..plug_and_play import PlugAndPlay
 from .profile import NoiseProfile
-from .tiles import TILE, Tile, plan_tiles
+from .tiles import Tile, plan_tiles, tile_for
 
 Solver = VTVSplitBregman | PlugAndPlay
 Model = str | os.PathLike[str] | Solver | None
@@ -97,13 +99,14 @@ class Job:
     kernel: Tensor | None = None
     outliers: bool = False
     bayer: bool | None = False
-    tile: int = TILE
+    tile: int | None = None
     spacing: Sequence[float] | None = None
     kernel_size: int | None = None  # the most, where deblurring has to find the kernel
     stripes: bool = False
     rician: bool = False
     profile: NoiseProfile | None = None  # what was measured elsewhere, in the place of ``sigma``
     dtype: str | None = None  # of the result, if that is not the picture's own
+    device: torch.device = CPU  # of the tiles. All is measured on the CPU.
     is_tile: bool = False  # whether the picture is itself a tile, with its halo
 
     def __post_init__(self) -> None:
@@ -114,7 +117,8 @@ class Job:
             check_choice(getattr(self, name), (False, True), name)
         if self.bayer is not None:
             check_choice(self.bayer, (False, True), "bayer")
-        check_count(self.tile, "tile")
+        if self.tile is not None:
+            check_count(self.tile, "tile")
         if self.spacing is not None:
             object.__setattr__(self, "spacing", check_spacing(self.spacing))
         if self.model is not None and self.kernel is not None:
@@ -139,9 +143,8 @@ class Job:
         return self.operation == "denoise" and self.sigma is None and self.model is None
 
     def tiles(self, size: Sequence[int], tiling: Tiling) -> list[Tile]:
-        return plan_tiles(
-            size, self.tile, tiling._replace(periodic=True) if self.is_tile else tiling
-        )
+        side = self.tile or tile_for(self.device, len(size))
+        return plan_tiles(size, side, tiling._replace(periodic=True) if self.is_tile else tiling)
 
     def layer(self, color: bool) -> Solver:
         if self.dims == 3 and (self.model is None or self.model.dims == 2):
@@ -201,4 +204,8 @@ def _stored(path: Path, version: tuple[int, ...]) -> Solver:
 
 def _read(path: Path) -> Solver:
     kind = PlugAndPlay if "denoiser" in weights.load(path)[0] else VTVSplitBregman
-    return kind.from_pretrained(path).requires_grad_(False)
+    model = kind.from_pretrained(path).requires_grad_(False)
+    layer = model.denoiser if isinstance(model, PlugAndPlay) else model
+    if layer.backend in ("fused", "triton"):  # which suited the device that it was trained on
+        layer.backend = "auto"
+    return model

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.devices import moved
 from ..estimation import enlargement, jpeg
 from ..estimation.noise_curve import NoiseCurve
 from ..estimation.noise_statistics import NoiseStatistics
@@ -77,7 +78,8 @@ def process_plane(
     tiling = widened(tiling_for(noise, layer), job.kernel, intact)
     parts, kept = job.tiles(source.shape[:-1], tiling), scale.kept(source)
     parts = [part for part in parts if nodata is None or not nodata[part.target].all()]
-    for window, before, after in each_tile(_restorer(noise, layer, job), parts, read, finite=True):
+    restore = _restorer(moved(noise, job.device), layer, job)
+    for window, before, after in each_tile(restore, parts, read, job.device, finite=True):
         holes, part = None if wanted is None else wanted[window], plane.cut(window)
         own = None if kept is None else kept[window]
         target[window] = scale.from_tensor(

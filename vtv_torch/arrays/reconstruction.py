@@ -1,19 +1,23 @@
 """`reconstruct`: one call for any linear measurement."""
 
+import copy
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.types import Device
 
 from ..backends.buffers import reuse_buffers
 from ..call import Arguments, Bounds, Call
-from ..common.checks import as_tensor, check_number
+from ..common.checks import as_real, as_tensor, check_number
+from ..common.tracing import checking_on_devices
 from ..layer import VTVSplitBregman
 from ..operators import Bayer
 from ..plug_and_play import PlugAndPlay
 from ..solver.batch import working_precision
 from ..solver.measurement import image_like
+from .given import device_for
 from .job import Model, load_model
 
 Image = TypeVar("Image", np.ndarray, Tensor)
@@ -27,6 +31,7 @@ def reconstruct(
     strength: float = 1.0,
     model: Model = None,
     bounds: Bounds | None = None,
+    device: Device = None,
 ) -> Image:
     """Find the image that a linear operator measured: enlarge, demosaic, or invert MRI or CT.
 
@@ -42,6 +47,8 @@ def reconstruct(
             ``"fixed"``, or any other layer that was not
             trained only to denoise, is called with the operator and minimises its energy.
         bounds: ``(low, high)`` on the result. Either may be ``None``.
+        device: Where to solve, such as ``"cuda"``; by default where the data lie. An operator that
+            is a module is copied there, and stays where it is itself.
 
     Returns:
         The same kind of object, with no graph. Integers give floats, and nothing is clipped.
@@ -59,7 +66,12 @@ def reconstruct(
     f, solver = as_tensor(data, "data"), load_model(model)
     f = f if f.is_floating_point() or f.is_complex() else f.to(torch.float32)
     f = f[None] if isinstance(operator, Bayer) and f.ndim == 2 else f  # as a raw file has it
-    with torch.no_grad(), reuse_buffers():
+    if (device := device_for(data, device)) != f.device:
+        f = f.to(device)
+        operator = (
+            copy.deepcopy(operator).to(device) if isinstance(operator, nn.Module) else operator
+        )
+    with torch.no_grad(), reuse_buffers(), checking_on_devices():
         if isinstance(solver, VTVSplitBregman) and solver.task != "denoise":
             u = _minimised(solver, f, operator, sigma, strength, bounds)
         else:
@@ -67,7 +79,7 @@ def reconstruct(
             assert solver is not None
             solver = solver if isinstance(solver, PlugAndPlay) else PlugAndPlay(solver)
             u = solver(f, sigma, operator=operator, bounds=bounds, strength=strength)
-    return u if isinstance(data, Tensor) else u.numpy(force=True)
+    return u.to(data.device) if isinstance(data, Tensor) else u.numpy(force=True)
 
 
 def _is_rgb(operator: Any, f: Tensor) -> bool:
@@ -81,5 +93,5 @@ def _minimised(
 ) -> Tensor:
     """The layer takes images on [0, 1], so it is given the span of the first guess."""
     span = Call(f, layer.dims, Arguments(operator=operator)).span().max().item()
-    sigma = torch.as_tensor(0.0 if sigma is None else sigma, dtype=torch.float64) * strength
+    sigma = as_real(0.0 if sigma is None else sigma, "sigma") * strength
     return layer(f, sigma, operator=operator, bounds=bounds, data_range=span)

@@ -12,11 +12,16 @@ from torch import Tensor
 from ..backends.buffers import reuse_buffers
 from ..common.checks import check_count
 from ..common.defaults import TILE
+from ..common.devices import free_memory, moved
+from ..common.tracing import checking_on_devices
 from ..estimation.noise_statistics import NoiseStatistics
 from ..layer import VTVSplitBregman
 from ..model.tiling import Tiling
 from ..solver.batch import Batch
+from ..solver.boundary import MARGIN
 
+_BYTES = 2048  # for each pixel: the peak of the torch path with `color-large`, the largest model
+_LEAST_SIDE, _MOST_SIDE = 64, 2048  # on a device. A larger tile would only spare its halo.
 _CELL = 16  # the side of the squares in which holes are measured
 _FOR_BLUR = 32  # pixels of halo, besides twice the kernel's side
 
@@ -86,6 +91,15 @@ def _longest_side(size: Sequence[int], side: int) -> int:
     return side if least >= side else wide if middle >= wide else side**3 // (least * middle)
 
 
+def tile_for(device: torch.device, dims: int) -> int:
+    """The side of a tile or a block that takes at most half of the memory that is free there."""
+    if (free := free_memory(device)) is None:
+        return TILE
+    side = (free / 2 / _BYTES) ** (1 / dims)
+    # A power of two, less the margin: the FFT is fast, and the tiles seldom change between calls.
+    return min(max(1 << int(side).bit_length() - 1, _LEAST_SIDE), _MOST_SIDE) - 2 * MARGIN
+
+
 def plan_tiles(size: Sequence[int], tile: int, tiling: Tiling) -> list[Tile]:
     """Even tiles or blocks of at most ``tile`` pixels a side, or four halos if that is more."""
     check_count(tile, "tile")
@@ -104,19 +118,27 @@ def each_tile(
     model: Callable[..., Tensor],
     parts: Iterable[Tile],
     read: Callable[[Window], Sequence[Any]],
+    device: torch.device,
     finite: bool = False,
 ) -> Iterator[tuple[Window, Tensor, Tensor]]:
     """The one loop over tiles. ``read`` gives the model's arguments, of which the image is first.
 
-    It yields where each tile belongs, and what stands there before and after.
+    The model gets them on ``device``. It yields where each tile belongs, and what stands there
+    before and after, where the image lay.
     """
     for source, keep, target in parts:
         image, *others = read(source)
-        with torch.no_grad():
-            restored = model(image, *others)
-        if finite and not restored[..., *keep].isfinite().all():
+        try:
+            with torch.no_grad(), checking_on_devices():
+                restored = model(*moved([image, *others], device))[..., *keep].to(image.device)
+        except torch.OutOfMemoryError:
+            sides = "×".join(map(str, image.shape[-len(keep) :]))
+            raise torch.OutOfMemoryError(
+                f"{device} lacks the memory for a tile of {sides}; give a smaller tile (--tile)"
+            ) from None
+        if finite and not restored.isfinite().all():
             raise ValueError("its values span too wide a range to restore in float32")
-        yield target, image[..., *keep], restored[..., *keep]
+        yield target, image[..., *keep], restored
 
 
 def restore_tiled(
@@ -172,6 +194,6 @@ def restore_tiled(
     result = torch.empty_like(batch.image)
     layer = layer if spacing is None else functools.partial(layer, spacing=spacing)
     with reuse_buffers():
-        for window, _, part in each_tile(layer, parts, read):
+        for window, _, part in each_tile(layer, parts, read, image.device):
             result[..., *window] = part
     return batch.to_caller(result)

@@ -15,7 +15,7 @@ _ADDED = (
     "--skip-existing --na --wavelength --immersion --confocal --spacing"
     " --save-kernel --kernel-size --stripes --rician --residual --noise-from"
     " --workers --scheduler --dashboard",
-    "--dtype",
+    "--dtype --device",
 )
 _AGE = {flag: release for release, flags in enumerate(_ADDED, 1) for flag in flags.split()}
 
@@ -128,7 +128,8 @@ def _add_restoring(parser: ArgumentParser, command: str) -> None:
     _add_model(parser)
     add("--compare", action="store_true", help="also write NAME.compare.png, before and after")
     add("--dtype", choices=["float32"], help="keep the fractions (default: the input's type)")
-    add("--tile", type=_count, default=TILE, metavar="N", help="a tile's side (%(default)s)")
+    add("--tile", type=_count, metavar="N", help=f"a tile's side ({TILE}, or what fits a GPU)")
+    add("--device", default="cpu", help="where to restore, such as cuda (%(default)s)")
     add("--axes", metavar="LETTERS", help="a letter for each axis: Y, X, S, C, Z, T or N")
     limit = "refuse larger files (%(default)g)"
     add("--max-megapixels", type=_level, default=MAX_MEGAPIXELS, metavar="N", help=limit)

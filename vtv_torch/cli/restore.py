@@ -14,6 +14,7 @@ from torch import Tensor
 from ..arrays.job import Job, load_model
 from ..arrays.profile import NoiseProfile
 from ..common.atomic import atomic_file
+from ..common.devices import check_device
 from ..common.text import printable
 from ..io import Picture, read_picture
 from ..io.files import check_fits, is_store, naming, staged_picture
@@ -62,6 +63,7 @@ def run(args: Namespace) -> int:
         tile=args.tile,
         kernel_size=args.kernel_size,
         dtype=args.dtype,
+        device=check_device(args.device),
         spacing=spacing if spacing and len(spacing) == 3 else None,
     )
     work, status = Shared(job, blur, load_holes(args), _profiles(args, job)), 0

@@ -34,7 +34,7 @@ from .terminal import Narrator, check_free
 
 # They change where the work runs, and not its result.
 _INCIDENTAL = {"workers", "scheduler", "dashboard", "overwrite", "skip_existing", "rest"}
-_INCIDENTAL |= {"inputs", "output", "max_megapixels"}
+_INCIDENTAL |= {"inputs", "output", "max_megapixels", "device"}
 
 
 def _named(image: Image, axes: str | None, narrator: Narrator) -> Image:

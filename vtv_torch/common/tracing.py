@@ -1,13 +1,37 @@
 """Whether a call is being transformed or recorded, and so cannot look at values."""
 
+import contextlib
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import torch
 
 _Result = TypeVar("_Result")
+_may_wait = ContextVar("vtv_torch.may_wait", default=False)
+_constants: ContextVar[dict[Any, Any] | None] = ContextVar("vtv_torch.constants", default=None)
+
+
+@contextlib.contextmanager
+def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def checking_on_devices() -> contextlib.AbstractContextManager[None]:
+    """Let values be looked at on any device, for a caller that waits for its result anyway."""
+    return _setting(_may_wait, True)
+
+
+def keeping_constants() -> contextlib.AbstractContextManager[None]:
+    """Have `shape_constant` keep tensors on any device, until the outermost such block ends."""
+    kept = _constants.get()
+    return _setting(_constants, {} if kept is None else kept)
 
 
 def is_transformed() -> bool:
@@ -34,8 +58,10 @@ def modulo(index: torch.Tensor, size: Any) -> torch.Tensor:
 
 
 def is_readable(x: torch.Tensor) -> bool:
-    """Whether looking at the values would neither wait for a device nor break a trace."""
-    return not is_traced() and x.is_cpu and type(x) is torch.Tensor
+    """Whether looking at the values would neither break a trace nor wait for a device unasked."""
+    if is_traced() or x.is_meta:
+        return False
+    return type(x) is torch.Tensor if x.is_cpu else _may_wait.get()
 
 
 def is_eager(x: torch.Tensor) -> bool:
@@ -52,16 +78,23 @@ def is_eager(x: torch.Tensor) -> bool:
 def shape_constant(make: Callable[..., _Result]) -> Callable[..., _Result]:
     """Keep the small tensors that ``make(like, *sizes)`` gives for a type and sizes, on the CPU.
 
-    On another device, a kept tensor could belong to another stream or to a captured graph.
+    On another device, a kept tensor could belong to another stream or to a captured graph. So there
+    they last for one call: see `keeping_constants`.
     """
 
-    @functools.lru_cache(64)
-    def kept(dtype: torch.dtype, *sizes: Any) -> _Result:
+    def made(dtype: torch.dtype, device: torch.device, *sizes: Any) -> _Result:
         with torch.inference_mode(False):  # or a later call could not differentiate through it
-            return make(torch.empty(0, dtype=dtype, device="cpu"), *sizes)
+            return make(torch.empty(0, dtype=dtype, device=device), *sizes)
+
+    kept = functools.lru_cache(64)(made)
 
     @functools.wraps(make)
     def call(like: torch.Tensor, *sizes: Any) -> _Result:
-        return kept(like.dtype, *sizes) if is_eager(like) and like.is_cpu else make(like, *sizes)
+        key: Any = like.dtype, like.device, *sizes
+        if like.is_cpu or is_traced() or (constants := _constants.get()) is None:
+            return kept(*key) if like.is_cpu and is_eager(like) else make(like, *sizes)
+        if (make, key) not in constants:
+            constants[make, key] = made(*key)
+        return constants[make, key]
 
     return call

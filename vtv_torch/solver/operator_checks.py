@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .conjugate_gradients import Map, dot
 
-_TOLERANCE = 0.01
+_TOLERANCE = 0.01  # twenty times what TF32 rounds by
+_SHARP = 3e-4
 _passed: "weakref.WeakKeyDictionary[Any, set[Any]]" = weakref.WeakKeyDictionary()
 
 
@@ -36,9 +37,11 @@ def check_operator(operator: Any, forward: Map, adjoint: Map, image: Tensor) -> 
     size = y.abs().max()
     if not 0 < size < torch.inf:
         raise ValueError("operator gives only zeros, or values that are not finite")
-    y, mixed = y / size, (forward(0.7 * other - 30 * x) - 0.7 * forward(other)) / size
-    if not (mixed / 30 + y).abs().max() < _TOLERANCE / 30:
+    # A factor of -32 changes no bit of a mantissa, so that test is sharp even where TF32 rounds.
+    scaled, summed = forward(-32 * x) / -32 - y, forward(x + other) - forward(other) - y
+    if not (scaled.abs().max() < _SHARP * size and summed.abs().max() < _TOLERANCE * size):
         raise ValueError("operator is not linear: A(ax + bz) differs from a·A(x) + b·A(z)")
+    y = y / size
     for data in (y, probe(y, 2), probe(y, 3)):
         left, right = dot(y, data, 1).item(), dot(x, adjoint(data) / size, 1).item()
         by_chance = (dot(y, y, 1) * dot(data, data, 1) / y.numel()).sqrt().item()

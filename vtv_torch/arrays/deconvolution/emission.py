@@ -84,6 +84,13 @@ class Emission:
             reach = round(3 + 3 * spread(flat_kernel(self.kernel[0])) / math.sqrt(2))
             floor = _background(f, reach, self.noise)
         u, frame = richardson_lucy(
-            f, self.kernel, self.noise, self.prior, _ITERATIONS, weights, clipped, floor
+            f,
+            self.kernel.to(f.device),
+            self.noise,
+            self.prior,
+            _ITERATIONS,
+            weights,
+            clipped,
+            floor,
         )
         return frame.crop(u)[0] + self.dark

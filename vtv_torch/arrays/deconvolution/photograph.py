@@ -107,10 +107,11 @@ class Photograph:
         clipped = None if self.seen.clipping is None else f >= self.seen.clipping
         dark = min(0.0, f.min().item())
         photons = Anscombe(1.0, 1e-2)
+        kernel = self.kernel.to(f.device)
         u, frame = richardson_lucy(
-            f - dark, self.kernel, photons, Prior(), _LIGHT_STEPS, weights, clipped
+            f - dark, kernel, photons, Prior(), _LIGHT_STEPS, weights, clipped
         )
-        u, blur = u + dark, transfer(self.kernel, frame.outer)
+        u, blur = u + dark, transfer(kernel, frame.outer)
         share = convolved(frame.pad(bright.to(f.dtype)), blur.conj(), frame.outer)
         lights = (u - min(_LIGHT, _OVER * (self.seen.clipping or math.inf))).clamp_min(0) * (
             share > _OF_STREAK

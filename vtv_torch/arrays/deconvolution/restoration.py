@@ -123,7 +123,7 @@ def solve(seen: Observation, setup: Setup, job: Job, observer: Observer) -> np.n
     parts = [part for part in parts if kept is None or not kept[part.target].all()]
     result = np.zeros(seen.source.shape, np.float32)
     for window, _, after in each_tile(
-        solver, parts, lambda window: [seen.read(window)], finite=True
+        solver, parts, lambda window: [seen.read(window)], job.device, finite=True
     ):
         result[window] = after.movedim(0, -1).numpy()
         observer.advance(after[0].numel())

@@ -21,7 +21,7 @@ from ..plane import layer_for, tiling_for
 from ..planes import Planes, spread_over, stacked
 from ..profile import ChannelProfile
 from ..splitting import channel_profiles, check_single, for_picture
-from ..tiles import Tile, Window, plan_tiles, widened
+from ..tiles import TILE, Tile, Window, plan_tiles, widened
 from ..volumes import noise_profile, third_axis, view_fusion
 from . import tasks
 from .sampling import middle_window, picture_sample, plane_window
@@ -80,7 +80,8 @@ def restore(
         check_single((*source.size, 1), leading, job.dims)
     first, dtype = leading.count("N"), np.dtype(job.dtype or source.image.dtype)
     dims = 2 + (source.layout.depth is not None)
-    fits = max(source.size[-2:]) <= job.tile and source.count(np.s_[first:]) <= _PICTURE
+    tile = job.tile or TILE  # the blocks do not depend on the device of any one machine
+    fits = max(source.size[-2:]) <= tile and source.count(np.s_[first:]) <= _PICTURE
     if job.strength == 0 or (fits and math.prod(source.size[:first]) > 1):
         return Restoration(source, [*_whole_pictures(source, leading, job, model)], dtype)
     channels = [
@@ -94,10 +95,10 @@ def restore(
     tiling = tilings[0]._replace(
         halo=max(x.halo for x in tilings), alignment=math.lcm(*(x.alignment for x in tilings))
     )
-    tiles = plan_tiles(source.size[-dims:], job.tile, tiling._replace(is_grid=True))
+    tiles = plan_tiles(source.size[-dims:], tile, tiling._replace(is_grid=True))
     is_many = source.count(np.s_[:-2]) >= _BLOCKS * source.colors
     if dims == 2 and is_many and source.count(np.s_[-2:]) <= _PLANE:  # and cuts into tiles itself
-        tiles = plan_tiles(source.size[-2:], job.tile, Tiling(periodic=True))
+        tiles = plan_tiles(source.size[-2:], tile, Tiling(periodic=True))
     is_alone = len(tiles) == 1 and source.count(np.s_[:-dims]) == source.colors
     blocks: list[tuple[Index, TaskRef]] = []
     for channel in channels:
@@ -134,7 +135,7 @@ def _whole_pictures(
     if job.strength:
         windows = [*_groups(source, (), len(source.size) - leading.count("N"))]
     else:
-        tiles = plan_tiles(source.size[-2:], 4 * job.tile, Tiling(0, is_grid=True))
+        tiles = plan_tiles(source.size[-2:], 4 * (job.tile or TILE), Tiling(0, is_grid=True))
         windows = [(*x[:-2], *tile.target) for x in _groups(source, (), 2) for tile in tiles]
     for window in windows:
         done = source.add("restore", tasks.whole_pictures, work, source.node(window), leading)

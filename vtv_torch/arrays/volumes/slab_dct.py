@@ -12,7 +12,8 @@ from torch import Tensor
 from ...estimation.white_noise import cosines
 
 THICKNESS = 6
-_BATCH = 1 << 18  # values that the model takes at a time, if the planes are smaller
+# Values that the model takes at a time, if the planes are smaller
+_BATCH, _BATCH_ON_A_DEVICE = 1 << 18, 1 << 20
 
 # From planes ``(slabs, C, H, W)`` of one frequency, and the slices ``(slabs, thickness)`` of each.
 PlaneFilter = Callable[[Tensor, int, Tensor], Tensor]
@@ -34,16 +35,17 @@ def transform(slabs: Tensor) -> Tensor:
 def filter_slabs(volume: Tensor, denoise: PlaneFilter) -> Tensor:
     """``(D, C, H, W)``, restored in slabs along ``D``. A slab counts most in its middle."""
     places, result = slabs_of(len(volume)), torch.zeros_like(volume)
+    batch = _BATCH if volume.is_cpu else _BATCH_ON_A_DEVICE
     size = places.shape[1]
-    window = torch.minimum(torch.arange(size), torch.arange(size).flip(0)).to(volume) + 1
-    total = volume.new_zeros(len(volume))
+    window = torch.minimum(torch.arange(size), torch.arange(size).flip(0)).to(volume.dtype) + 1
+    total = window.new_zeros(len(volume))
     total.index_add_(0, places.flatten(), window.repeat(len(places)))
     inverse = cosines(size, volume).T * size**0.5
-    for part in places.split(max(1, _BATCH // volume[0].numel())):
+    for part in places.split(max(1, batch // volume[0].numel())):
         frequencies = enumerate(transform(volume[part]))
         planes = torch.stack([denoise(x, k, part) for k, x in frequencies], 1)
         for slab, slices in zip(planes, part, strict=True):
-            shares = inverse * (window / total[slices])[:, None]
+            shares = inverse * (window / total[slices])[:, None].to(inverse)
             result[slices[0] : slices[-1] + 1] += torch.tensordot(shares, slab, 1)
     return result
 

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...common.devices import moved
 from ...estimation.noise_statistics import NoiseStatistics
 from ...model.tiling import Tiling
 from ..job import Job, Observer, Solver, shipped
@@ -135,14 +136,15 @@ def fuse_views(
         return
     blocks = job.tiles(size, tiling(colors))
     first = planes if len(blocks) == 1 else planes._replace(target=planes.target.copy())
-    views = [_View(x, noise.kind.white is not None, layer, job.strength) for x in noise.views]
+    is_white = noise.kind.white is not None
+    views = [_View(x, is_white, layer, job.strength) for x in moved(noise.views, job.device)]
     model = functools.partial(_fuse_block, views, noise.sigma * job.strength)
 
     def read(window: Window) -> tuple[Any, ...]:
         f, pilot = read_block(first.cut(window), scale, job)
         return pilot.movedim(1, 0), f, noise.spread(window[0], pilot)
 
-    for window, before, after in each_tile(model, blocks, read):
+    for window, before, after in each_tile(model, blocks, read, job.device):
         part = planes.cut(window)
         for z, plane in enumerate(part.target):  # a slice at a time, since a block's copy is large
             nodata = None if part.nodata is None else part.nodata[z]
