@@ -18,7 +18,10 @@ def parse(data: bytes, is_json: bool) -> np.ndarray:
         raise ValueError("is not text")
     text = str(decoded).replace("\N{MINUS SIGN}", "-").replace("\ufeff", "").replace("\x1a", "")
     if is_json:
-        return _array(_only_list(json.loads(text)))
+        try:
+            return _array(_only_list(json.loads(text)))
+        except json.JSONDecodeError as error:
+            raise ValueError(f"is not valid JSON: {error}") from None
     text = _COMMENT.sub("", "\n".join(text.splitlines()))
     if re.search(r"\[\s*\[", text):  # nested lists, whose lines need not be rows
         lists = text[text.index("[") : text.rfind("]") + 1]
