@@ -18,7 +18,7 @@ def test_lam_per_channel_and_per_sample():
     image, lam = torch.rand(2, 4, 9, 10), 0.05 * torch.rand(2, 4, 9)
     by_channel, by_plane = (
         VTVSplitBregman(lam[:1], 0.45, channels=4)(image),
-        split_bregman(image, lam),
+        split_bregman(image, lam, 0.45),
     )
     for channel in range(4):
         close(by_channel[:, channel], VTVSplitBregman(lam[0, channel], 0.45)(image[:, channel]))

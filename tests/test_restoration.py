@@ -86,7 +86,7 @@ def test_data_range_gives_the_same_picture_at_any_scale(layer, blurred):
     f = noisy(scene if kernel is None else blur(scene, kernel), 0.02)
     with torch.no_grad():
         for sigma in (0.02, "auto", None):
-            expected = layer(f, sigma, kernel)
+            expected = layer(f, sigma, kernel, data_range=1)
             for white in (1e-3, 255, 65535):
                 scaled = sigma * white if isinstance(sigma, float) else sigma
                 close(layer(f * white, scaled, kernel, data_range=white) / white, expected, 1e-3)

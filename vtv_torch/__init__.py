@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         restore_tiled,
     )
     from .backends.buffers import reuse_buffers
+    from .guided import GuidedVTV
     from .layer import VTVSplitBregman
     from .loss import VTVLoss
     from .model.filters import filter_bank
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.4.0"
 __all__ = [
+    "GuidedVTV",
     "NoiseProfile",
     "PlugAndPlay",
     "Result",
@@ -54,6 +56,7 @@ __all__ = [
     "reuse_buffers",
 ]
 _HOMES = {
+    "GuidedVTV": "guided",
     "PlugAndPlay": "plug_and_play",
     "Result": "solver",
     "VTVLoss": "loss",

@@ -1,5 +1,6 @@
 """For earlier releases' programs and pickles: their modules' names, and their layers' state."""
 
+import dataclasses
 import importlib
 import sys
 import types
@@ -47,7 +48,23 @@ def install() -> None:
         setattr(importlib.import_module(parent), name, module)
 
 
+def migrate_state_dict(state: dict[str, Any], prefix: str) -> bool:
+    """Rename a layer's keys in place, and say whether they were those of 0.3 or earlier."""
+    old = [key for key in state if key.startswith(f"{prefix}weight.")]
+    for key in old:
+        state[key.replace(f"{prefix}weight.", f"{prefix}strength.", 1)] = state.pop(key)
+    return bool(old)
+
+
 def migrate_layer(state: dict[str, Any]) -> dict[str, Any]:
+    """Up to 0.3, a layer measured nothing unasked, and kept λ as ``weight``."""
+    state = _with_settings(state) if "options" in state else state
+    parts = {"strength" if name == "weight" else name: x for name, x in state["_modules"].items()}
+    settings = dataclasses.replace(state["settings"], adaptive=False)
+    return state | {"_modules": parts, "settings": settings}
+
+
+def _with_settings(state: dict[str, Any]) -> dict[str, Any]:
     """0.1.0 and 0.2.0 kept copies of some settings, which a program may have assigned to."""
     from .model.settings import Settings
 

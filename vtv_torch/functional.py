@@ -1,6 +1,6 @@
 """The solver and the regulariser as functions of tensors, with no parameters of their own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .backends import reference
 from .backends.convolution import wrap
-from .call import Arguments, Bounds, Call, Callback, pose, warn_unless_converged
+from .call import Arguments, Bounds, Call, Callback, as_row, as_rows, pose, warn_unless_converged
 from .common.checks import as_real, check_choice, check_count, check_sign
 from .common.devices import full_precision, one_call
 from .model import call_checks, presets
@@ -26,30 +26,47 @@ REDUCTIONS = ("mean", "sum", "none")
 
 
 def _per_band(value: Any, name: str, batch: Batch, count: int, *, maps: bool) -> Tensor:
-    """λ or γ as ``(samples or 1, channels or 1, m, H or 1, W or 1)``."""
-    accepted = f"a number, ({count},), or (B, {count}) or (B, C, {count}) for each sample"
-    accepted += f", or a map (B, C, H, W) or (B, C, {count}, H, W)" if maps else " (not a map)"
+    """λ or γ as ``(samples or 1, channels or 1, m, [D or 1,] H or 1, W or 1)``."""
+    accepted, dims = (
+        f"a number, ({count},), or (B, {count}) or (B, C, {count}) for each sample",
+        batch.dims,
+    )
+    letters = batch.letters
+    accepted += (
+        f", or a map (B, C, {letters}) or (B, C, {count}, {letters})" if maps else " (not a map)"
+    )
     given = as_real(value, name, batch.image)
     check_sign(given, name, zero=maps)
     if given.ndim < len(batch.shape):
-        x = given.reshape(*(given.shape or (1,)), 1, 1)
+        x = given.reshape(*(given.shape or (1,)), *[1] * dims)
     else:
-        x = given.unsqueeze(-3) if given.ndim == len(batch.shape) else given
-    if x.shape[-3] not in (1, count) or not (batch.spans(x) if maps else x.shape[-2:] == (1, 1)):
+        x = given.unsqueeze(-1 - dims) if given.ndim == len(batch.shape) else given
+    is_even = x.shape[-dims:] == (1,) * dims
+    if x.shape[-1 - dims] not in (1, count) or not (batch.spans(x) if maps else is_even):
         raise batch.mismatch(given, name, accepted)
-    return batch.align(x, 3, name, accepted).expand(-1, -1, count, -1, -1)
+    x = batch.align(x, 1 + dims, name, accepted).expand(-1, -1, count, *[-1] * dims)
+    return x.flatten(3)[..., None] if is_even else x
 
 
-def _pose(call: Call, lam: Any, gamma: Any, filters: Any) -> tuple[Problem, Parameters, Tensor]:
+def _typical(lam: Tensor) -> Tensor:
+    """The root mean square along the last axis. Where a map is zero, any γ serves."""
+    return torch.linalg.vector_norm(lam, dim=-1) / lam.shape[-1] ** 0.5
+
+
+def _pose(
+    call: Call, lam: Any, gamma: Any, filters: Any, dims: int = 2
+) -> tuple[Problem, Parameters, Tensor]:
     """The problem, its schedule, and λ as it was given."""
-    batch, problem = call.batch, pose(call)[0]
-    bank = bank_like(filters, batch.image)
-    lam = given = _per_band(lam, "lam", batch, len(bank), maps=True)[None]
+    batch, problem = call.batch, pose(call, follows=gamma is None)[0]
+    bank = bank_like(filters, batch.image, dims)
+    count = len(bank) * bank.shape[-1] ** (dims == 3)
+    lam = given = _per_band(lam, "lam", batch, count, maps=True)[None]
     penalties = _per_band(
-        presets.GAMMA if gamma is None else gamma, "gamma", batch, len(bank), maps=False
+        presets.GAMMA if gamma is None else gamma, "gamma", batch, count, maps=False
     )[None, ..., 0, 0]
     if problem.balance is not None:
-        mean = lam[0].flatten(1).mean(1, keepdim=True) if gamma is None else None
+        mean = _typical(lam[0].flatten(2)) if gamma is None else None
+        mean = mean if mean is None or problem.fit is None else mean.mean(1, keepdim=True)
         lam, penalties = balanced(lam, penalties, problem.balance, mean)
     return problem, make_schedule(bank[None, None], lam, penalties, scaling_for(problem)), given
 
@@ -73,6 +90,8 @@ def split_bregman(
     initial: Tensor | None = None,
     callback: Callback | None = None,
     prox: Callable[[Tensor, Tensor], Tensor] | None = None,
+    dims: int = 2,
+    spacing: Sequence[float] | None = None,
 ) -> Tensor:
     """Minimise ``Σ λᵢ ‖∇Fᵢu‖₁ + D(Au, f)`` with λ and γ that another network may predict.
 
@@ -81,9 +100,10 @@ def split_bregman(
     Args:
         image: ``f``, of shape ``(B, C, H, W)`` or any other ``(..., H, W)``.
         lam: A number; one per filter ``(m,)``; per sample ``(B, m)`` or ``(B, C, m)``; or per pixel
-            ``(B, C, H, W)`` or ``(B, C, m, H, W)``. Any axis may be 1.
+            ``(B, C, H, W)`` or ``(B, C, m, H, W)``. Any axis may be 1. With ``dims=3``, ``D, H, W``
+            stand for ``H, W``, and with ``dims=1``, ``W`` does.
         gamma: As ``lam``, but not per pixel: the FFT solve needs γ constant over the image, and γ
-            does not change the minimiser. The default is that of the layer with ``iterations``.
+            does not change the minimiser. The default follows λ over the sample's span.
         iterations: How many to run.
 
     Example:
@@ -95,17 +115,24 @@ def split_bregman(
     """
     options = Options(tol, update, boundary, backend)
     call_checks.name_of_prox(prox)
-    given = Arguments(kernel, mask, None, None, operator, data_term, bounds, initial, callback)
+    check_choice(dims, (1, 2, 3), "dims")
+    if dims == 3 and not isinstance(filters, str):
+        raise ValueError("with dims=3, filters must be the name of a bank")
+    given = Arguments(kernel, mask, None, spacing, operator, data_term, bounds, initial, callback)
+    if dims == 1:
+        lam = as_row(lam, "lam") if getattr(lam, "ndim", 0) >= max(image.ndim, 2) else lam
+        image, _, given = as_rows(image, None, given)
     with one_call(working_precision(image).device):
-        call = Call(image, 2, given)
-        problem, schedule, _ = _pose(call, lam, gamma, filters)
+        call = Call(image, max(dims, 2), given)
+        problem, schedule, _ = _pose(call, lam, gamma, filters, dims)
         if iterations is None:
-            usual = max(schedule.iterations, presets.ITERATIONS)
+            usual = max(schedule.iterations, presets.iterations(dims))
             iterations = presets.MOST_ITERATIONS if tol else usual
         check_count(iterations, "iterations")
         solution = solve(problem, schedule.replace(iterations=iterations, prox=prox), options)
     warn_unless_converged(solution)
-    return call.to_caller(solution.image)
+    restored = call.to_caller(solution.image)
+    return restored.squeeze(-2) if dims == 1 else restored
 
 
 def energy(

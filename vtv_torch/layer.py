@@ -11,15 +11,26 @@ import torch
 from torch import Tensor, nn
 
 from . import data_terms
-from ._released import migrate_layer
-from .call import Arguments, Bounds, Call, Callback, pose, warn_unless_converged
+from ._released import migrate_layer, migrate_state_dict
+from .call import (
+    Arguments,
+    Bounds,
+    Call,
+    Callback,
+    DataRange,
+    Range,
+    as_rows,
+    pose,
+    warn_unless_converged,
+)
 from .common.checks import check_choice
 from .common.devices import full_precision, one_call
+from .common.tracing import fx_leaf
 from .estimation.noise_statistics import NoiseStatistics, noise_statistics
-from .estimation.white_noise import white_level
+from .estimation.own_scale import own_level, own_range
 from .model import call_checks, multiscale, presets, weights
 from .model.coefficients import Filters, Positive, Shares, conditions, table
-from .model.filters import chroma_bank, filter_bank
+from .model.filters import bank_like, chroma_bank, filter_bank
 from .model.gate import Gate
 from .model.meter import EMBEDDING_SIZE, Meter
 from .model.schedule import (
@@ -34,6 +45,10 @@ from .model.settings import Settings, brief
 from .model.tiling import Tiling
 from .solver import Options, Parameters, Problem, Result, Solution, solve
 from .solver.batch import Batch, working_precision
+
+# Trained models change a clean edge by up to 2% as σ goes to zero. A multiple of a measured σ,
+# which is never zero, bounds that.
+_REACH = 6.0
 
 Values = float | Sequence[Any] | Tensor
 Sigma = float | Sequence[float] | Tensor | NoiseStatistics | Literal["auto"] | None
@@ -57,15 +72,20 @@ class VTVSplitBregman(nn.Module):
     The layer minimises ``Σ λᵢ ‖∇Fᵢu‖₁ + ½ ‖Au - f‖²``, where ``Fᵢ`` are the filters, ``f`` is the
     input and ``A`` is the identity, a blur, a mask or any operator. It is differentiable.
 
+    Given neither ``lam`` nor ``sigma``, it measures each sample's range and noise, and so works at
+    any scale: in denoising, ``layer(a x + b) = a layer(x) + b``.
+
     The arguments can be read and assigned as attributes. An assignment takes effect and is saved,
     or raises `AttributeError` if the layer's tensors depend on that argument.
 
     Args:
         lam: The weights λ, in the image's units: a number, one per filter,
             ``(iterations, filters)`` or ``(iterations, channels, filters)``. The default is the
-            paper's 8/255 for the low-pass band and 4/255 for the others.
+            paper's 8/255 for the low-pass band and 4/255 for the others, scaled to the noise.
         gamma: The penalties γ, shaped likewise. They set the speed of convergence. The default is
-            0.45, or, if ``iterations`` is left out too, a table tuned to get close in four.
+            0.45, or, if ``iterations`` is left out too, a table tuned to get close in four. With a
+            given ``lam`` it is about 29 λ over the sample's span, of which ``layer.gamma`` shows
+            0.45.
         iterations: How many to run; with ``tol``, the most. By default 4 with that table and
             otherwise 10, but 40 with a mask, 60 with a kernel and 300 with ``tol``.
         tol: Stop each sample once ``‖u_new - u‖ / ‖u‖ ≤ tol``.
@@ -98,8 +118,9 @@ class VTVSplitBregman(nn.Module):
             command and the array functions scale by these; the layer itself takes [0, 1].
         low_memory: Let the backward pass recompute iterations, where it would store them. The
             gradient is the same. It has no effect under `torch.compile` and `torch.func`.
-        dims: 3 takes volumes ``(..., D, H, W)`` and kernels ``(d, h, w)``, with three differences
-            and the products of three 1-D filters: 27 for ``"linear"``. Only λ and γ are learned.
+        dims: 1 takes signals ``(..., W)``, with filters ``(m, w)`` and kernels ``(w,)``. 3 takes
+            volumes ``(..., D, H, W)`` and kernels ``(d, h, w)``, with three differences and the
+            products of three 1-D filters: 27 for ``"linear"``. For both, only λ and γ are learned.
         chroma_filters: With ``color``, give each colour difference only this many filters, which
             must divide the bank's number. Tables of λ and γ then have no axis of channels: the
             filters for brightness come first, and those of the two differences follow.
@@ -108,6 +129,10 @@ class VTVSplitBregman(nn.Module):
         prox: ``prox(v, threshold)`` takes the place of soft-thresholding, on the torch path. ``v``
             is ``(N, C, m, 2, H, W)``, with the two differences of each band, and ``threshold``
             broadcasts over it. A module's parameters train with the layer.
+        sigma: The default of a call's ``sigma``: a number or ``"auto"``.
+        data_range: The default of a call's ``data_range``.
+        adaptive: If false, λ and γ stand as they are unless ``sigma`` is given: nothing is
+            measured, and γ does not follow λ. A layer that was stored before 0.4 loads so.
 
     Example:
         >>> noisy = torch.rand(2, 1, 32, 48)
@@ -116,6 +141,8 @@ class VTVSplitBregman(nn.Module):
     """
 
     settings: Settings
+    adaptive: bool
+    backend: str
     dims: int
     color: bool
     task: str
@@ -154,14 +181,19 @@ class VTVSplitBregman(nn.Module):
         chroma_filters: int | None = None,
         built_iterations: int | None = None,
         prox: Callable[[Tensor, Tensor], Tensor] | None = None,
+        sigma: float | Literal["auto"] | None = None,
+        data_range: DataRange = None,
+        adaptive: bool = True,
     ) -> None:
         arguments: dict[str, Any] = locals() | {"prox": call_checks.name_of_prox(prox)}
+        call_checks.check_not_parameters(lam=lam, gamma=gamma, filters=filters)
         super().__init__()
         self.settings = settings = Settings(**{name: arguments[name] for name in _SETTINGS})
         settings.warn_of_unused()
         group = 3 if color else 1
-        bank = filter_bank(filters, filter_size).detach().cpu()
-        count = len(bank) * bank.shape[-1] ** (dims - 2)
+        bank = bank_like(filters, torch.empty(0, dtype=torch.float64, device="cpu"), dims)
+        bank = filter_bank(bank, filter_size).detach()
+        count = len(bank) * bank.shape[-1] ** (dims == 3)
         default, apart = presets.default_lam(count, dims), self.channels or 1
         if chroma_filters:
             bank = torch.cat([bank, *[chroma_bank(bank, chroma_filters)] * 2])
@@ -176,7 +208,7 @@ class VTVSplitBregman(nn.Module):
             given = torch.cat([given[:n] for n in counts]) if len(given) > 1 else given
             return Positive(given, (rows, apart, count, 2 + embedding) if learnable else None)
 
-        self.weight = positive(lam, "lam", zero=not (learnable or gate))
+        self.strength = positive(lam, "lam", zero=not (learnable or gate))
         self.penalty = positive(settings.initial_gamma(), "gamma", zero=False)
         self.bank = Filters(bank, (rows, group, *bank.shape) if learn_filters else None)
         self.gate = Gate(rows, group * len(bank), gate, gate_window, embedding) if gate else None
@@ -206,15 +238,28 @@ class VTVSplitBregman(nn.Module):
         if name == "settings":
             method: Any = _several_scales if value.scales > 1 else _one_scale
             method = _with_meter if value.meter else method
-            count = value.iterations or value.table_rows()
-            self._derived = _Derived(value.options(), count, value.follows_problem(), method)
+            self._derived = _Derived(
+                value.options(), value.count(), value.follows_problem(), method
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: x for name, x in super().__getstate__().items() if name != "_derived"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migrate_layer(state) if "options" in state else state)
+        super().__setstate__(migrate_layer(state) if "weight" in state["_modules"] else state)
         self.settings = self.settings
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """Weights that were trained without measuring must not be used with it."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not self.adaptive:
+            destination[f"{prefix}adaptive"] = torch.tensor(False)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        is_marked = state_dict.pop(f"{prefix}adaptive", None) is not None
+        if migrate_state_dict(state_dict, prefix) or is_marked:
+            self.adaptive = False
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
     @classmethod
     def from_paper(
@@ -269,6 +314,15 @@ class VTVSplitBregman(nn.Module):
         return self._derived.iterations
 
     @property
+    def sigma(self) -> float | str | None:
+        """What a call takes if it is given none. ``None`` measures, unless there is a ``lam``."""
+        settings = self.settings
+        if settings.sigma is not None:
+            return settings.sigma
+        stands = not (settings.adaptive or settings.meter)
+        return settings.trained_sigma or (settings.nominal_sigma if stands else None)
+
+    @property
     def channels(self) -> int | None:
         return 3 if self.settings.color else self.settings.channels
 
@@ -280,15 +334,15 @@ class VTVSplitBregman(nn.Module):
     @property
     def lam(self) -> Tensor:
         """λ at the nominal noise level: ``(iterations, [channels,] filters)``."""
-        return self._at_nominal(self.weight)
+        return self._at_nominal(self.strength)
 
     @property
     def gamma(self) -> Tensor:
         """γ at the nominal noise level: ``(iterations, [channels,] filters)``."""
-        return self._at_nominal(self.penalty)
+        return self._at_nominal(self._penalties)
 
-    def _at_nominal(self, coefficient: Positive) -> Tensor:
-        level = coefficient.given.new_ones(1, 1)
+    def _at_nominal(self, coefficient: Callable[[Tensor], Tensor]) -> Tensor:
+        level = self.strength.given.new_ones(1, 1)
         embedding = None if self.meter is None else level.new_zeros(1, 1, EMBEDDING_SIZE)
         value = coefficient(conditions(level, embedding))[: self.iterations, 0]
         value = torch.cat([value, *[value[-1:]] * (self.iterations - len(value))])
@@ -307,6 +361,7 @@ class VTVSplitBregman(nn.Module):
         shown["iterations"] = self.iterations
         return ", ".join(f"{name}={brief(value)}" for name, value in shown.items())
 
+    @fx_leaf
     def forward(
         self,
         image: Tensor,
@@ -314,7 +369,7 @@ class VTVSplitBregman(nn.Module):
         kernel: Tensor | None = None,
         mask: Tensor | None = None,
         *,
-        data_range: float | None = None,
+        data_range: DataRange = None,
         spacing: Sequence[float] | None = None,
         operator: Any = None,
         data_term: Any = None,
@@ -327,13 +382,15 @@ class VTVSplitBregman(nn.Module):
             image: Floating point, ``(..., H, W)``. Nothing is clipped. A complex image is restored
                 as its real and imaginary parts, and ``sigma`` is that of each.
             sigma: The standard deviation of white noise, in the image's units: a number, one per
-                sample, a map, or ``"auto"``. λ and γ follow it. With ``None`` they stand as they
-                are, unless the layer has a meter, which then finds the noise, as for ``"auto"``.
+                sample, a map, or ``"auto"``. λ and γ follow it. ``None`` is the layer's own
+                ``sigma``. If that is ``None`` too, a given ``lam`` stands as it is, and otherwise
+                the noise is measured, relative to each sample's range.
             kernel: The blur, ``(h, w)`` or one per sample: a true convolution with its origin at
                 ``[h // 2, w // 2]``. If it sums to ``c`` and the layer was given no ``lam``, the
                 result is that for ``kernel / c``, divided by ``c``.
             mask: True where a pixel was observed. Other pixels are never read.
-            data_range: The value of white, if it is not 1. ``lam`` refers to the image over this.
+            data_range: The value of white, or ``(black, white)``, if that is not [0, 1]. ``lam``
+                refers to the image on [0, 1].
             spacing: With ``dims=3``, the voxel's sides ``(dz, dy, dx)``. Only their ratios count:
                 each difference is divided by its side, in units of the shortest.
             operator: A linear ``A`` from `operators` or deepinv, in place of ``kernel`` and
@@ -348,7 +405,8 @@ class VTVSplitBregman(nn.Module):
         given = Arguments(kernel, mask, data_range, spacing, operator, data_term, bounds, initial)
         call, solution = self._run(image, sigma, given, record=False)
         warn_unless_converged(solution)
-        return call.to_caller(solution.image)
+        restored = call.to_caller(solution.image)
+        return restored.squeeze(-2) if self.settings.dims == 1 else restored
 
     def solve(
         self,
@@ -369,7 +427,10 @@ class VTVSplitBregman(nn.Module):
         """
         given = Arguments(kernel, mask, callback=callback, **others)
         call, solution = self._run(image, sigma, given, record=True)
-        return call.result(solution)
+        result = call.result(solution)
+        if self.settings.dims == 1:
+            return Result(result.image.squeeze(-2), *result[1:], result.converged)
+        return result
 
     def noise_level(
         self, image: Tensor, sigma: Sigma = "auto", mask: Tensor | None = None
@@ -378,25 +439,37 @@ class VTVSplitBregman(nn.Module):
 
         It is for an image ``(samples, channels, H, W)``, and a level has those axes too.
         """
-        batch = Batch(image, True, self.settings.dims)
-        return self._noise(batch, sigma, batch.mask(mask), 1.0)
+        batch = Batch(image, True, max(self.settings.dims, 2))
+        given: Any = self.settings.sigma if sigma is None else sigma
+        given, ends = "auto" if self._measures(given) else given, Range.of(self.settings.data_range)
+        noise = self._noise(batch, ends.to_unit(batch.image), given, batch.mask(mask), ends.span)
+        return noise if isinstance(noise, NoiseStatistics) else noise * ends.span
 
-    def _noise(self, batch: Batch, sigma: Any, mask: Tensor | None, white: float) -> Any:
-        """The one place where ``sigma`` is checked or measured. The result is in units of white."""
+    def own_range(self, image: Tensor, sigma: Sigma, mask: Tensor | None) -> Range | None:
+        """The range that a call measures, if any. As their ``data_range``, it makes tiles agree."""
+        if self.settings.data_range is not None or not self._measures(sigma):
+            return None
+        return Range(*own_range(image, mask))
+
+    def _measures(self, sigma: Any) -> bool:
+        """Whether a call with this ``sigma`` takes its strength from each sample alone."""
+        return sigma is self.sigma is self.settings.lam is None and not self.settings.meter
+
+    def _noise(self, batch: Batch, f: Tensor, sigma: Any, mask: Tensor | None, span: Any) -> Any:
+        """The one place where ``sigma`` is checked or measured. It is for ``f``, on [0, 1]."""
         if isinstance(sigma, NoiseStatistics):
             if self.meter is None:
                 raise TypeError("sigma is noise statistics, and this layer has no meter for them")
             return sigma
         if sigma is not None and not (isinstance(sigma, str) and sigma == "auto"):
-            return batch.sigma(sigma) / white
-        f, settings = batch.image, self.settings
-        if settings.trained_sigma or (sigma is None and self.meter is None):
+            return batch.sigma(sigma) / span
+        settings = self.settings
+        if settings.trained_sigma or (self.meter is None and (sigma is None or not f.numel())):
             return f.new_full([1] * f.ndim, settings.trained_sigma or settings.nominal_sigma)
-        f = f if white == 1 else f / white
         with full_precision(f.device):
             if self.meter is not None:
                 return noise_statistics(f, mask, settings.color)
-            return white_level(f, mask)[:, *[None] * (f.ndim - 1)]
+            return own_level(f, mask)[:, *[None] * (f.ndim - 1)]
 
     def _run(
         self, image: Tensor, sigma: Any, given: Arguments, record: bool
@@ -405,23 +478,41 @@ class VTVSplitBregman(nn.Module):
         call_checks.check_is_solver(
             settings.task, given.operator, data_terms.resolve(given.data_term)
         )
+        sigma = settings.sigma if sigma is None else sigma
+        if given.data_range is None:
+            given = given._replace(data_range=settings.data_range)
+        if settings.dims == 1:
+            image, sigma, given = as_rows(image, sigma, given)
         if given.operator is not None and isinstance(sigma, str):
             raise ValueError("with an operator, sigma must be a number or one for each sample")
-        if given.data_range is None and given.operator is given.data_term is None:
+        is_of_pixels = given.operator is given.data_term is None
+        if given.data_range is None and is_of_pixels:
             call_checks.check_range(sigma, self)
+        measures, has_lam = is_of_pixels and self._measures(sigma), settings.lam is not None
+        sigma = "auto" if measures else sigma
         with one_call(working_precision(image).device):
-            call = Call(image, settings.dims, given, unit_kernel=settings.lam is None)
+            call = Call(image, max(settings.dims, 2), given, not has_lam, measures)
             call_checks.check_layout(call.batch, self.channels)
-            noise = self._noise(call.batch, sigma, call.data.mask, call.white)
+            f = call.data.image if is_of_pixels else call.range.to_unit(call.batch.image)
+            noise = self._noise(call.batch, f, sigma, call.data.mask, call.range.span)
             is_statistics = isinstance(noise, NoiseStatistics)
             call.exact = (noise.level * noise.gain if is_statistics else noise) == 0
-            if settings.task == "denoise":  # the fixed solver takes what else there is
-                problem, level = call.problem(), None
+            if isinstance(sigma, str) and settings.task != "any" and not settings.meter:
+                call.reach = _REACH * noise
+            if settings.task == "denoise" and not (call.is_plain and settings.gamma_follows()):
+                problem, level = call.problem(), None  # the fixed solver takes what else there is
             else:
-                problem, level = pose(call, None if sigma is None else noise, settings.lam is None)
+                problem, level = pose(
+                    call, None if sigma is None else noise, not has_lam, settings.gamma_follows()
+                )
             return call, self._derived.method(
                 self, problem, noise if level is None else level, record
             )
+
+    def _penalties(self, conditions: Tensor) -> Tensor:
+        """γ, before it follows a given λ. It then starts from a constant, and not from a table."""
+        start = presets.GAMMA if self.settings.gamma_follows() else None
+        return self.penalty(conditions, start)
 
     def _schedule(
         self, problem: Problem, sigma: Tensor, embedding: Tensor | None = None
@@ -431,7 +522,7 @@ class VTVSplitBregman(nn.Module):
             sigma = sigma.mean(1, keepdim=True)
         noise = RelativeNoise.of(sigma / settings.nominal_sigma, scaling)
         at = conditions(noise.mean, embedding)
-        bank, lam, gamma = self.bank(at), self.weight(at), self.penalty(at)
+        bank, lam, gamma = self.bank(at), self.strength(at), self._penalties(at)
         if settings.lam is None and scaling.strength != 1:
             lam = lam * scaling.strength
         if size := settings.chroma_filters:  # groups of so many filters stand for the channels
@@ -439,7 +530,9 @@ class VTVSplitBregman(nn.Module):
             lam, gamma = (x[:, :, 0].unflatten(2, (-1, size)) for x in (lam, gamma))
         lam = lam[..., None, None]
         if problem.balance is not None:
-            mean = 0.0 if settings.lam is None else self.weight.given.to(lam).sum(0).mean()
+            mean = 0.0 if settings.lam is None else self.strength.given.to(lam).sum(0).mean()
+            if settings.gamma_follows() and scaling.lam_power != scaling.gamma_power:
+                mean = mean * noise.mean  # by which `make_schedule` scales λ, and not γ
             lam, gamma = balanced(
                 lam, gamma, problem.balance, mean if settings.gamma is None else None
             )

@@ -36,8 +36,11 @@ class VTVLoss(nn.Module):
         bank = filter_bank(filters)
         weights = as_real(presets.default_lam(len(bank)) if lam is None else lam, "lam")
         check_sign(weights, "lam", zero=True)
-        self.register_buffer("lam", weights.detach().float())
-        self.register_buffer("bank", bank.detach().float())
+        for name, given, values in (("lam", lam, weights), ("bank", filters, bank)):
+            if isinstance(given, nn.Parameter):
+                self.register_parameter(name, given)
+            else:
+                self.register_buffer(name, values.detach().float())
 
     def extra_repr(self) -> str:
         return f"boundary={self.boundary!r}, reduction={self.reduction!r}"

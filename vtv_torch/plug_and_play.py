@@ -1,7 +1,7 @@
 """`PlugAndPlay`: ADMM with a denoiser in the place of the regulariser's proximal operator."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from . import backends, data_terms
-from .call import Arguments, Bounds, Call, Callback, Data
+from .call import Arguments, Bounds, Call, Callback, Data, DataRange
 from .common.checks import check_choice, check_count, check_number
 from .common.devices import one_call
+from .common.tracing import fx_leaf
 from .estimation.white_noise import white_level
 from .layer import VTVSplitBregman, periodic_twin
 from .model import call_checks, prior_schedule, weights
@@ -38,7 +39,9 @@ class PlugAndPlay(nn.Module):
     scale. It is called as the layer is, and is differentiable.
 
     Args:
-        denoiser: A `VTVSplitBregman`, a shipped model's name, ``"fixed"`` or a weights file.
+        denoiser: A `VTVSplitBregman`, a shipped model's name, ``"fixed"`` or a weights file. Or
+            any module or function ``denoiser(image, sigma)``, such as deepinv's. That is given
+            ``(N, C, H, W)`` with a span of about 1, and a tensor of ``N`` noise levels.
         iterations: How many to run. The default is 20.
         learnable: Learn ``sₖ``, ``μₖ`` and ``βₖ``, and a denoiser that is given by name. A layer
             that is given as an object keeps its own ``requires_grad``.
@@ -59,7 +62,7 @@ class PlugAndPlay(nn.Module):
 
     def __init__(
         self,
-        denoiser: VTVSplitBregman | str | os.PathLike[str],
+        denoiser: Callable[..., Tensor] | str | os.PathLike[str],
         iterations: int | None = None,
         *,
         learnable: bool = False,
@@ -75,9 +78,13 @@ class PlugAndPlay(nn.Module):
                 else VTVSplitBregman.from_pretrained(denoiser)
             )
             denoiser = named.requires_grad_(bool(learnable))
-        elif not isinstance(denoiser, VTVSplitBregman):
-            raise TypeError(f"denoiser must be a VTVSplitBregman or a name; got {denoiser!r:.60}")
-        self.denoiser = denoiser
+        elif not callable(denoiser) or isinstance(denoiser, type):
+            raise TypeError(
+                f"denoiser must be a name, or callable with (image, sigma); got {denoiser!r:.60}"
+            )
+        self.denoiser: Any = denoiser
+        if self.dims == 1:
+            raise ValueError("denoiser must be for planes or volumes, and this one is for signals")
         for name, table in prior_schedule.default_tables(iterations).items():
             if learnable:
                 self.register_parameter(name, nn.Parameter(table))
@@ -93,21 +100,29 @@ class PlugAndPlay(nn.Module):
         return isinstance(self.log_level, nn.Parameter)
 
     @property
+    def layer(self) -> VTVSplitBregman | None:
+        """The denoiser, if it is one of ours, also where `torch.compile` has wrapped it."""
+        inner = getattr(self.denoiser, "_orig_mod", self.denoiser)
+        return inner if isinstance(inner, VTVSplitBregman) else None
+
+    @property
     def dims(self) -> int:
-        return self.denoiser.dims
+        return 2 if self.layer is None else self.layer.dims
 
     @property
     def color(self) -> bool:
-        return self.denoiser.color
+        return self.layer is not None and self.layer.color
 
     @property
     def channels(self) -> int | None:
-        return self.denoiser.channels
+        return None if self.layer is None else self.layer.channels
 
     @property
     def tiling(self) -> Tiling:
         """Repeating the denoiser carries its context further."""
-        return (tiling := self.denoiser.tiling)._replace(halo=2 * tiling.halo)
+        return (tiling := self.layer.tiling if self.layer else Tiling())._replace(
+            halo=2 * tiling.halo
+        )
 
     def noise_level(self, image: Tensor, sigma: Any = "auto", mask: Tensor | None = None) -> Any:
         """As the layer's."""
@@ -119,6 +134,8 @@ class PlugAndPlay(nn.Module):
     @property
     def config(self) -> dict[str, Any]:
         """The arguments, as plain data. ``denoiser`` is that layer's own ``config``."""
+        if not isinstance(self.denoiser, VTVSplitBregman):
+            raise TypeError("a file holds no code, so with this denoiser save the state_dict")
         return {
             "denoiser": self.denoiser.config,
             "iterations": self.iterations,
@@ -148,6 +165,7 @@ class PlugAndPlay(nn.Module):
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, learnable={self.learnable}"
 
+    @fx_leaf
     def forward(
         self,
         image: Tensor,
@@ -155,7 +173,7 @@ class PlugAndPlay(nn.Module):
         kernel: Tensor | None = None,
         mask: Tensor | None = None,
         *,
-        data_range: float | None = None,
+        data_range: DataRange = None,
         spacing: Sequence[float] | None = None,
         operator: Any = None,
         data_term: Any = None,
@@ -169,7 +187,8 @@ class PlugAndPlay(nn.Module):
             image: The data. With no operator, kernel, mask or data term, they are only denoised.
             sigma: Their noise: a number, or one for each sample. ``None`` takes them for nearly
                 exact, unless the data term states the noise. Without an operator it may be
-                ``"auto"``.
+                ``"auto"``. A deepinv physics in this place, as in ``model(y, physics)``, is the
+                operator, and its Gaussian ``noise_model`` gives the noise.
             data_range: The span of the result. By default the first guess suggests it.
             strength: A factor on the noise levels, and so on the prior's weight.
         """
@@ -200,6 +219,9 @@ class PlugAndPlay(nn.Module):
         self, image: Tensor, sigma: Any, given: Arguments, strength: float, record: bool
     ) -> Any:
         check_number(strength, "strength")
+        if hasattr(sigma, "A_adjoint") and given.operator is None:
+            given, stated = given._replace(operator=sigma), getattr(sigma, "noise_model", None)
+            sigma = getattr(stated, "sigma", None)
         layer, term = self.denoiser, data_terms.resolve(given.data_term)
         is_empty = working_precision(image).numel() == 0
         if given.operator is None and (is_empty or given.kernel is given.mask is term is None):
@@ -208,7 +230,9 @@ class PlugAndPlay(nn.Module):
             }
             if strength != 1:
                 raise ValueError("strength needs an operator, a kernel, a mask or a data_term")
-            return (layer.solve if record else layer)(image, sigma, **others)
+            if self.layer is not None:
+                return (layer.solve if record else layer)(image, sigma, **others)
+            return self._only_denoised(image, sigma, given, record)
         if given.operator is None and term is None:  # a mask needs the term's own prox
             given = given._replace(data_term=data_terms.Gaussian(1.0))
         with one_call(image.device):
@@ -219,6 +243,26 @@ class PlugAndPlay(nn.Module):
             solution = self._solve(call, pose(self, call, sigma), strength, record)
             return call.result(solution) if record else call.to_caller(solution.image)
 
+    def _denoised(self, denoiser: Any, x: Tensor, level: Tensor, spacing: Any = None) -> Tensor:
+        if self.layer is not None:
+            return denoiser(x, level, spacing=spacing, data_range=1)
+        result = denoiser(x, level)
+        if not isinstance(result, Tensor) or result.shape != x.shape:
+            got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+            raise ValueError(
+                f"denoiser must return a tensor of the shape {tuple(x.shape)}; got {got}"
+            )
+        return result.to(x.dtype)
+
+    def _only_denoised(self, image: Tensor, sigma: Any, given: Arguments, record: bool) -> Any:
+        call = Call(image, self.dims, given, measures=sigma is None)
+        u, noise = call.data.image, _noise(call, "auto" if sigma is None else sigma)
+        assert noise is not None
+        monitor = Monitor(u, len(u), None)
+        if u.numel():
+            u = self._denoised(self.denoiser, u, call.batch.of_groups(noise, len(u)))
+        return call.result(Solution(u, monitor)) if record else call.to_caller(u)
+
     def _solve(self, call: Call, posed: "_Posed", strength: float, record: bool) -> Solution:
         problem, frame, batch = call.problem(), posed.frame, posed.batch
         u = posed.guess if problem.initial is None else frame.mirror(problem.initial)
@@ -226,11 +270,12 @@ class PlugAndPlay(nn.Module):
             x if x is None or x.numel() == 1 else frame.mirror(x) for x in problem.bounds
         ]
         unit, callback = batch.at_each_pixel(posed.span), problem.callback
-        denoiser = self.denoiser if frame.inner == frame.outer else periodic_twin(self.denoiser)
+        has_margin = frame.inner != frame.outer and isinstance(self.denoiser, VTVSplitBregman)
+        denoiser = periodic_twin(self.denoiser) if has_margin else self.denoiser
 
         def denoise(x: Tensor, k: int) -> Tensor:
             level = batch.by_sample(strength * posed.levels[k])[:, 0]
-            return denoiser(x / unit, level, spacing=call.given.spacing) * unit
+            return self._denoised(denoiser, x / unit, level, call.given.spacing) * unit
 
         cropped = callback and (lambda k, u: callback(k, frame.crop(u)))
         monitor = Monitor(u, u.shape[0], None, None, cropped) if record else None
@@ -253,7 +298,7 @@ def _noise(call: Call, sigma: Any) -> Tensor | None:
     """A caller's ``sigma``, with the image's axes."""
     data = call.data
     if not isinstance(sigma, str):
-        return None if sigma is None else data.batch.sigma(sigma) / call.white
+        return None if sigma is None else data.batch.sigma(sigma) / call.range.span
     if sigma != "auto" or data.measurement is not None:
         raise ValueError(f"sigma must be a number or one for each sample; got {sigma!r}")
     return data.batch.at_each_pixel(white_level(data.image, data.mask))
@@ -297,8 +342,8 @@ def _pose_blur(model: PlugAndPlay, call: Call, sigma: Any) -> _Posed:
     weights = read * weights / prior_schedule.relative_noise(noise, unit).square()
     mean = batch.of_groups(weights, data.groups) / batch.of_groups(read, data.groups)
     mean = mean.where(mean > 0, 1)
-    frame, options = Frame.around(f, "open", kernel), model.denoiser.options
-    filtered = backends.filter_for(options.backend, f.device)
+    frame, backend = Frame.around(f, "open", kernel), model.layer.backend if model.layer else "auto"
+    filtered = backends.filter_for(backend, f.device)
     fit = BlurFit(f, weights / batch.at_each_pixel(mean), kernel / total, frame, filtered)
 
     def data_step(v: Tensor, mu: Tensor) -> Tensor:

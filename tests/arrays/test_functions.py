@@ -168,7 +168,7 @@ def test_a_model_may_be_a_layer_or_a_file_that_changes(tmp_path):
         assert np.array_equal(
             vtv.denoise(image, model=tmp_path / "w"), vtv.denoise(image, model=layer)
         )
-        assert layer.weight.learned.requires_grad
+        assert layer.strength.learned.requires_grad
 
 
 IMAGE = np.zeros((8, 9))

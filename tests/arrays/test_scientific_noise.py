@@ -138,7 +138,8 @@ def test_few_photons_need_no_other_strength(kind, photons, random):
     counts = random.poisson(clean).astype(np.float32)
     own, *others = (gain(vtv.denoise(counts, strength=x), counts, clean) for x in (1, 0.6, 1.5, 3))
     assert own > max(others) - 1 and own > 5
-    assert abs(vtv.denoise(counts.astype(np.uint8)) - vtv.denoise(counts)).mean() < 0.3
+    change = vtv.denoise(counts.astype(np.uint8)) - vtv.denoise(counts)
+    assert abs(ndimage.uniform_filter(change, 4)).mean() < 0.15  # rounding keeps sums, not pixels
 
 
 @pytest.mark.parametrize("name", ["grass", "gravel", "brick"])

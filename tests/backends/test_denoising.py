@@ -21,7 +21,7 @@ def node_names(x):
     return [node.name() for node in seen]
 
 
-@pytest.mark.parametrize("wanted", ["", "penalty", "weight", "image"])
+@pytest.mark.parametrize("wanted", ["", "penalty", "strength", "image"])
 @pytest.mark.parametrize("options", [{}, {"learn_filters": True, "gate": 2, "color": True}])
 def test_a_solve_in_one_node_has_torchs_first_and_second_derivatives(options, wanted):
     layer = VTVSplitBregman(iterations=3, learnable=True, boundary="periodic", **options)

@@ -175,8 +175,8 @@ def test_a_compiled_layer_keeps_the_kernels(device):
     compiled = torch.compile(layer, fullgraph=True, backend="inductor" if HAS_GPU else "aot_eager")
     names = calls(lambda: compiled(image, 0.1).square().sum().backward())
     assert names == {"vtv::triton_step", "vtv::triton_step_backward"}
-    expected = torch.autograd.grad(layer(image, 0.1).square().sum(), layer.weight.learned)[0]
-    agree(layer.weight.learned.grad, expected.cpu())
+    expected = torch.autograd.grad(layer(image, 0.1).square().sum(), layer.strength.learned)[0]
+    agree(layer.strength.learned.grad, expected.cpu())
 
 
 def test_the_operators_are_registered_rightly(device):

@@ -61,7 +61,7 @@ def test_deepinvs_physics_are_taken_as_they_are():
     assert psnr(reconstruct(f, ct, 0.002), x) > psnr(ct.fbp(f), x) + 7
     layer = VTVSplitBregman(iterations=4, learnable=True, low_memory=True)
     layer(f, 0.002, operator=ct).square().sum().backward()
-    assert layer.weight.learned.grad.norm() > 0
+    assert layer.strength.learned.grad.norm() > 0
     holes = physics.Inpainting((1, 48, 48), 0.5)
     assert psnr(reconstruct(holes(x), holes), x) > 28
 

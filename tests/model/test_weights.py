@@ -80,7 +80,7 @@ def test_shipped_models_are_small_and_come_from_their_configs():
     ("change", "message"),
     [
         ({"format": "pt"}, "another program's"),
-        ({"format_version": "4"}, "format 4 is newer.*upgrade"),
+        ({"format_version": "5"}, "format 5 is newer.*upgrade"),
         ({"config": "{"}, "not usable"),
         ({"config": json.dumps({"iterations": 3, "learnable": True})}, "do not fit"),
         ({"config": json.dumps({"colour": True})}, "colour"),
@@ -137,10 +137,3 @@ def test_format_2_still_opens():
         torch.load(folder / "layer.pt", weights_only=False),
     ):
         close(layer(stored["image"]), stored["restored"], 1e-4)
-
-
-def test_a_file_that_needs_nothing_new_stays_format_1(tmp_path):
-    for name, version in (("gray", "1"), ("gray-real", "2")):
-        VTVSplitBregman.from_pretrained(name).save_pretrained(tmp_path / name)
-        with safetensors.safe_open(tmp_path / name, "pt") as file:
-            assert file.metadata()["format_version"] == version

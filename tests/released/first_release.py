@@ -50,7 +50,7 @@ def library_calls():
     layers = {name: VTVSplitBregman.from_pretrained(name) for name in MODELS}
     layers["fixed"] = VTVSplitBregman()
     for name, layer in layers.items():
-        yield name, layer(f)
+        yield name, layer(f, layer.nominal_sigma)  # which was the default
         yield f"{name}, auto", layer(f, "auto")
         yield f"{name}, map", layer(f, ramp)
         yield f"{name}, kernel", layer(f, 0.02, kernel)
@@ -65,7 +65,7 @@ def library_calls():
     yield "isotropic", VTVSplitBregman(filters="identity", isotropic=True)(f[:1], 0.05)
     yield "lam", layers["color"].lam
     yield "gamma", layers["gray"].gamma
-    yield "split_bregman", functional.split_bregman(f[:1], 0.02, kernel=kernel, mask=mask)
+    yield "split_bregman", functional.split_bregman(f[:1], 0.02, 0.45, kernel=kernel, mask=mask)
     yield "feature_images", functional.feature_images(f[0, :8, :8], "quadratic")
     yield "vtv_loss", functional.vtv_loss(f) / f.numel()
     yield "estimate_sigma", vtv.estimate_sigma(f)

@@ -65,7 +65,7 @@ def layer_calls():
     for name in MODELS:
         layer = VTVSplitBregman.from_pretrained(name)
         f = photo[: layer.channels or 1]
-        yield name, layer(f)
+        yield name, layer(f, None if layer.meter else layer.nominal_sigma)  # the default then
         yield f"{name}, map", layer(f, ramp)
         yield f"{name}, kernel", layer(f, 0.02, kernel)
         yield f"{name}, mask", layer(f, "auto", mask=seen)
@@ -87,7 +87,7 @@ def layer_calls():
     yield "volume", layer(volume, "auto", spacing=(2, 1, 1))
     yield "volume, kernel and mask", layer(volume, 0.02, deep, ~holes)
     yield "volume, tiled", vtv.restore_tiled(layer, volume, 0.05, tile=12, overlap=2)
-    yield "split_bregman, map", functional.split_bregman(f, ramp[None] / 3, tol=1e-3)
+    yield "split_bregman, map", functional.split_bregman(f, ramp[None] / 3, 0.45, tol=1e-3)
     yield "gaussian_kernel", deep
 
 

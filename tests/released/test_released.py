@@ -69,4 +69,4 @@ def test_a_pickled_layer_is_whole(tmp_path):
     loaded = VTVSplitBregman.from_pretrained(tmp_path / "w", backend="torch")
     assert loaded.config == layer.config and torch.equal(loaded(image), layer(image))
     layer.reset_parameters()
-    assert not layer.weight.learned.any()
+    assert not layer.strength.learned.any()

@@ -97,16 +97,16 @@ def test_a_table_gives_each_iteration_its_row():
 
 def test_lam_follows_sigma():
     f, layer = rand(12, 9), VTVSplitBregman()
-    close(layer(f, sigma=0.1), layer(f), 1e-12)
-    close(layer(f, sigma=0.2), VTVSplitBregman(2 * layer.lam[0])(f), 1e-7)
-    close(layer(255 * f, sigma=25.5), 255 * layer(f), 1e-10)
+    close(layer(f, sigma=0.1), VTVSplitBregman(adaptive=False)(f), 1e-12)
+    close(layer(f, sigma=0.2), VTVSplitBregman(2 * layer.lam[0], adaptive=False)(f), 1e-7)
+    close(layer(255 * f, sigma=25.5), 255 * layer(f, sigma=0.1), 1e-10)
 
 
 def test_nothing_wraps_around_an_open_boundary():
     f = torch.zeros(40, 48)
     f[:, 24:] = 1
-    assert VTVSplitBregman(iterations=10)(f)[:, 0].abs().max() < 1e-3
-    assert VTVSplitBregman(boundary="periodic")(f)[:, 0].abs().max() > 1e-2
+    assert VTVSplitBregman(iterations=10)(f, 0.1)[:, 0].abs().max() < 1e-3
+    assert VTVSplitBregman(boundary="periodic")(f, 0.1)[:, 0].abs().max() > 1e-2
 
 
 def test_the_default_layer_beats_plain_tv():

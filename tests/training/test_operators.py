@@ -107,12 +107,12 @@ def test_the_best_epoch_is_exported_and_not_the_last(tmp_path):
     class Spoiled(RestorationModule):
         def on_train_batch_end(self, *_):
             if self.global_step == 24:
-                self.layer.weight.learned.data += 5
+                self.layer.strength.learned.data += 5
 
     module = Spoiled(layer())
     trainer(tmp_path, callbacks=[ExportWeights()]).fit(module, *loaders(CASES["tuples"][1]))
     exported = VTVSplitBregman.from_pretrained(tmp_path / "weights.safetensors")
-    assert 0 < exported.weight.learned.abs().max() < 1
+    assert 0 < exported.strength.learned.abs().max() < 1
 
 
 @pytest.mark.parametrize(
@@ -233,7 +233,7 @@ def test_the_scalers_overflow_is_passed_over(tmp_path):
     scaler = torch.amp.GradScaler("cpu", init_scale=2.0**127, backoff_factor=1e-6)
     plugin, module = MixedPrecision("16-mixed", "cpu", scaler), RestorationModule(layer())
     trainer(tmp_path, plugins=[plugin]).fit(module, loaders(CASES["tuples"][1])[0])
-    assert scaler.get_scale() < 2.0**127 and module.layer.weight.learned.abs().max() > 0.01
+    assert scaler.get_scale() < 2.0**127 and module.layer.strength.learned.abs().max() > 0.01
 
 
 def test_apples_gpu_is_not_the_default(folder, tmp_path, monkeypatch):

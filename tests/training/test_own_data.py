@@ -112,7 +112,7 @@ def test_every_shipped_model_is_a_start_and_sets_the_channels(name):
     Trainer(max_steps=3, limit_val_batches=0, enable_model_summary=False, **quiet).fit(module, data)
     assert data.channels == (3 if "color" in name else 1)
     assert not torch.equal(
-        module.layer.weight.learned, VTVSplitBregman.from_pretrained(name).weight.learned
+        module.layer.strength.learned, VTVSplitBregman.from_pretrained(name).strength.learned
     )
 
 
@@ -157,10 +157,10 @@ def test_every_bound_learns_exports_and_resumes(first, second):
             == 0
         )
         states.append(checkpoint())
-        assert VTVSplitBregman.from_pretrained("run/weights.safetensors").weight.learned.any()
+        assert VTVSplitBregman.from_pretrained("run/weights.safetensors").strength.learned.any()
         assert states[-1]["optimizer_states"][0]["param_groups"][0]["lr"] < 0.01  # it has fallen
     assert states[1]["global_step"] > states[0]["global_step"]
-    assert not torch.equal(*(state["state_dict"]["layer.weight.learned"] for state in states))
+    assert not torch.equal(*(state["state_dict"]["layer.strength.learned"] for state in states))
 
 
 def test_a_run_with_no_bound_learns_until_it_is_interrupted(monkeypatch):
@@ -171,7 +171,7 @@ def test_a_run_with_no_bound_learns_until_it_is_interrupted(monkeypatch):
     monkeypatch.setattr(RestorationModule, "on_train_batch_end", interrupt, raising=False)
     with pytest.raises(SystemExit):
         train("--trainer.max_epochs=-1", layer='{"iterations": 2}')
-    assert VTVSplitBregman.from_pretrained("run/weights.safetensors").weight.learned.any()
+    assert VTVSplitBregman.from_pretrained("run/weights.safetensors").strength.learned.any()
 
 
 def test_a_trial_run_exports_and_is_no_obstacle():
@@ -247,15 +247,15 @@ def test_a_config_and_checkpoint_of_format_2_resume():
 
 @pytest.mark.parametrize("rehearsal", [0.5, 0])
 def test_a_meter_moves_only_as_far_as_most_of_its_gain_needs(rehearsal, monkeypatch):
-    start, seen = VTVSplitBregman.from_pretrained("gray-real").weight.learned, []
+    start, seen = VTVSplitBregman.from_pretrained("gray-real").strength.learned, []
 
     def validate(self, trainer, layer):
         """It rises to its peak at the trained weights, and has three quarters of that halfway."""
-        seen.append((layer.weight.learned - start).norm().item())
+        seen.append((layer.strength.learned - start).norm().item())
         return 30 - (1 - seen[-1] / max(*seen, 1e-12)) ** 2
 
     monkeypatch.setattr(ExportWeights, "_validate", validate)
     options = "--model.layer=gray-real", f"--data.rehearsal={rehearsal}", "--data.patch_size=32"
     assert train(*options, "--trainer.max_epochs=1") == 0
-    kept = VTVSplitBregman.from_pretrained("run/weights.safetensors").weight.learned
+    kept = VTVSplitBregman.from_pretrained("run/weights.safetensors").strength.learned
     assert (kept - start).norm().item() == pytest.approx(max(seen) / (2 if rehearsal else 1), 1e-3)

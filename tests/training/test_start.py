@@ -52,7 +52,7 @@ def test_more_iterations_start_near_the_trained_quality():
 
 
 def test_fewer_iterations_keep_the_first_and_the_last():
-    before, after = (grown("gray", iterations=n).weight.learned for n in (6, 3))
+    before, after = (grown("gray", iterations=n).strength.learned for n in (6, 3))
     assert len(after) == 3 and torch.equal(after[[0, -1]], before[[0, -1]])
 
 

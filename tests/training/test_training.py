@@ -109,7 +109,9 @@ def test_two_processes_hold_equal_parameters(folder, tmp_path, task):
     subprocess.run(command, check=True, timeout=300, env=environment)
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
     close(first["state"], second["state"], 0)
-    assert first["state"]["layer.denoiser.weight.learned" if task else "layer.weight.learned"].any()
+    assert first["state"][
+        "layer.denoiser.strength.learned" if task else "layer.strength.learned"
+    ].any()
     assert not torch.equal(first["batch"], second["batch"])
     assert (tmp_path / "weights.safetensors").is_file()
 

@@ -1,5 +1,6 @@
 """What to do to a picture, and who hears what was decided on the way."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -121,6 +122,8 @@ class Job:
             check_count(self.tile, "tile")
         if self.spacing is not None:
             object.__setattr__(self, "spacing", check_spacing(self.spacing))
+        if self.model is not None and self.model.dims == 1:
+            raise ValueError("model must be for planes or volumes, and this one is for signals")
         if self.model is not None and self.kernel is not None:
             dims = 3 if self.kernel.ndim == 4 else 2
             if dims != self.model.dims and not (dims == 3 and self.model is shipped("fixed")):
@@ -174,6 +177,9 @@ def reference(model: Model) -> Model:
 
 def load_model(model: Model) -> Solver | None:
     """Layers are loaded once and kept. A file is read again when it has changed."""
+    if isinstance(model, VTVSplitBregman) and model.settings.data_range is not None:
+        model = copy.copy(model)  # these functions bring the data to [0, 1] themselves
+        model.settings = model.settings.revised(data_range=None)
     if model is None or isinstance(model, Solver):
         return model
     if not isinstance(model, str | os.PathLike):
@@ -184,7 +190,7 @@ def load_model(model: Model) -> Solver | None:
         return shipped(model)
     path = weights.locate(model)
     state = path.stat()
-    return _stored(path, (state.st_dev, state.st_ino, state.st_mtime_ns, state.st_size))
+    return load_model(_stored(path, (state.st_dev, state.st_ino, state.st_mtime_ns, state.st_size)))
 
 
 @functools.cache

@@ -14,10 +14,17 @@ from ..estimation import enlargement, jpeg
 from ..estimation.flat_blocks import Tones, tones
 from ..estimation.mosaic import LOW_LINE, mosaic_noise
 from ..estimation.noise_curve import NoiseCurve
-from ..estimation.noise_statistics import BLOCK, NoiseStatistics, flattest_only, position
+from ..estimation.noise_statistics import (
+    BLOCK,
+    NoiseStatistics,
+    flattest_only,
+    noise_statistics,
+    position,
+)
 from ..estimation.outliers import find_outliers
 from ..estimation.tone import Windows
 from ..estimation.unmeasured import least_step
+from ..estimation.white_noise import white_level
 from .job import Job, Note, Observer, Solver
 from .planes import Planes, either
 from .profile import PlaneNoise
@@ -103,18 +110,20 @@ def sample_of(planes: Sequence[Planes], scale: Scale, layer: Solver, job: Job) -
     return Sample(joined, middle, (top, left), is_deep or has_windows, has_windows)
 
 
-def _level(layer: Solver, image: Tensor) -> Any:
-    unread = image.isnan()[None]
-    if not unread.any():
-        return layer.noise_level(image[None], "auto")
-    return layer.noise_level(image[None].masked_fill(unread, 0), "auto", ~unread)
+def level_for(layer: Solver, image: Tensor) -> Any:
+    """From all of the sample, and 0 if that is clean. A layer by itself never finds 0."""
+    unread, f = image.isnan()[None], image[None]
+    f, mask = (f.masked_fill(unread, 0), ~unread) if unread.any() else (f, None)
+    if layer.trained_sigma:
+        return torch.tensor(layer.trained_sigma)
+    return white_level(f, mask) if layer.meter is None else noise_statistics(f, mask, layer.color)
 
 
 @torch.no_grad()
 def measure(sample: Sample, layer: Solver, job: Job, observer: Observer) -> PlaneNoise:
     if job.finds_noise and len(sample.bands) in (1, 3):  # the meter alone reads CMYK
         return _any_noise(sample, layer, observer)
-    found = _level(layer, sample.bands)
+    found = level_for(layer, sample.bands)
     if isinstance(found, NoiseStatistics):
         return PlaneNoise(found)
     if job.operation == "deblur" and job.sigma is None and job.dims == 2:
@@ -135,7 +144,7 @@ def _any_noise(sample: Sample, layer: Solver, observer: Observer) -> PlaneNoise:
     if (repeats := enlargement.repetition(middle)) > 1:
         note("its pixels are repeated, so it is restored at its first size")
         bands = middle = enlargement.without_repeats(middle)[0]
-    level = _level(layer, bands)
+    level = level_for(layer, bands)
     if not is_deep and repeats == 1 and (found := jpeg.find_coarse(middle)) is not None:
         if _meter_reads(layer, level, _TONES).mean() < 1.5 * found.sigma:
             note("it is a coarse JPEG, whose blocks and ringing are removed")
@@ -150,7 +159,7 @@ def _any_noise(sample: Sample, layer: Solver, observer: Observer) -> PlaneNoise:
     ):
         return PlaneNoise(checked, repeats=repeats)
     if repeats == 1 and not middle.isnan().any():
-        meter = functools.partial(_level, layer)
+        meter = functools.partial(level_for, layer)
         if (coarse := enlargement.find_factor(middle, level, meter)) is not None:
             note(f"its grain is coarse, so it is restored {coarse[0]:g} times smaller")
             return PlaneNoise(coarse[1], enlargement=coarse[0])
@@ -204,7 +213,7 @@ def _checked(level: NoiseStatistics, sample: Sample, layer: Solver) -> NoiseStat
         dither = torch.randn(image.shape, generator=torch.Generator().manual_seed(0), device="cpu")
         if not is_strong:  # what is clipped stays blank
             dither[:, 1:, 1:] *= F.avg_pool2d(ties, 5, 1, 2, count_include_pad=False)[0] < 1
-        level = _level(layer, image + _DITHER * usual * dither.to(image))
+        level = level_for(layer, image + _DITHER * usual * dither.to(image))
     # The meter may take coarse grain for a clean picture's texture. None is this faint.
     if (
         sample.has_windows
@@ -230,7 +239,7 @@ def white_curve(sample: Sample, layer: Solver) -> NoiseCurve | None:
     ):
         return None
     level, curve = (
-        _checked(_level(layer, sample.bands), sample, layer),
+        _checked(level_for(layer, sample.bands), sample, layer),
         found.curve(),
     )
     if isinstance(level, NoiseCurve):
@@ -248,5 +257,5 @@ def sensor_noise(sample: Sample, count: int, layer: Solver) -> PlaneNoise | None
     if not found.variance.any():
         return None
     curve = mosaic_noise(sites) or found.curve(LOW_LINE)
-    is_noisy = _agreement(layer, _level(layer, sample.bands), found, curve) > _AGREED[0] / 2
+    is_noisy = _agreement(layer, level_for(layer, sample.bands), found, curve) > _AGREED[0] / 2
     return PlaneNoise(curve, "gray") if is_noisy else None

@@ -1,6 +1,7 @@
 """`reconstruct`: one call for any linear measurement."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -29,7 +30,7 @@ def reconstruct(
     sigma: Any = None,
     *,
     strength: float = 1.0,
-    model: Model = None,
+    model: Model | Callable[..., Tensor] = None,
     bounds: Bounds | None = None,
     device: Device = None,
 ) -> Image:
@@ -42,8 +43,8 @@ def reconstruct(
         sigma: The noise in the data, in their units: a number, or one for each sample. ``None``
             takes them for nearly exact.
         strength: A factor on the prior's weight.
-        model: A `PlugAndPlay`, a file of one, or ``"demosaic"``; or a denoiser for it, which by
-            default is ``color`` for an RGB image and otherwise ``gray``.
+        model: A `PlugAndPlay`, a file of one, or ``"demosaic"``; or any denoiser that it takes,
+            which by default is ``color`` for an RGB image and otherwise ``gray``.
             ``"fixed"``, or any other layer that was not
             trained only to denoise, is called with the operator and minimises its energy.
         bounds: ``(low, high)`` on the result. Either may be ``None``.
@@ -63,7 +64,8 @@ def reconstruct(
             f"data must be a NumPy array without a mask, or a tensor; got {type(data).__name__}"
         )
     check_number(strength, "strength")
-    f, solver = as_tensor(data, "data"), load_model(model)
+    is_foreign = callable(model) and not isinstance(model, VTVSplitBregman | PlugAndPlay)
+    f, solver = as_tensor(data, "data"), PlugAndPlay(model) if is_foreign else load_model(model)  # type: ignore[arg-type]
     f = f if f.is_floating_point() or f.is_complex() else f.to(torch.float32)
     f = f[None] if isinstance(operator, Bayer) and f.ndim == 2 else f  # as a raw file has it
     if (device := device_for(data, device)) != f.device:

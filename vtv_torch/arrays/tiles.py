@@ -173,12 +173,17 @@ def restore_tiled(
     model: Any = layer if hasattr(layer, "tiling") else VTVSplitBregman()  # for any other function
     if model.tiling.periodic:
         raise ValueError("layer must have boundary='open': a tile is not periodic")
+    if model.dims == 1:
+        raise ValueError("layer must be for planes or volumes; a signal needs no tiles")
     batch = Batch(image, True, model.dims)
     with torch.no_grad():
         noise = (
             None if sigma is None and model is not layer else model.noise_level(image, sigma, mask)
         )
     kernel, mask, size = batch.kernel(kernel), batch.mask(mask), batch.size
+    options: dict[str, Any] = {} if spacing is None else {"spacing": spacing}
+    if isinstance(layer, VTVSplitBregman) and (ends := layer.own_range(batch.image, sigma, mask)):
+        options["data_range"] = ends
     tiling = widened(model.tiling, kernel, None if mask is None else mask.all(1).all(0))
     parts = plan_tiles(size, tile, tiling if overlap is None else tiling._replace(halo=overlap))
 
@@ -192,7 +197,7 @@ def restore_tiled(
         return batch.image[..., *window], cut(noise, window), kernel, cut(mask, window)
 
     result = torch.empty_like(batch.image)
-    layer = layer if spacing is None else functools.partial(layer, spacing=spacing)
+    layer = functools.partial(layer, **options)
     with reuse_buffers():
         for window, _, part in each_tile(layer, parts, read, image.device):
             result[..., *window] = part

@@ -55,7 +55,10 @@ def _on_planes(
     level = params.threshold_map
     if level is not None:
         level = level.expand_as(u).flatten(0, 1)[:, None].expand(-1, len(taps), -1, -1)
-    threshold = for_each_plane(params.threshold)[..., None, None]
+    if (threshold := params.threshold).ndim == 3:
+        threshold = for_each_plane(threshold)[..., None, None]
+    else:  # a map (N or 1, n, n², D, H, W)
+        threshold = threshold.expand(samples, *threshold.shape[1:]).movedim(3, 1).flatten(0, 1)
     gamma = for_each_plane(params.gamma)
     rhs, b = step(
         _filter(u, taps), b, params.replace(threshold=threshold, gamma=gamma, threshold_map=level)
@@ -77,9 +80,11 @@ def stepper(step: Step, prepare: Callable[..., Tensor], schedule: Parameters) ->
         parts, states = [], []
         for axis, (pair, prepared) in enumerate(views, 1):  # the axis to filter along
             threshold, gamma = (
-                x.reshape(-1, size, size, size).transpose(1, axis).flatten(2)
+                x[:, 0].unflatten(1, (size, size, size)).transpose(1, axis).flatten(2, 3)
                 for x in (params.threshold, params.gamma)
             )
+            is_map = threshold.ndim == 6
+            threshold = threshold.transpose(3, 2 + axis) if is_map else threshold[..., 0, 0]
             level = params.threshold_map
             level = None if level is None else level[:, 0].transpose(1, axis)
             planar = params.replace(bank=prepared, threshold=threshold, gamma=gamma)

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from .. import data_terms
-from ..common.checks import check_number, require
+from ..common.checks import require
+from ..common.ranges import Range
 from ..common.tracing import is_readable
+from ..estimation.own_scale import own_range
 from ..solver import Problem, Result, Solution
 from ..solver.batch import Batch, working_precision
 from .data import Data
@@ -23,7 +25,7 @@ class Arguments(NamedTuple):
 
     kernel: Any = None
     mask: Any = None
-    data_range: float | None = None
+    data_range: Any = None
     spacing: Sequence[float] | None = None
     operator: Any = None
     data_term: Any = None
@@ -33,34 +35,52 @@ class Arguments(NamedTuple):
 
 
 class Call:
-    """The solver gets the data over ``data_range``, and with ``unit_kernel`` a kernel of sum 1."""
+    """The solver gets the data on [0, 1], and with ``unit_kernel`` a kernel of sum 1.
+
+    Their range is ``data_range``. Without that it is [0, 1], or with ``measures`` each sample's
+    own.
+    """
 
     exact: Tensor | None = None  # true where the noise is zero, so that what was observed is known
+    reach: Tensor | None = None  # how far denoising may move a pixel, in the solver's units
 
-    def __init__(self, f: Tensor, dims: int, given: Arguments, unit_kernel: bool = False) -> None:
-        if given.data_range is not None:
-            check_number(given.data_range, "data_range")
+    def __init__(
+        self,
+        f: Tensor,
+        dims: int,
+        given: Arguments,
+        unit_kernel: bool = False,
+        measures: bool = False,
+    ) -> None:
         if given.callback is not None and not callable(given.callback):
             raise TypeError(f"callback must be a function of (k, u); got {given.callback!r:.60}")
-        self.given, self.white = given, float(given.data_range or 1)
+        self.given, self.range = given, Range.of(given.data_range)
         self.kernel, self.total, term = None, None, data_terms.resolve(given.data_term)
+        if (given.operator is not None or term is not None) and self.range.black != 0:
+            raise ValueError("with an operator or a data_term, data_range must begin at 0")
         if given.operator is None:
             batch = Batch(f, True, dims)
-            self.kernel = batch.kernel(given.kernel)
-            self.data = Data.of_pixels(batch, batch.mask(given.mask), term, self.white)
+            self.kernel, mask = batch.kernel(given.kernel), batch.mask(given.mask)
+            if measures and given.data_range is None:
+                self.range = Range(*own_range(batch.image, mask))
+            self.data = Data.of_pixels(batch, mask, term, self.range)
         elif given.kernel is None and given.mask is None:
             self.data = Data.of_operator(
-                working_precision(f), given.operator, term, self.white, dims
+                working_precision(f), given.operator, term, self.range.span, dims
             )
         else:
             raise ValueError("operator rules out kernel and mask; make them a part of it")
         self.batch, self.bounds = self.data.batch, self.data.batch.bounds(given.bounds)
         self.dtype = f.dtype if f.is_complex() == self.batch.dtype.is_complex else self.batch.dtype
-        if self.kernel is not None and unit_kernel:
-            self.total = self.kernel.sum(tuple(range(2, 2 + dims)), keepdim=True)
-            self.kernel = self.kernel / self.total
-            if self.bounds is not None:
-                require(self.total > 0, "with bounds, kernel must have a positive sum")
+        self.gain = None  # the sum of the solver's kernel, unless that is 1
+        if self.kernel is not None:
+            total = self.kernel.sum(tuple(range(2, 2 + dims)), keepdim=True)
+            if unit_kernel:
+                self.total, self.kernel = total, self.kernel / total
+            else:
+                self.gain = total
+            if unit_kernel and self.bounds is not None:
+                require(total > 0, "with bounds, kernel must have a positive sum")
 
     @property
     def is_plain(self) -> bool:
@@ -73,7 +93,9 @@ class Call:
         return data.span() if self.given.data_range is None else data.image.new_ones(data.groups)
 
     def _to_solver(self, x: Tensor | None) -> Tensor | None:
-        return None if x is None else (x if self.total is None else x * self.total) / self.white
+        if x is None:
+            return None
+        return self.range.to_unit(x if self.total is None else x * self.total, self.gain)
 
     def problem(self) -> Problem:
         """Without the `fit` and the `balance`, which `pose` adds."""
@@ -90,7 +112,10 @@ class Call:
 
     def to_caller(self, u: Tensor) -> Tensor:
         """In the caller's units, shape and type, and within the bounds."""
-        u, mask, exact = u if self.white == 1 else u * self.white, self.data.mask, self.exact
+        f, mask, exact = self.data.image, self.data.mask, self.exact
+        if self.reach is not None and mask is self.kernel is None:
+            u = f + (u - f).clamp(-self.reach, self.reach)
+        u = self.range.from_unit(u, self.gain)
         if self.data.f is not None:
             message = "the result is not finite: the operator or the data_term gave NaN"
             require(u.isfinite() | ~self.data.f.isfinite().all(), message)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..estimation.own_scale import own_range
 from ..solver import Problem
 from ..solver.problem import Balance
 from .arguments import Call
@@ -12,17 +13,22 @@ _LEAST_NOISE = 1e-4
 
 
 def pose(
-    call: Call, sigma: Tensor | None = None, default_lam: bool = False
+    call: Call, sigma: Tensor | None = None, default_lam: bool = False, follows: bool = False
 ) -> tuple[Problem, Tensor | None]:
     """The whole problem, and the σ that the schedule is to follow, if any.
 
     The solver divides the energy by the data term's curvature. A given λ is divided with it, so
     that the minimiser stays. The default λ is for white noise and an operator of norm 1, on [0, 1]:
-    it is taken at the σ that the data amount to there.
+    it is taken at the σ that the data amount to there. The paper's own problem needs none of
+    this, unless γ ``follows`` λ.
     """
     problem, data, batch = call.problem(), call.data, call.data.batch
-    if call.is_plain or data.image.numel() == 0:
+    if data.image.numel() == 0 or (call.is_plain and not follows):
         return problem, sigma
+    if call.is_plain:
+        span = own_range(data.image, data.mask)[1].reshape(-1, 1)
+        span = span if call.given.data_range is None else torch.ones_like(span)
+        return problem._replace(balance=Balance(span.new_ones(1, 1), span)), sigma
     stated, norm = data.stated_noise(), data.norm()
     # Counts may have any scale. Other images that get the default λ are on [0, 1].
     span = torch.ones_like(norm) if default_lam and stated is None else call.span()

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.ranges import Range
 from ..data_terms import DataTerm, Gaussian
 from ..solver.batch import Batch
 from ..solver.fit import Fit
@@ -23,11 +24,12 @@ class Data(NamedTuple):
     measurement: Measurement | None = None
 
     @classmethod
-    def of_pixels(cls, batch: Batch, mask: Tensor | None, term: Any, white: float) -> "Data":
+    def of_pixels(cls, batch: Batch, mask: Tensor | None, term: Any, ends: Range) -> "Data":
         if term is None:
-            return cls(batch, batch.image if white == 1 else batch.image / white, mask)
+            read = batch.image if mask is None or ends.is_unit else batch.image.where(mask, 0)
+            return cls(batch, ends.to_unit(read), mask)
         seen = None if mask is None else batch.spread(mask)
-        f, observed, term = _read(batch.unflatten(batch.image), seen, term, white)
+        f, observed, term = _read(batch.unflatten(batch.image), seen, term, ends.span)
         mask = None if observed is None else batch.flatten(observed)
         return cls(batch, batch.flatten(term.signal(f)), mask, f, observed, term)
 

@@ -5,11 +5,12 @@ import functools
 import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 
 _Result = TypeVar("_Result")
+_Forward = TypeVar("_Forward", bound=Callable[..., Any])
 _may_wait = ContextVar("vtv_torch.may_wait", default=False)
 _constants: ContextVar[dict[Any, Any] | None] = ContextVar("vtv_torch.constants", default=None)
 
@@ -47,6 +48,22 @@ def is_traced() -> bool:
     return recorded or torch._C._are_functorch_transforms_active()
 
 
+def fx_leaf(forward: _Forward) -> _Forward:
+    """Have `torch.fx` record one call of the module. Its symbolic tracer cannot follow shapes."""
+
+    @functools.wraps(forward)
+    def call(module: Any, *arguments: Any, **named: Any) -> Any:
+        for x in (*arguments, *named.values()):
+            if isinstance(x, torch.fx.Proxy):
+                tracer: Any = x.tracer
+                return tracer.create_proxy(
+                    "call_module", tracer.path_of_module(module), arguments, named
+                )
+        return forward(module, *arguments, **named)
+
+    return cast(_Forward, call)
+
+
 def is_onnx_export() -> bool:
     exporter = sys.modules.get("torch.onnx")  # which takes long to import
     return is_traced() and exporter is not None and exporter.is_in_onnx_export()
@@ -55,6 +72,11 @@ def is_onnx_export() -> bool:
 def modulo(index: torch.Tensor, size: Any) -> torch.Tensor:
     """``index % size``, which ONNX cannot take with a symbolic size."""
     return index % (torch.full_like(index, size) if is_onnx_export() else size)
+
+
+def at_most(size: Any, limit: int) -> Any:
+    """``min(size, limit)``, which an export or a trace records and does not fix."""
+    return size.clamp_max(limit) if isinstance(size, torch.Tensor) else torch.sym_min(size, limit)
 
 
 def is_readable(x: torch.Tensor) -> bool:

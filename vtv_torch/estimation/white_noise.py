@@ -6,7 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-_BLOCK = 8
+from ..common.tracing import at_most
+
+BLOCK = 8
 _SELECTIVITY = 3.0  # how strongly the flattest blocks are preferred
 
 
@@ -23,13 +25,13 @@ def _blocks(x: Tensor, h: int, w: int) -> Tensor:
     return x.transpose(2, 3).flatten(1, 2)
 
 
-def _variance(image: Tensor, observed: Tensor, size: int) -> tuple[Tensor, Tensor]:
+def _variance(image: Tensor, observed: Tensor, size: int, share: float) -> tuple[Tensor, Tensor]:
     """Each sample's noise variance from its whole blocks, and the share of blocks that are whole.
 
     Under white noise a block's DCT coefficients are independent. So the low frequencies can pick
     out the flat blocks without biasing what the high frequencies measure there.
     """
-    h, w = min(size, image.shape[2]), min(size, image.shape[3])
+    h, w = at_most(image.shape[2], size), at_most(image.shape[3], size)
     blocks, whole = _blocks(image, h, w), _blocks(observed, h, w).flatten(2).all(2)
     energy = (cosines(h, image) @ (blocks - blocks[..., :1, :1]) @ cosines(w, image).mT).square()
     order = torch.arange(h, device=image.device)[:, None] + torch.arange(w, device=image.device)
@@ -43,24 +45,29 @@ def _variance(image: Tensor, observed: Tensor, size: int) -> tuple[Tensor, Tenso
     ends = (pixels == least) | (pixels == most)
     intact = whole & (ends.sum(2) < 2) & (low + fine > 0)
     enough = 4 * intact.sum(1, keepdim=True) > whole.sum(1, keepdim=True)
-    usable = torch.where(enough, intact, whole)
+    usable = intact | (whole & ~enough)
 
     weights = usable.to(image.dtype) / usable.sum(1, keepdim=True).clamp_min(1)
     variance = (weights * fine).sum(1, keepdim=True)
+    whiteness = fine / torch.maximum(low, fine).clamp_min(1e-20)  # An edge has little.
+    floor = (weights * fine * whiteness.square()).sum(1, keepdim=True) * ~enough * share**2
     for _ in range(6):
         score = -_SELECTIVITY * low / (variance + 1e-6 * low + 1e-20)
         weights = torch.where(usable, score, -1e9).softmax(1) * usable
         variance = (weights * fine).sum(1, keepdim=True)
-    return variance[:, 0], whole.to(image.dtype).mean(1)
+    return torch.maximum(variance, floor)[:, 0], whole.to(image.dtype).mean(1)
 
 
-def white_level(image: Tensor, mask: Tensor | None) -> Tensor:
-    """The level of white noise in each sample of ``(samples, channels, [D,] H, W)``."""
+def white_level(image: Tensor, mask: Tensor | None, least: float = 0.0) -> Tensor:
+    """The level of white noise in each sample of ``(samples, channels, [D,] H, W)``.
+
+    Where most blocks are constant or clipped, it is at ``least`` this share of their white detail.
+    """
     if image.numel() == 0:
         return image.new_zeros(image.shape[0])
     observed = image.isfinite() if mask is None else image.isfinite() & mask
     image, observed = torch.where(observed, image, 0).flatten(1, -3), observed.flatten(1, -3)
-    variance, share = _variance(image, observed, _BLOCK)
+    variance, share = _variance(image, observed, BLOCK, least)
     if mask is not None:  # scattered holes leave no large block whole
-        variance = torch.where(share > 0.05, variance, _variance(image, observed, 2)[0])
+        variance = torch.where(share > 0.05, variance, _variance(image, observed, 2, least)[0])
     return torch.where(variance > 0, variance.clamp_min(1e-30).sqrt(), 0)

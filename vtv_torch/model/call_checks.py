@@ -5,6 +5,8 @@ import weakref
 from numbers import Real
 from typing import Any
 
+from torch import nn
+
 from ..common.checks import looks_channels_last
 from ..common.tracing import is_traced
 from ..solver.batch import Batch
@@ -44,6 +46,17 @@ def name_of_prox(prox: Any) -> str | None:
     if prox is not None and (isinstance(prox, type) or not callable(prox)):
         raise TypeError(f"prox must be a module or a function of (v, threshold); got {prox!r:.60}")
     return None if prox is None else getattr(prox, "__name__", type(prox).__name__)
+
+
+def check_not_parameters(**given: Any) -> None:
+    for name, value in given.items():
+        if isinstance(value, nn.Parameter):
+            flag = "learn_filters" if name == "filters" else "learnable"
+            raise ValueError(
+                f"{name} is an nn.Parameter, of which the layer would keep only the values. Give"
+                f" {name}.detach() with {flag}=True for a learnable one, or use"
+                " functional.split_bregman."
+            )
 
 
 def check_is_solver(task: str, operator: Any, term: Any) -> None:

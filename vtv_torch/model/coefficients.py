@@ -68,9 +68,10 @@ class Coefficient(nn.Module):
 class Positive(Coefficient):
     """``given · exp(learned · conditions)``, with the product over the last axis of `learned`."""
 
-    def forward(self, conditions: Tensor) -> Tensor:
-        """``(iterations, samples, channels, filters)``."""
+    def forward(self, conditions: Tensor, start: float | None = None) -> Tensor:
+        """``(iterations, samples, channels, filters)``. ``start`` takes the place of ``given``."""
         value = self._given(conditions)[:, None]
+        value = value if start is None else torch.full_like(value[:1], start)
         if self.learned is None:
             return value
         gain = (self.learned.to(conditions)[:, None] * conditions[:, :, None]).sum(-1)

@@ -12,21 +12,30 @@ from ..common.checks import as_real, require
 _SPLINE_ORDERS = {"identity": 0, "linear": 2, "quadratic": 3, "cubic": 4}
 
 
-def _spline_bank(order: int) -> list[list[list[float]]]:
-    """All products of two of a B-spline's filters, ``√C(n, k) (1 + z)ⁿ⁻ᵏ (1 - z)ᵏ / 2ⁿ``."""
+def _spline_bank(order: int, dims: int = 2) -> list[list[list[float]]]:
+    """All products of two of a B-spline's filters, ``√C(n, k) (1 + z)ⁿ⁻ᵏ (1 - z)ᵏ / 2ⁿ``.
+
+    For a signal they are those filters themselves, as rows.
+    """
     rows = []
     for k in range(order + 1):
         taps = [(-1) ** (k // 2) * math.sqrt(math.comb(order, k)) / 2**order]
         for sign in [1] * (order - k) + [-1] * k:
             taps = [a + sign * b for a, b in zip([*taps, 0.0], [0.0, *taps], strict=True)]
         rows.append(taps)
+    if dims == 1:
+        return [[taps] for taps in rows]
     return [[[y * x for x in across] for y in down] for down in rows for across in rows]
 
 
-def bank_like(filters: Any, like: Tensor) -> Tensor:
+def bank_like(filters: Any, like: Tensor, dims: int = 2) -> Tensor:
     """`filter_bank`, with the type and device of ``like``, and made there if it is named."""
     if isinstance(filters, str) and filters in _SPLINE_ORDERS:
-        return as_real(_spline_bank(_SPLINE_ORDERS[filters]), "filters", like)
+        return as_real(_spline_bank(_SPLINE_ORDERS[filters], dims), "filters", like)
+    if not isinstance(filters, str) and dims == 1:
+        if (taps := as_real(filters, "filters")).ndim != 2:
+            raise ValueError(f"filters for signals must be (m, w); got {tuple(taps.shape)}")
+        filters = taps[:, None]
     return filter_bank(filters).to(like)
 
 

@@ -25,6 +25,8 @@ _FAST_VOLUME_GAMMA = (
     (0.30, 0.36, 0.24, 0.34, 0.26, 0.17, 0.52, 0.25, 0.37, 0.57),
 )
 VOLUME_LAM = (0.011, 0.010)
+# For signals, tuned on steps, ramps, peaks and chirps. A sample has fewer neighbours than a pixel.
+SIGNAL_LAM, SIGNAL_GAMMA, SIGNAL_ITERATIONS = (0.18, 0.08), 3.0, 20
 ROF_LAM = 16 / 255  # for a bank of one filter
 
 # λ on 0-255, γ and tol, corrected as the manual's page on the method explains.
@@ -37,12 +39,19 @@ _PAPER = {
 PAPER_SIGMA = {"denoise": 0.1, "deblur": 5 / 255}
 
 
+def iterations(dims: int) -> int:
+    """With a constant γ."""
+    return SIGNAL_ITERATIONS if dims == 1 else ITERATIONS
+
+
 def per_band(values: tuple[float, float], count: int) -> list[float]:
     return [values[0]] + [values[1]] * (count - 1)
 
 
 def default_lam(count: int, dims: int = 2) -> list[float]:
     """The paper's λ for its nine filters. It is scaled down for larger tight frames."""
+    if dims == 1:
+        return per_band(SIGNAL_LAM, count)
     if count == 1:
         return [ROF_LAM * (2 / dims) ** 0.5]
     pair = LAM if dims == 2 else VOLUME_LAM

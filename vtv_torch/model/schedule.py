@@ -62,10 +62,11 @@ def balanced(
 ) -> tuple[Tensor, Tensor]:
     """λ and γ for any data term, operator and bounds.
 
-    A default γ ``follows`` a given λ, whose mean this is, ``(samples or 1, 1)``; or 0 for the
-    default λ. Otherwise the solve would take thousands of iterations where λ or the image is small.
+    A default γ ``follows`` a given λ, whose mean this is, ``(samples or 1, channels or 1)``; or 0
+    for the default λ. Otherwise the solve would take thousands of iterations where λ or the image
+    is small.
     """
-    lam = lam * balance.factor[..., None, None, None]
+    lam = lam * balance.factor[..., *[None] * (lam.ndim - 3)]
     if follows is None:
         return lam, gamma
     share = balance.factor / balance.scale
@@ -81,7 +82,7 @@ def make_schedule(
 
     Args:
         bank: ``(iterations, channels, m, h, w)``.
-        lam: ``(iterations, samples, channels, m, H or 1, W or 1)``.
+        lam: ``(iterations, samples, channels, m, H or 1, W or 1)``; a volume's map has ``D``.
         gamma: ``(iterations, samples, channels, m)``.
     """
     if noise is not None:
@@ -90,7 +91,7 @@ def make_schedule(
         if scaling.gamma_power:  # otherwise all samples can share one denominator
             gamma = gamma * noise.mean[..., None] ** scaling.gamma_power
     odds, factors = scaling.odds * gamma.mean(-1), None if noise is None else noise.threshold_map
-    threshold, mu = lam / gamma[..., None, None], odds / (1 + odds)
+    threshold, mu = lam / gamma[..., *[None] * (lam.ndim - gamma.ndim)], odds / (1 + odds)
     return Parameters(
         bank, threshold, gamma, threshold_map=factors, mu=mu, iterations=scaling.iterations
     )
@@ -98,7 +99,8 @@ def make_schedule(
 
 def without_blur_or_holes(problem: Problem, sigma: Tensor, options: Options) -> Problem:
     """Let the paper's bank and λ undo them, on the boundary and back end of ``options``."""
-    rest = Problem(problem.image, initial=problem.initial, callback=problem.callback)
+    kept = {name: getattr(problem, name) for name in ("initial", "callback", "balance")}
+    rest = Problem(problem.image, **kept)
     if problem.kernel is None and problem.mask is None:
         return rest
     scaling, bank = scaling_for(problem), bank_like("linear", sigma)[None, None]
@@ -106,8 +108,8 @@ def without_blur_or_holes(problem: Problem, sigma: Tensor, options: Options) -> 
     noise = RelativeNoise.of(sigma / presets.NOMINAL_SIGMA, scaling)
     gamma = torch.full_like(lam, presets.GAMMA)
     schedule = make_schedule(bank, lam[..., None, None], gamma, scaling, noise)
-    kept = {name: getattr(options, name) for name in ("boundary", "backend", "low_memory")}
-    u = solve(problem._replace(callback=None), schedule, Options(**kept)).image
+    same = {name: getattr(options, name) for name in ("boundary", "backend", "low_memory")}
+    u = solve(problem._replace(callback=None), schedule, Options(**same)).image
     if problem.kernel is None and problem.mask is not None:
         u = torch.where(problem.mask, problem.image, u)
     return rest._replace(image=u, initial=None)

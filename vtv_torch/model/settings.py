@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from ..common.checks import as_real, check_choice, check_count, check_number
+from ..common.ranges import Range
 from ..solver import Options
 from . import presets
 
@@ -16,10 +17,17 @@ from . import presets
 ADDED_IN_FORMAT = {
     2: "meter scales trained_sigma trained_range low_memory dims chroma_filters",
     3: "built_iterations prox denoiser",
+    4: "sigma data_range adaptive",
 }
 # These shape no tensor of a layer by themselves, and nor do the solver's options but for colour.
 _ASSIGNABLE = {"iterations", "built_iterations", "nominal_sigma", "task", "trained_sigma"}
-_ASSIGNABLE |= {"trained_range", *(x.name for x in dataclasses.fields(Options))} - {"color"}
+_ASSIGNABLE |= {
+    "trained_range",
+    "sigma",
+    "data_range",
+    "adaptive",
+    *(x.name for x in dataclasses.fields(Options)),
+} - {"color"}
 MOST_SCALES = 3  # the frame keeps the phase of three halvings
 
 Table = float | list[Any]
@@ -57,6 +65,9 @@ class Settings:
     chroma_filters: int | None = None
     built_iterations: int | None = None
     prox: str | None = None  # its name
+    sigma: float | str | None = None
+    data_range: float | list[float] | None = None
+    adaptive: bool = True
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -65,7 +76,7 @@ class Settings:
         for name in ("iterations", "channels", "filter_size", "chroma_filters"):
             if getattr(self, name) is not None:
                 check_count(getattr(self, name), name)
-        for name in ("learnable", "color", "learn_filters", "isotropic", "low_memory"):
+        for name in ("learnable", "color", "learn_filters", "isotropic", "low_memory", "adaptive"):
             check_choice(getattr(self, name), (False, True), name)
         check_count(self.built_iterations or 0, "built_iterations", least=0)
         check_count(self.gate, "gate", least=0)
@@ -82,6 +93,12 @@ class Settings:
             raise ValueError(f"channels must be 3 or None with color=True; got {self.channels}")
         if self.trained_sigma is not None:
             check_number(self.trained_sigma, "trained_sigma")
+        is_level = isinstance(self.sigma, int | float) and 0 <= self.sigma < torch.inf
+        if not (is_level or self.sigma in (None, "auto")):
+            raise ValueError(
+                f"sigma must be a number of at least 0, 'auto' or None; got {self.sigma!r:.60}"
+            )
+        Range.of(self.data_range)
         if self.trained_range is not None:
             ends = as_real(self.trained_range, "trained_range")
             if ends.shape != (2,) or not 0 < ends[1] - ends[0] < torch.inf:
@@ -92,16 +109,18 @@ class Settings:
                 raise ValueError(f"{name} needs learnable=True and task='denoise'")
         if self.chroma_filters and (self.meter or not self.color or self.update != "exact"):
             raise ValueError("chroma_filters needs color=True, the exact update and no meter")
-        check_choice(self.dims, (2, 3), "dims")
-        if self.dims == 3:
-            self._check_volume()
+        check_choice(self.dims, (1, 2, 3), "dims")
+        if self.dims != 2:
+            self._check_plain()
 
-    def _check_volume(self) -> None:
-        """A volume takes the paper's model, with a bank of products of 1-D filters."""
+    def _check_plain(self) -> None:
+        """A signal and a volume take the paper's model; a volume with products of 1-D filters."""
         planar = ("color", "learn_filters", "filter_size", "gate", "meter", "isotropic", "task")
         for name, value in self.changed().items():
-            if name in planar or (name == "filters" and not isinstance(value, str)):
-                raise ValueError(f"dims=3 does not take {name}={brief(value)}")
+            if name in planar or (
+                name == "filters" and self.dims == 3 and not isinstance(value, str)
+            ):
+                raise ValueError(f"dims={self.dims} does not take {name}={brief(value)}")
 
     def options(self) -> Options:
         """The part that the solver reads."""
@@ -123,8 +142,21 @@ class Settings:
         """Whether a kernel or a mask raises the number of iterations."""
         return self._stated_iterations() is None
 
+    def gamma_follows(self) -> bool:
+        """Whether γ is scaled by a given λ."""
+        return self.adaptive and self.lam is not None and self.gamma is None
+
+    def count(self) -> int:
+        """The iterations of plain denoising. The tuned table of γ suits only the default λ."""
+        is_even = self.gamma_follows() and self.follows_problem()
+        return self.iterations or (presets.iterations(self.dims) if is_even else self.table_rows())
+
     def table_rows(self) -> int:
-        return self._stated_iterations() or rows_of(self.initial_gamma()) or presets.ITERATIONS
+        return (
+            self._stated_iterations()
+            or rows_of(self.initial_gamma())
+            or presets.iterations(self.dims)
+        )
 
     def learns_mu(self) -> bool:
         return self.learnable and self.task == "deblur" and self.boundary == "open"
@@ -137,7 +169,7 @@ class Settings:
 
     def revised(self, **changes: Any) -> "Settings":
         """For a layer that keeps its tensors. It is an `AttributeError` if they would not fit."""
-        now = vars(self) | {"iterations": self.iterations or self.table_rows()}
+        now = vars(self) | {"iterations": self.count()}
         changes = {name: x for name, x in changes.items() if plain(x) != now[name]}
         new = None
         if changes.keys() <= _ASSIGNABLE:
@@ -163,6 +195,8 @@ class Settings:
     def initial_gamma(self) -> Any:
         if self.gamma is not None:
             return self.gamma
+        if self.dims == 1:
+            return presets.GAMMA if self.lam is not None else presets.SIGNAL_GAMMA
         tuned = (self.filters, self.update, self.start) == ("linear", "exact", "input")
         if not tuned or self._stated_iterations():
             return presets.GAMMA

@@ -11,9 +11,8 @@ from torch import Tensor, nn
 
 from ..common.atomic import write_bytes
 from ..common.defaults import SHIPPED, shipped_files
-from .settings import ADDED_IN_FORMAT
 
-FORMAT, VERSION = "vtv-torch", 3
+FORMAT, VERSION = "vtv-torch", 4
 _Module = TypeVar("_Module", bound=nn.Module)
 
 
@@ -34,11 +33,7 @@ def locate(name: str | os.PathLike[str]) -> Path:
 def save(path: Path, config: dict[str, Any], state: dict[str, Tensor], overwrite: bool) -> None:
     import safetensors.torch
 
-    needed = (
-        number for number, names in ADDED_IN_FORMAT.items() if config.keys() & {*names.split()}
-    )
-    version = max(needed, default=1)  # the lowest that serves, so that older releases open the file
-    metadata = {"format": FORMAT, "format_version": str(version), "config": json.dumps(config)}
+    metadata = {"format": FORMAT, "format_version": str(VERSION), "config": json.dumps(config)}
     tensors = {key: tensor.detach().cpu().contiguous() for key, tensor in state.items()}
     write_bytes(path, safetensors.torch.save(tensors, metadata), overwrite)
 
@@ -59,6 +54,9 @@ def build(kind: Callable[..., _Module], path: Path, arguments: dict[str, Any]) -
     except (TypeError, ValueError, RuntimeError) as error:
         cause = " ".join(str(error).split())
         raise ValueError(f"{path}: the weights do not fit their own layer: {cause}") from None
+    if path in shipped_files().values():  # which are of today, whatever format their files have
+        for layer in (x for x in module.modules() if hasattr(x, "adaptive")):
+            layer.adaptive = True
     return module
 
 
@@ -66,6 +64,11 @@ def load(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """The layer's arguments and its ``state_dict``."""
     import safetensors
 
+    if path.suffix == ".ckpt":
+        raise ValueError(
+            f"{path}: is a Lightning checkpoint, and not a weights file; its layer is"
+            " vtv_torch.training.RestorationModule.load_from_checkpoint(path).layer"
+        )
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}

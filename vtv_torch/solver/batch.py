@@ -122,6 +122,8 @@ class Batch:
             raise ValueError(f"sigma must be {accepted}; got {value!r}")
         sigma = as_real(value, "sigma", self.image)
         check_sign(sigma, "sigma", zero=True)
+        if len(self.lead) and sigma.shape == (self.channels, *[1] * self.dims):
+            return sigma[None]
         if sigma.ndim < len(self.shape) and sigma.shape[-self.dims :] != self.size:
             lead = sigma.reshape(()) if sigma.numel() == 1 else sigma
             return self.align(lead, 0, "sigma", accepted)[..., *[None] * self.dims]

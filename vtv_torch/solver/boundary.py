@@ -45,7 +45,9 @@ class Frame(NamedTuple):
         margin = MARGIN if len(inner) == 2 else _VOLUME_MARGIN
         reach = [0] * len(inner) if kernel is None else kernel.shape[2:]
         spare = [max(2 * margin, extent + margin - 1) for extent in reach]
-        return cls(inner, tuple(fast_size(n + spare[i], 2 * margin) for i, n in enumerate(inner)))
+        outer = tuple(fast_size(n + spare[i], 2 * margin) for i, n in enumerate(inner))
+        is_row = isinstance(inner[0], int) and inner[:-1] == (1,)  # which is its own mirror image
+        return cls(inner, (1, outer[1]) if is_row else outer)
 
     def _axes(self) -> range:
         return range(-1, -1 - len(self.inner), -1)

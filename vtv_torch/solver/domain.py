@@ -57,7 +57,7 @@ class Domain(NamedTuple):
         threshold, at_each_pixel = schedule.threshold, (..., *[None] * len(inner))
         return schedule.replace(
             bank=schedule.bank.expand(-1, groups, -1, -1, -1),
-            threshold=fold(threshold if threshold.shape[-2:] == (1, 1) else mirror(threshold)),
+            threshold=fold(threshold if threshold.shape[4:] == (1, 1) else mirror(threshold)),
             gamma=fold(schedule.gamma),
             gate_hidden=fold(schedule.gate_hidden, _FIRST_GROUP),
             gate_output=fold(schedule.gate_output, _FIRST_GROUP),

@@ -141,7 +141,7 @@ def _fill_at_half_size(
 
     The low-pass band is plain total variation, which would flatten a slope into terraces here.
     """
-    threshold = schedule.threshold.mean((-2, -1), keepdim=True)
+    threshold = schedule.threshold.flatten(4).mean(4)[..., None, None]
     if threshold.shape[-3] > 1:
         threshold = torch.cat([threshold[..., :1, :, :] / 4, threshold[..., 1:, :, :]], dim=-3)
     even = schedule.replace(threshold=threshold, threshold_map=None)

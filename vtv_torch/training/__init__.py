@@ -5,6 +5,7 @@ from .data import RestorationData
 from .fourier import radial_fourier, stored_fourier
 from .module import RestorationModule
 from .parts import Cropping, Degradation, Sources
+from .plots import plot_parameters
 
 __all__ = [
     "Cropping",
@@ -13,6 +14,7 @@ __all__ = [
     "RestorationData",
     "RestorationModule",
     "Sources",
+    "plot_parameters",
     "radial_fourier",
     "stored_fourier",
 ]

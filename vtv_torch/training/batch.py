@@ -26,6 +26,13 @@ _KEYS |= {"context", "gain", "white_sigma", "tolerance", "noisy_target", "seamle
 _GIVEN = 4  # one in so many samples of white noise tells a meter its σ, as a caller may
 
 
+def with_any_target(batch: Any) -> Any:
+    """For predicting: a batch that need have no ``clean``, and may be a bare tensor."""
+    if isinstance(batch, Tensor) or (isinstance(batch, list | tuple) and len(batch) == 1):
+        batch = {"degraded": batch if isinstance(batch, Tensor) else batch[0]}
+    return {"clean": batch.get("degraded"), **batch} if isinstance(batch, Mapping) else batch
+
+
 def fields_of(batch: Any, reported: set[str]) -> Fields:
     """A key that is not used gets a warning, unless it is among those ``reported`` already."""
     if isinstance(batch, tuple) and {"degraded", "clean"} <= {*getattr(batch, "_fields", ())}:
@@ -81,9 +88,11 @@ def _shared(value: Any, name: str) -> Any:
 
 
 def predict(
-    layer: Solver, batch: Fields, turn: int | None = None, run: Callable[..., Tensor] | None = None
+    layer: Any, batch: Fields, turn: int | None = None, run: Callable[..., Tensor] | None = None
 ) -> Tensor:
     """The batch, restored. ``run`` is called in the place of the layer."""
+    if not isinstance(layer, Solver):  # a model that holds a layer, and decides what that gets
+        return (run or layer)(batch["degraded"])
     if isinstance(operators := batch.get("operator"), list | tuple):
         return torch.cat([predict(layer, x, turn, run) for x in _apart(batch, operators)])
     others = {key: batch[key] for key in _CALL if key in batch}

@@ -8,6 +8,7 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+import safetensors.torch
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -18,7 +19,8 @@ from ..common.atomic import write_bytes
 from ..layer import VTVSplitBregman
 from .batch import predict
 from .data import RestorationData
-from .module import RestorationModule
+from .module import PLOT, RestorationModule
+from .plots import save_plot
 
 WEIGHTS = "weights.safetensors"
 _TRIAL = ".trial"  # holds the digest of the weights of a fast_dev_run, which a real run replaces
@@ -57,7 +59,11 @@ class LogPictures(Callback):
                 if (x.shape, x.is_complex()) == (outputs.shape, outputs.is_complex())
             ]
             row = torch.cat([x.abs() if x.is_complex() else x for x in alike], dim=-1)
-            row = row.select(-3, row.shape[-3] // 2) if pl_module.layer.dims == 3 else row
+            row = (
+                row.select(-3, row.shape[-3] // 2)
+                if getattr(pl_module.layer, "dims", 2) == 3
+                else row
+            )
             row = (
                 row[0]
                 if row.ndim == 4 and row.shape[1] == 3
@@ -70,10 +76,11 @@ class LogPictures(Callback):
 class ExportWeights(Callback):
     """End a run with the weights that validate best, as a file for `from_pretrained`.
 
-    It is ``weights.safetensors`` in the trainer's ``default_root_dir``. The weights of the best
-    validation, of the last step and of a trained start are compared. A trained layer with a meter
-    served every scene, and a few pairs bias it towards theirs. So it moves from its start only as
-    far as it takes to get most of the gain.
+    It is ``weights.safetensors`` in the trainer's ``default_root_dir``, with a plot of them as
+    ``parameters.png``. For a model that holds a layer, it is the ``state_dict``. The weights of the
+    best validation, of the last step and of a trained start are compared. A trained layer with a
+    meter served every scene, and a few pairs bias it towards theirs. So it moves from its start
+    only as far as it takes to get most of the gain.
 
     Args:
         overwrite: Replace that file. Otherwise only a resumed run does.
@@ -91,7 +98,10 @@ class ExportWeights(Callback):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         assert isinstance(pl_module, RestorationModule)
-        self.start, self.trained_start = copy.deepcopy(pl_module.layer), pl_module.trained_start
+        self.start, self.trained_start = (
+            copy.deepcopy(pl_module.layer).eval(),
+            pl_module.trained_start,
+        )
         self.best = {}
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -162,10 +172,10 @@ class ExportWeights(Callback):
         states = [self.best["state"]] if self.best else []
         if path := _best_checkpoint(trainer):
             state = torch.load(path, map_location="cpu", weights_only=True)["state_dict"]
-            states.insert(0, {key: state[f"layer.{key}"] for key in last.state_dict()})
+            states.insert(0, {key.removeprefix("layer."): x for key, x in state.items()})
         layers: list[Solver] = []
         for state in (*states, last.state_dict()):
-            layer = copy.deepcopy(last).cpu().float()
+            layer = copy.deepcopy(last).cpu().float().eval()
             layer.load_state_dict(state)
             if not any(all(map(torch.equal, x.parameters(), layer.parameters())) for x in layers):
                 layers.append(layer)
@@ -176,7 +186,9 @@ class ExportWeights(Callback):
         """The negative loss, as the command would run the layer: it estimates a missing σ."""
         module, data = trainer.lightning_module, getattr(trainer, "datamodule", None)
         assert isinstance(module, RestorationModule)
-        estimates = layer is self.start and self.trained_start and layer.meter is None
+        estimates = (
+            layer is self.start and self.trained_start and getattr(layer, "meter", 0) is None
+        )
         loader, limit = _whole_loader(trainer), trainer.limit_val_batches
         count = (
             limit
@@ -198,13 +210,21 @@ class ExportWeights(Callback):
     def _export(self, trainer: Trainer, layer: Solver) -> None:
         folder = Path(trainer.default_root_dir)
         path, module = folder / WEIGHTS, trainer.lightning_module
-        layer.save_pretrained(path, overwrite=self._may_write(trainer))
+        assert isinstance(module, RestorationModule)
+        if module.is_plain_data:
+            layer.save_pretrained(path, overwrite=self._may_write(trainer))
+        else:
+            state = {key: x.contiguous().clone() for key, x in layer.state_dict().items()}
+            write_bytes(path, safetensors.torch.save(state), self._may_write(trainer))
+        save_plot(layer, folder / PLOT)
         (folder / _TRIAL).unlink(missing_ok=True)
         if getattr(trainer, "fast_dev_run", False):
             write_bytes(folder / _TRIAL, _digest(path).encode(), overwrite=True)
         is_layer, model = isinstance(layer, VTVSplitBregman), f"--model {shlex.quote(str(path))}"
         use = f"vtv deblur IN -o OUT --kernel FILE {model}"
-        if module.default_operator is not None:
+        if not module.is_plain_data:
+            use = f"model.load_state_dict(safetensors.torch.load_file({str(path)!r}))"
+        elif module.default_operator is not None:
             use = f"vtv_torch.reconstruct(data, operator, model={str(path)!r})"
         elif is_layer and layer.task != "deblur":
             use = f"vtv denoise IN -o OUT {model}"

@@ -139,6 +139,7 @@ class RestorationData(LightningDataModule):
 
     def prepare_for(self, layer: Solver | None, operator: Any = None) -> None:
         """Check the files, and split them. Only the first call does anything."""
+        layer = layer if isinstance(layer, Solver) else None  # what a model takes is not known
         needed, dims = (None, self.cache.dims) if layer is None else (layer.channels, layer.dims)
         if needed not in (None, self.channels or needed) or needed not in (None, 1, 3):
             raise ValueError(f"data.channels must be {needed} for this layer, and can be 1 or 3")
@@ -298,6 +299,13 @@ class RestorationData(LightningDataModule):
         if self.held_pairs:
             held = ConcatDataset([held, WholeImages(self.held_pairs, degrade, self.seed)])
         return DataLoader(held)
+
+    def test_dataloader(self) -> DataLoader[Sample]:
+        """The validation pictures. For a true test set, give the trainer a loader."""
+        return self.val_dataloader()
+
+    def predict_dataloader(self) -> DataLoader[Sample]:
+        return self.val_dataloader()
 
 
 def _examples() -> list[tuple[Path, ...]]:

@@ -11,12 +11,14 @@ from pytorch_optimizer import SOAP
 from torch import Tensor, nn
 from torch.utils.data import default_collate
 
+from ..arrays.job import Solver
 from ..common.checks import check_number
 from ..layer import VTVSplitBregman, periodic_twin
 from ..plug_and_play import PlugAndPlay
-from .batch import Fields, check_fit, fields_of, has_clean_target, predict, score
+from .batch import Fields, check_fit, fields_of, has_clean_target, predict, score, with_any_target
 from .data import RestorationData
 from .lr_schedule import rate_factor
+from .plots import layers_in, save_plot
 from .start import is_trained, starting_layer
 
 # The peak rates for a new layer, for a trained one, and for a trained one with a meter.
@@ -27,6 +29,8 @@ _RATES = {
     "meter_rate": (0.003, 0.003, 0.0003),
 }
 _RATE_OF = {"bank": "filter_rate", "gate": "gate_rate", "meter": "meter_rate"}
+_MODEL_RATE = 0.001
+PLOT = "parameters.png"
 
 
 def check_precision(trainer: Trainer) -> None:
@@ -54,12 +58,14 @@ class RestorationModule(LightningModule):
             layer's arguments. Among those, ``weights`` may name such a start, to which the others
             then add iterations, scales, gate units, a meter or ``chroma_filters``. With
             ``denoiser``, they are those of `PlugAndPlay`. The default learns λ and γ for 8
-            iterations.
+            iterations. It may also be any model that holds a layer. That is called as
+            ``model(degraded)``, and must be given again to ``load_from_checkpoint``.
         learning_rate: The peak rate of the logarithms of λ and γ. The default is 0.02 for a new
             layer, 0.01 for a trained one, and 0.001 for a trained one with a meter.
         filter_rate: That of the filters: 0.002, 0.001 or 0.0002.
         gate_rate: That of the gate: 0.01, 0.002 or 0.0004.
         meter_rate: That of the meter: 0.003, or 0.0003 if the layer is trained.
+        model_rate: That of all other parameters, such as a network's around the layer: 0.001.
         loss: Any ``loss(restored, clean)`` that gives a scalar. The lowest on the validation data,
             logged as ``val_loss``, then marks the best weights.
         operator: For batches that name none. By default, that of a `RestorationData`. Neither it
@@ -68,12 +74,13 @@ class RestorationModule(LightningModule):
 
     def __init__(
         self,
-        layer: dict[str, Any] | str | Path | VTVSplitBregman | PlugAndPlay | None = None,
+        layer: dict[str, Any] | str | Path | nn.Module | None = None,
         learning_rate: float | None = None,
         filter_rate: float | None = None,
         gate_rate: float | None = None,
         meter_rate: float | None = None,
         *,
+        model_rate: float | None = None,
         loss: Callable[[Tensor, Tensor], Tensor] | None = None,
         operator: nn.Module | None = None,
     ) -> None:
@@ -91,17 +98,25 @@ class RestorationModule(LightningModule):
         self._defaults: Fields = {}  # for each batch, from a `RestorationData`
         self._unused_keys: set[str] = set()
         self.trained_start = is_trained(self.layer)
-        column = self.trained_start * (1 if self.layer.meter is None else 2)
+        column = self.trained_start * (1 if getattr(self.layer, "meter", None) is None else 2)
         given = zip(_RATES, (learning_rate, filter_rate, gate_rate, meter_rate), strict=True)
         self.rates = {k: _RATES[k][column] if v is None else v for k, v in given}
+        self.rates["model_rate"] = _MODEL_RATE if model_rate is None else model_rate
         for name, rate in self.rates.items():
             check_number(rate, name)
-        self.save_hyperparameters({"layer": self.layer.config, **self.rates}, logger=False)
+        built = {"layer": self.layer.config} if self.is_plain_data else {}
+        self.save_hyperparameters(built | self.rates, logger=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier releases' pickles have no loss and no operator."""
         given = {"loss": None, "operator": None}
         super().__setstate__({"_given": given, "_defaults": {}, "_unused_keys": set()} | state)
+
+    @property
+    def is_plain_data(self) -> bool:
+        """Whether a config builds the layer again, so that a weights file holds all of it."""
+        is_plugged = isinstance(self.layer, PlugAndPlay)
+        return isinstance(self.layer.denoiser if is_plugged else self.layer, VTVSplitBregman)
 
     @property
     def default_operator(self) -> Any:
@@ -116,6 +131,8 @@ class RestorationModule(LightningModule):
         self, image: Tensor, sigma: Any = None, kernel: Tensor | None = None, **others: Any
     ) -> Tensor:
         """The layer, with the module's operator unless another is given."""
+        if not isinstance(self.layer, Solver):
+            return self.layer(image)
         if self.default_operator is not None:
             others.setdefault("operator", self.default_operator)
         return self.layer(image, sigma, kernel, **others)
@@ -130,7 +147,7 @@ class RestorationModule(LightningModule):
             self._given["operator"] = data.operator
         if data.operator is not None or isinstance(self.layer, PlugAndPlay):
             self._defaults = {"data_range": 1.0}  # which a patch's own contrast would not suggest
-        elif stage == "fit":
+        elif stage == "fit" and isinstance(self.layer, VTVSplitBregman):
             sigma = None
             if self.layer.meter is None and (data.degraded is not None or data.noise):
                 sigma = self._best_sigma(data) if self.trained_start else self.layer.nominal_sigma
@@ -160,12 +177,27 @@ class RestorationModule(LightningModule):
                 f"the optimiser needs torch.linalg.eigh, which torch lacks on {self.device.type};"
                 " use accelerator='cpu'"
             ) from None
-        shape = self.layer.channels or 1, *[8] * self.layer.dims
-        image = torch.zeros(shape, device=self.device, requires_grad=True)
-        torch.autograd.grad(self.layer(image, 0.1).sum(), image)
+        for layer in layers_in(self.layer).values():
+            shape = layer.channels or 1, *[8] * layer.dims
+            image = torch.zeros(shape, device=self.device, requires_grad=True)
+            torch.autograd.grad(layer(image, 0.1).sum(), image)
+
+    def on_train_epoch_end(self) -> None:
+        """Log each iteration's λ and γ, as their means over the bands."""
+        for name, layer in layers_in(self.layer).items() if self.logger else ():
+            for kind in ("lam", "gamma"):
+                means = getattr(layer, kind).detach().flatten(1).mean(1)
+                prefix = f"{name}.{kind}".removeprefix(".")
+                self.log_dict({f"{prefix}/{k}": x for k, x in enumerate(means, 1)}, sync_dist=True)
+
+    def on_fit_end(self) -> None:
+        folder = self.logger and self.logger.log_dir
+        if folder and self.trainer.is_global_zero and Path(folder).is_dir():
+            save_plot(self.layer, Path(folder, PLOT))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if sigma := checkpoint.get("hyper_parameters", {}).get("layer", {}).get("trained_sigma"):
+        config = checkpoint.get("hyper_parameters", {}).get("layer")
+        if isinstance(config, dict) and (sigma := config.get("trained_sigma")):
             self._record(trained_sigma=sigma)
 
     def fields_of(self, batch: Any) -> Fields:
@@ -226,12 +258,21 @@ class RestorationModule(LightningModule):
             )
 
     def validation_step(self, batch: Any, index: int) -> Tensor:
+        return self._scored(batch, "val")
+
+    def test_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> Tensor:
+        return self._scored(batch, "test")
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        return predict(self.layer, self.fields_of(with_any_target(batch)))
+
+    def _scored(self, batch: Any, stage: str) -> Tensor:
         fields, scores = self.fields_of(batch), {}
         restored = predict(self.layer, fields)
         if self._given["loss"] is not None:
-            scores["val_loss"] = self.loss_of(restored, fields)
+            scores[f"{stage}_loss"] = self.loss_of(restored, fields)
         if not scores or has_clean_target(fields):
-            scores["val_psnr"] = score(restored, fields, clip=True)
+            scores[f"{stage}_psnr"] = score(restored, fields, clip=True)
         self.log_dict(scores, prog_bar=True, sync_dist=True, batch_size=len(restored))
         return restored
 
@@ -241,9 +282,15 @@ class RestorationModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         groups: dict[str, list[Tensor]] = {}
-        for name, parameter in self.layer.named_parameters():
-            rate = _RATE_OF.get(name.removeprefix("denoiser.").split(".")[0], "learning_rate")
-            groups.setdefault(rate, []).append(parameter)
+        rates = {
+            parameter: _RATE_OF.get(name.split(".")[0], "learning_rate")
+            for layer in layers_in(self.layer).values()
+            for name, parameter in layer.named_parameters()
+        }
+        if isinstance(self.layer, PlugAndPlay):
+            rates |= dict.fromkeys(self.layer.parameters(recurse=False), "learning_rate")
+        for parameter in self.layer.parameters():
+            groups.setdefault(rates.get(parameter, "model_rate"), []).append(parameter)
         optimizer = SOAP(
             [{"params": group, "lr": self.rates[name]} for name, group in groups.items()],
             betas=(0.95, 0.99),

@@ -4,17 +4,20 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..arrays.job import Solver
 from ..layer import VTVSplitBregman
 from ..model import weights
 from ..plug_and_play import PlugAndPlay
+from .plots import layers_in
 
 
-def starting_layer(given: dict[str, Any] | str | Path | Solver | None) -> Solver:
+def starting_layer(given: dict[str, Any] | str | Path | nn.Module | None) -> Any:
     """`RestorationModule` describes what may be given."""
-    if isinstance(given, Solver):
+    if isinstance(given, nn.Module):
+        if not isinstance(given, Solver) and not layers_in(given):
+            raise ValueError(f"model.layer: a {type(given).__name__} holds no VTVSplitBregman")
         return given
     arguments = {"weights": given} if isinstance(given, str | Path) else dict(given or {})
     source = arguments.pop("weights", None)
@@ -102,7 +105,7 @@ def _rows(trained: VTVSplitBregman, layer: VTVSplitBregman) -> list[int]:
     return rows
 
 
-def is_trained(layer: Solver) -> bool:
+def is_trained(model: nn.Module) -> bool:
     """Whether λ has moved from its start, which is zero."""
-    learned = (layer.denoiser if isinstance(layer, PlugAndPlay) else layer).weight.learned
-    return learned is not None and bool(learned.any())
+    learned = (layer.strength.learned for layer in layers_in(model).values())
+    return any(x is not None and bool(x.any()) for x in learned)

@@ -20,7 +20,7 @@ from ...noise import estimate_sigma
 from ...solver.holes import fill_holes
 from ..job import Job, Observer, Solver
 from ..plane import noise_of
-from ..plane_noise import read_sample, sample_of, white_curve
+from ..plane_noise import level_for, read_sample, sample_of, white_curve
 from ..planes import Planes
 from ..profile import PlaneNoise
 from ..ranges import Scale
@@ -270,7 +270,7 @@ def _view(
         return View(axis, noise)
     plain, planes = _frequencies(volume, axis, read, size)
     if layer.meter is not None:
-        noise = [layer.noise_level(x[None]) for x in planes]
+        noise = [level_for(layer, x) for x in planes]
         return View(axis, noise) if all(x.level.all() for x in noise) else None
     inside = (planes[1:] != 0.5).any(0)  # a masked background has no noise
     own, *levels = (estimate_sigma(x, inside) for x in (plain, *planes))
