@@ -18,16 +18,16 @@ _LEARNABLE = "Layer(iterations=8, learnable=True)"
 _GRAY, _COLOR = "Layer.from_pretrained('gray')", "Layer.from_pretrained('color')"
 # The layer, the shape of its input, the call, and how often to repeat that in a round.
 _CASES = {
-    "10 fixed iterations, 512²": ("Layer(iterations=10)", "512, 512", "f(x)", 3),
+    "10 fixed iterations, 512²": ("Layer(iterations=10)", "512, 512", "f(x, 0.1)", 3),
     "`gray`, 321×481": (_GRAY, "1, 321, 481", "f(x, 0.1)", 3),
     "`color`, 321×481": (_COLOR, "3, 321, 481", "f(x, 0.1)", 1),
     "the default layer, 256²": ("Layer()", "256, 256", "f(x, 0.1)", 10),
     "the default layer, 1200²": ("Layer()", "1200, 1200", "f(x, 0.1)", 1),
     "`gray-real`, 321×481": ("Layer.from_pretrained('gray-real')", "1, 321, 481", "f(x)", 2),
     "`deblur`, 256²": ("Layer.from_pretrained('deblur')", "256, 256", "f(x, 0.01, box)", 2),
-    "forward and backward, 8 iterations, 32²": (_LEARNABLE, "1, 1, 32, 32", "train(f, x)", 20),
-    "the same, 8×1×64×64": (_LEARNABLE, "8, 1, 64, 64", "train(f, x)", 3),
-    "the same, 8×64×16×16": (_LEARNABLE, "8, 64, 16, 16", "train(f, x)", 1),
+    "forward and backward, 8 iterations, 32²": (_LEARNABLE, "1, 1, 32, 32", "train(f, x, 0.1)", 20),
+    "the same, 8×1×64×64": (_LEARNABLE, "8, 1, 64, 64", "train(f, x, 0.1)", 3),
+    "the same, 8×64×16×16": (_LEARNABLE, "8, 64, 16, 16", "train(f, x, 0.1)", 1),
     "forward and backward, `gray`, 4×1×64×64": (_GRAY, "4, 1, 64, 64", "train(f, x, 0.1)", 3),
 }
 
