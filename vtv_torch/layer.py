@@ -49,6 +49,7 @@ from .solver.batch import Batch, working_precision
 # Trained models change a clean edge by up to 2% as σ goes to zero. A multiple of a measured σ,
 # which is never zero, bounds that.
 _REACH = 6.0
+_OWN = "<own>"  # in the place of no σ: as "auto", but from a sample of the blocks
 
 Values = float | Sequence[Any] | Tensor
 Sigma = float | Sequence[float] | Tensor | NoiseStatistics | Literal["auto"] | None
@@ -441,7 +442,7 @@ class VTVSplitBregman(nn.Module):
         """
         batch = Batch(image, True, max(self.settings.dims, 2))
         given: Any = self.settings.sigma if sigma is None else sigma
-        given, ends = "auto" if self._measures(given) else given, Range.of(self.settings.data_range)
+        given, ends = _OWN if self._measures(given) else given, Range.of(self.settings.data_range)
         noise = self._noise(batch, ends.to_unit(batch.image), given, batch.mask(mask), ends.span)
         return noise if isinstance(noise, NoiseStatistics) else noise * ends.span
 
@@ -461,7 +462,7 @@ class VTVSplitBregman(nn.Module):
             if self.meter is None:
                 raise TypeError("sigma is noise statistics, and this layer has no meter for them")
             return sigma
-        if sigma is not None and not (isinstance(sigma, str) and sigma == "auto"):
+        if sigma is not None and not (isinstance(sigma, str) and sigma in ("auto", _OWN)):
             return batch.sigma(sigma) / span
         settings = self.settings
         if settings.trained_sigma or (self.meter is None and (sigma is None or not f.numel())):
@@ -469,7 +470,7 @@ class VTVSplitBregman(nn.Module):
         with full_precision(f.device):
             if self.meter is not None:
                 return noise_statistics(f, mask, settings.color)
-            return own_level(f, mask)[:, *[None] * (f.ndim - 1)]
+            return own_level(f, mask, quick=sigma == _OWN)[:, *[None] * (f.ndim - 1)]
 
     def _run(
         self, image: Tensor, sigma: Any, given: Arguments, record: bool
@@ -489,7 +490,7 @@ class VTVSplitBregman(nn.Module):
         if given.data_range is None and is_of_pixels:
             call_checks.check_range(sigma, self)
         measures, has_lam = is_of_pixels and self._measures(sigma), settings.lam is not None
-        sigma = "auto" if measures else sigma
+        sigma = _OWN if measures else sigma
         with one_call(working_precision(image).device):
             call = Call(image, max(settings.dims, 2), given, not has_lam, measures)
             call_checks.check_layout(call.batch, self.channels)

@@ -56,7 +56,7 @@ def test_denoise_is_the_model(channels, option, name):
     VTVSplitBregman(0.01).save_pretrained("mine")
     f = save(noisy(photo(channels), 0.1), "a.png")
     assert vtv(f"denoise a.png -o b.png --sigma 25 {option}") == 0
-    expected = VTVSplitBregman.from_pretrained(name)(f, 25 / 255).clamp(0, 1)
+    expected = VTVSplitBregman.from_pretrained(name)(f, 25 / 255, data_range=1).clamp(0, 1)
     close(read_image("b.png"), expected.detach(), 0.51 / 255)
 
 

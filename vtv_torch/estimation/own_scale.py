@@ -57,13 +57,17 @@ def _some_blocks(x: Tensor) -> Tensor:
     return chosen.reshape(x.shape[0], count, h, w)
 
 
-def own_level(image: Tensor, mask: Tensor | None) -> Tensor:
+def own_level(image: Tensor, mask: Tensor | None, quick: bool = True) -> Tensor:
     """The white noise in each sample of an image on about [0, 1]. It is never zero.
+
+    If ``quick``, it reads at most 512 blocks.
 
     `white_level` trusts the flattest blocks, and on a sparse map, as after a ReLU, those are empty.
     """
-    seen = None if mask is None else _some_blocks(mask.expand_as(image).flatten(1, -3))
-    level = white_level(_some_blocks(image.flatten(1, -3)), seen, _OF_DETAIL)
+    if quick:
+        mask = None if mask is None else _some_blocks(mask.expand_as(image).flatten(1, -3))
+        image = _some_blocks(image.flatten(1, -3))
+    level = white_level(image, mask, _OF_DETAIL)
     return level.where(level > 0, _LEAST)
 
 

@@ -164,7 +164,7 @@ class ExportWeights(Callback):
         if trainer.is_global_zero and is_trusted and self._may_write(trainer):
             layer = self._candidates(trainer)[0]
             if all(parameter.isfinite().all() for parameter in layer.parameters()):
-                self._export(trainer, layer)
+                self._export(trainer, layer, plots=False)  # A second fault would hide the first.
 
     def _candidates(self, trainer: Trainer) -> list[Solver]:
         """The distinct layers of the best checkpoint, the best validation and the last step."""
@@ -207,7 +207,7 @@ class ExportWeights(Callback):
             samples += len(restored)
         return total / samples
 
-    def _export(self, trainer: Trainer, layer: Solver) -> None:
+    def _export(self, trainer: Trainer, layer: Solver, plots: bool = True) -> None:
         folder = Path(trainer.default_root_dir)
         path, module = folder / WEIGHTS, trainer.lightning_module
         assert isinstance(module, RestorationModule)
@@ -216,7 +216,8 @@ class ExportWeights(Callback):
         else:
             state = {key: x.contiguous().clone() for key, x in layer.state_dict().items()}
             write_bytes(path, safetensors.torch.save(state), self._may_write(trainer))
-        save_plot(layer, folder / PLOT)
+        if plots:
+            save_plot(layer, folder / PLOT)
         (folder / _TRIAL).unlink(missing_ok=True)
         if getattr(trainer, "fast_dev_run", False):
             write_bytes(folder / _TRIAL, _digest(path).encode(), overwrite=True)
