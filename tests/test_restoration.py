@@ -6,7 +6,8 @@ import torch
 from scipy import ndimage
 
 from vtv_torch import VTVSplitBregman, estimate_sigma, restore_tiled
-from vtv_torch.arrays.tiles import tiles
+from vtv_torch.arrays.tiles import plan_tiles
+from vtv_torch.model.tiling import Tiling
 from vtv_torch.kernels import blur, motion_kernel, trim
 
 from .helpers import close, noisy, photo, psnr, uneven_kernel
@@ -178,7 +179,7 @@ def test_shipped_models_beat_the_fixed_layer_at_every_level(name, channels, sigm
 )
 def test_tiles_cover_each_pixel_once(size, tile, overlap):
     index, covered = torch.arange(size * 50).reshape(size, 50), torch.zeros(size, 50)
-    for source, keep, target in tiles(size, 50, tile, overlap):
+    for source, keep, target in plan_tiles((size, 50), tile, Tiling(overlap)):
         assert torch.equal(index[source][keep], index[target])
         assert max(index[source].shape) <= max(tile, 4 * overlap)
         covered[target] += 1

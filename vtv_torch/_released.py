@@ -1,51 +1,34 @@
-"""For earlier releases' programs and pickles: their modules' names, and their layers' state."""
+"""Migrations of what earlier releases stored: modules that pickles name, and a layer's state."""
 
 import dataclasses
+import functools
 import importlib
 import sys
 import types
 from typing import Any
 
 _MOVED = {
-    # From 0.1.0.
-    "atomic": "common.atomic",
-    "fidelity": "solver.u_step",
-    "tiling": "arrays.tiles",
-    **{x: f"solver.{x}" for x in ("boundary", "color", "fourier", "problem", "stopping")},
-    **{x: f"model.{x}" for x in ("coefficients", "filters", "gate", "presets", "weights")},
-    # From 0.2.0.
+    # A layer and a result of 0.1.
+    "coefficients": "model.coefficients",
+    "gate": "model.gate",
+    "problem": "solver.problem",
+    # A function of 0.2, such as `denoise` in a transform.
     "pictures": "arrays",
-    **{f"pictures.{x}": f"arrays.{x}" for x in ("functions", "ranges", "tiles")},
-    "model.survey": "estimation.noise_statistics",
+    "pictures.functions": "arrays.functions",
 }
 
 
-_RENAMED = {"Survey": "NoiseStatistics", "survey": "noise_statistics"}
-
-
-class _Moved(types.ModuleType):
-    """It stands for a module under its old name, and imports that when it is first asked."""
-
-    def _module(self) -> types.ModuleType:
-        new = _MOVED[self.__name__.partition(".")[2]]
-        return importlib.import_module(f".{new}", __package__)
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "__all__":
-            return getattr(self._module(), name, [x for x in dir(self) if x[0] != "_"])
-        if name.startswith("__"):  # which tools ask of every module
-            raise AttributeError(name)
-        return getattr(self._module(), _RENAMED.get(name, name))
-
-    def __dir__(self) -> list[str]:
-        return dir(self._module())
+def _attribute(module: str, name: str) -> Any:
+    if name.startswith("__"):  # Tools ask every module for these, which must not import torch.
+        raise AttributeError(name)
+    return getattr(importlib.import_module(f".{module}", __package__), name)
 
 
 def install() -> None:
-    for old in _MOVED:
-        parent, _, name = f"{__package__}.{old}".rpartition(".")
-        sys.modules[f"{parent}.{name}"] = module = _Moved(f"{parent}.{name}")
-        setattr(importlib.import_module(parent), name, module)
+    """Let `pickle` find what has moved."""
+    for old, new in _MOVED.items():
+        module = sys.modules[f"{__package__}.{old}"] = types.ModuleType(f"{__package__}.{old}")
+        vars(module)["__getattr__"] = functools.partial(_attribute, new)
 
 
 def migrate_state_dict(state: dict[str, Any], prefix: str) -> bool:

@@ -224,9 +224,7 @@ class VTVSplitBregman(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         """Each argument is kept in ``settings`` alone. Three of them name modules too."""
         is_part = name in _PARTS
-        if name == "options":
-            self.settings = self.settings.revised(**vars(value))
-        elif (
+        if (
             is_part
             and hasattr(self, name)
             and not all(isinstance(x, nn.Module) for x in (value, getattr(self, name)))

@@ -104,12 +104,6 @@ def test_the_default_finds_the_noise_and_auto_takes_it_for_white(channels, name)
         close(read_image("b.png"), expected.detach(), 0.51 / 255)
 
 
-def test_released_abbreviations_stay():
-    save(photo(), "a.png")
-    np.save("k.npy", np.ones((1, 3)))
-    assert vtv("denoise a.png --ou b.png --s 5") == vtv("deblur a.png -o c.png --kern k.npy") == 0
-
-
 @pytest.mark.parametrize("folds", [False, True])
 def test_outputs_that_differ_in_case_collide_where_the_file_system_says(folds, monkeypatch, capsys):
     from vtv_torch.cli import outputs

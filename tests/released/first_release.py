@@ -1,4 +1,4 @@
-"""Every public call of the first release, on small fixed inputs.
+"""The documented calls of the first release, on small fixed inputs.
 
 With a checkout of `cdf7d13` first on the path, this script wrote the files that
 `test_released.py` compares against:  python -m tests.released.first_release tests/fixtures/v1

@@ -1,10 +1,9 @@
-"""Every public call that the second release added, on small fixed inputs.
+"""The documented calls that the second release added, on small fixed inputs.
 
 With a checkout of `64691dd` first on the path, this wrote the files that `test_released.py`
 compares against:  python -m tests.released.second_release tests/fixtures/v2
 """
 
-import dataclasses
 import tempfile
 import warnings
 from pathlib import Path
@@ -19,7 +18,7 @@ import vtv_torch as vtv
 from vtv_torch import VTVSplitBregman, functional, kernels
 from vtv_torch.cli import main
 from vtv_torch.io import example_path, read_image, read_kernel_values
-from vtv_torch.training import RestorationData, RestorationModule
+from vtv_torch.training import RestorationModule
 
 from .first_release import inputs, write_fixtures
 
@@ -116,15 +115,8 @@ def array_calls():
     yield "inpaint, volume", vtv.inpaint(volume, holes, axes="ZYX")
 
 
-def training_calls():
-    for noise in (None, {"camera": 1}, {"raw": 1}, {"photons": 1}):
-        data = RestorationData(noise=noise, patch_size=16)
-        data.prepare_for(VTVSplitBregman.from_pretrained("color-real"))
-        yield f"patch, {noise}", data.patches()[1]["degraded"]
-
-
 def library_calls():
-    for name, result in (*layer_calls(), *array_calls(), *training_calls()):
+    for name, result in (*layer_calls(), *array_calls()):
         yield name, torch.as_tensor(result)
 
 
@@ -165,14 +157,13 @@ def assigned(layer, **values):
 def modules():
     torch.manual_seed(0)
     small = {"task": "denoise", "gate": 2, "scales": 2}
-    periodic = dataclasses.replace(VTVSplitBregman().options, boundary="periodic")
     with warnings.catch_warnings(action="ignore"):
         return {
             "meter": trained(meter=3, color=True, **small),
             "scales": trained(chroma_filters=3, color=True, learn_filters=True, **small),
             "dims=3": trained(dims=3),
             "assigned": assigned(trained(), iterations=5, nominal_sigma=0.2, backend="torch"),
-            "assigned, default": assigned(VTVSplitBregman(), iterations=7, options=periodic),
+            "assigned, default": assigned(VTVSplitBregman(), iterations=7, boundary="periodic"),
             "assigned, scales": assigned(trained(**small), iterations=1),
             "lightning": RestorationModule(trained(task="deblur")),
             "result": VTVSplitBregman().solve(inputs()[0]),

@@ -1,5 +1,8 @@
 """What was released gives what it gave: no value moves by more than 0.002 of the range."""
 
+import subprocess
+import sys
+
 import pytest
 import safetensors.torch
 import torch
@@ -54,6 +57,14 @@ def test_commands(version, tmp_path):
 def test_pickled_modules(version):
     check(version, RELEASES[version].pickled_calls(stored(version)))
     assert isinstance(stored(version)["result"], Result)
+
+
+def test_a_function_that_the_second_release_pickled():
+    code = (
+        "import pickle; f = pickle.loads(b'cvtv_torch.pictures.functions\\ndenoise\\n.');"
+        "import vtv_torch; assert f is vtv_torch.denoise"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_layers_that_were_assigned_to():

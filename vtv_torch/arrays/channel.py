@@ -183,7 +183,9 @@ def process_channel(
     """Restore ``(..., [D,] H, W, colours)``. A tile is given the noise ``known`` of each site."""
     profile, job = for_magnitudes(profile, job)
     layer = job.layer(color=channel.source.shape[-1] == 3)
-    scale = profile.scale.within(channel.source, channel.nodata, sharpens=job.kernel is not None)
+    scale = profile.scale
+    if job.kernel is None:
+        scale = scale.within(channel.source, channel.nodata)
     if job.rician:
         _check_magnitude(channel, scale)
     process = process_volume if deep else process_plane

@@ -101,11 +101,9 @@ class Scale(NamedTuple):
     def span(self) -> float:
         return (self.tone or self.range).span
 
-    def within(self, values: np.ndarray, nodata: np.ndarray | None, sharpens: bool) -> "Scale":
-        """Only deblurring has cause to leave the range of the data, and 12 bits stay 12 bits."""
-        low, high = limits_of(values, nodata)
-        ceiling = self.span if values.dtype.kind == "u" and high <= self.span == 4095 else np.inf
-        return self._replace(limits=(-np.inf, ceiling) if sharpens else (low, high))
+    def within(self, values: np.ndarray, nodata: np.ndarray | None) -> "Scale":
+        """With the limits of these values. Only deblurring has cause to leave them."""
+        return self._replace(limits=limits_of(values, nodata))
 
     def padded(self, values: np.ndarray) -> np.ndarray | None:
         return None if self.padding is None else padding(values, self.padding)

@@ -110,10 +110,6 @@ def plan_tiles(size: Sequence[int], tile: int, tiling: Tiling) -> list[Tile]:
     return [Tile(*zip(*each, strict=True)) for each in spans]
 
 
-def tiles(height: int, width: int, tile: int, overlap: int) -> list[Tile]:
-    return plan_tiles((height, width), tile, Tiling(overlap))
-
-
 def each_tile(
     model: Callable[..., Tensor],
     parts: Iterable[Tile],

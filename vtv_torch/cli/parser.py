@@ -9,23 +9,8 @@ from .. import __version__
 from ..common.defaults import MAX_MEGAPIXELS, TILE, shipped_files
 from ..common.text import printable
 
-# A new option must not take an abbreviation away from an older one. A row is a release.
-_ADDED = (
-    "--strength --outliers --bayer --no-bayer --axes --kernel-as-is --degraded",
-    "--skip-existing --na --wavelength --immersion --confocal --spacing"
-    " --save-kernel --kernel-size --stripes --rician --residual --noise-from"
-    " --workers --scheduler --dashboard",
-    "--dtype --device",
-)
-_AGE = {flag: release for release, flags in enumerate(_ADDED, 1) for flag in flags.split()}
-
 
 class _Parser(ArgumentParser):
-    def _get_option_tuples(self, option_string: str) -> list[Any]:
-        matches = super()._get_option_tuples(option_string)
-        oldest = min((_AGE.get(match[1], 0) for match in matches), default=0)
-        return [match for match in matches if _AGE.get(match[1], 0) == oldest]
-
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {printable(message)} (see --help)\n")
 
