@@ -112,14 +112,14 @@ def _fitted_kernel(edges: Tensor, f: Tensor, usable: Tensor, start: Tensor, ridg
 
 def _cleaned(kernel: Tensor, peak: float) -> Tensor:
     """Without its faint values and its small islands, and scaled to sum to 1."""
+    from scipy.ndimage import label  # which takes long to import
+
     kept = kernel > _FAINT * kernel.max().clamp_max(peak * kernel.sum())
     if not kept.any():
         return F.pad(kernel.new_ones(1, 1), [len(kernel) // 2] * 4)
-    kernel, labels = kernel * kept, torch.arange(1.0, kernel.numel() + 1).view_as(kernel) * kept
-    while not (spread := F.max_pool2d(labels[None], 3, 1, 1)[0] * kept).equal(labels):
-        labels = spread
-    masses = torch.bincount(labels.long().flatten(), kernel.flatten())
-    kernel = kernel * (masses[labels.long()] >= min(_ISLAND * kernel.sum(), masses.max()))
+    kernel, labels = kernel * kept, torch.from_numpy(label(kept.numpy(), [[1] * 3] * 3)[0])
+    masses = torch.bincount(labels.flatten(), kernel.flatten())
+    kernel = kernel * (masses[labels] >= min(_ISLAND * kernel.sum(), masses.max()))
     return kernel / kernel.sum()
 
 

@@ -70,13 +70,8 @@ def _fit(steps: np.ndarray, doubt: np.ndarray, size: float) -> np.ndarray:
 
 
 def _tridiagonal(weights: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-    """Solve ``(I + DᵀWD) x = rhs`` by Thomas's algorithm."""
-    w, x = weights.tolist(), rhs.tolist()
-    diagonal = (1 + np.pad(weights, (1, 0)) + np.pad(weights, (0, 1))).tolist()
-    for i, weight in enumerate(w):
-        diagonal[i + 1] -= weight**2 / diagonal[i]
-        x[i + 1] += weight * x[i] / diagonal[i]
-    x[-1] /= diagonal[-1]
-    for i in reversed(range(len(w))):
-        x[i] = (x[i] + w[i] * x[i + 1]) / diagonal[i]
-    return np.array(x)
+    """Solve ``(I + DᵀWD) x = rhs``."""
+    from scipy.linalg import solveh_banded  # which takes long to import
+
+    before, after = np.pad(weights, (1, 0)), np.pad(weights, (0, 1))
+    return solveh_banded([-before, 1 + before + after], rhs)
