@@ -67,7 +67,7 @@ def guess_axes(array: np.ndarray, tensor: bool, observer: Observer) -> str:
     else:
         doubtful = shape[axes.index("S")] == 4 and not _may_be_alpha(array, axes)
     if len(shape) > 2:
-        observer.note(Note(describe(shape, axes), "axes", "--axes", doubtful))
+        observer.note(Note(describe(shape, axes), "axes", doubtful=doubtful))
     return axes
 
 

@@ -60,7 +60,7 @@ def measure_channels(
         if scale.tone is not None:
             name = "color-real" if layer.color else "gray-real"
             text = "its range is far wider than its noise, so the brightest parts stay as they are"
-            observer.note(Note(text, f"model='{name}'", f"--model {name}", doubtful=False))
+            observer.note(Note(text, "model", name, doubtful=False))
         sigma = magnitude_noise(channel, scale, job) if job.rician else None
         yield ChannelProfile(scale, mosaic, rician=sigma)
 
@@ -114,7 +114,7 @@ def _has_mosaic(planes: Planes, job: Job, observer: Observer) -> bool:
     middle: Any = planes.cut(tuple(size // 2 for size in stack))
     if found := is_mosaic(middle.source[..., 0]):
         text = "this is a Bayer mosaic, so its four planes are restored apart"
-        observer.note(Note(text, "bayer=False", "--no-bayer", doubtful=False))
+        observer.note(Note(text, "bayer", False, doubtful=False))
     return found
 
 
@@ -254,4 +254,4 @@ def report_removed(channel: Planes, scale: Scale, job: Job, observer: Observer) 
     ):
         is_thin = min(channel.source.shape[-3:-1]) < 16
         cause = "it is too thin to measure its noise" if is_thin else "almost no noise was found"
-        observer.note(Note(f"{cause}, so almost nothing was removed", "sigma", "--sigma"))
+        observer.note(Note(f"{cause}, so almost nothing was removed", "sigma"))

@@ -28,19 +28,18 @@ Sigma = float | Literal["auto"] | None
 
 
 class Note(NamedTuple):
-    """Something that was decided unasked, and the argument and the flag that override it."""
+    """Something that was decided unasked, and the argument that overrides it, with its value."""
 
     text: str
     argument: str = ""
-    flag: str = ""
+    value: str | bool | None = None
     doubtful: bool = True
 
     @property
     def message(self) -> str:
         """For a caller of the functions."""
-        return (
-            f"{self.text}. Pass {self.argument} to override this." if self.argument else self.text
-        )
+        given = self.argument if self.value is None else f"{self.argument}={self.value!r}"
+        return f"{self.text}. Pass {given} to override this." if given else self.text
 
 
 class Observer:

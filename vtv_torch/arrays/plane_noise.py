@@ -130,7 +130,7 @@ def measure(sample: Sample, layer: Solver, job: Job, observer: Observer) -> Plan
         compression = 0.0 if layer.trained_sigma else jpeg.compression_level(sample.middle)
         if compression > found.item():
             text = "the picture has been through JPEG, whose errors are counted as noise"
-            observer.note(Note(text, "sigma='auto'", "--sigma auto", doubtful=False))
+            observer.note(Note(text, "sigma", "auto", doubtful=False))
             found = torch.tensor(compression, dtype=torch.float32)
     return PlaneNoise(found.reshape(()))
 
@@ -138,7 +138,7 @@ def measure(sample: Sample, layer: Solver, job: Job, observer: Observer) -> Plan
 def _any_noise(sample: Sample, layer: Solver, observer: Observer) -> PlaneNoise:
     def note(text: str) -> None:
         name = "color-real" if layer.color else "gray-real"
-        observer.note(Note(text, f"model='{name}'", f"--model {name}", doubtful=False))
+        observer.note(Note(text, "model", name, doubtful=False))
 
     bands, middle, (top, left), is_deep, _ = sample
     if (repeats := enlargement.repetition(middle)) > 1:

@@ -54,7 +54,7 @@ class Blur:
         if all(abs(a / b - 1) < _SAME for a, b in zip(old, new, strict=True)):
             return kernel
         text = f"the PSF was resampled from its {_sides(old)} µm to the picture's {_sides(new)} µm"
-        observer.note(Note(text, flag="--kernel-as-is"))
+        observer.note(Note(text, "kernel_as_is"))
         return resampled(kernel, [b / a for a, b in zip(old, new, strict=True)])
 
 
@@ -100,5 +100,5 @@ def _from_optics(
         f"the PSF is {kind}, {_sides(shape)}, for an immersion index of {optics.immersion:g}"
         f" and {'voxels' if len(voxel) == 3 else 'pixels'} of {_sides(voxel)} µm"
     )
-    observer.note(Note(text, flag="--confocal, --immersion or --spacing"))
+    observer.note(Note(text, "optics"))
     return kernel[None] if kernel.ndim == 3 else kernel

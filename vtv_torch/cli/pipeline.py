@@ -36,7 +36,7 @@ def with_axes(picture: Picture, axes: str | None, observer: Observer) -> Picture
         layout = Layout(shape, check_axes(axes, shape))
         return picture if layout.axes == own and not guessed else picture.read_as(layout)
     if guessed and len(shape) > 2:
-        observer.note(Note(describe(shape, own), flag="--axes"))
+        observer.note(Note(describe(shape, own), "axes"))
     return picture
 
 
@@ -48,7 +48,7 @@ def note_alike_pages(picture: Picture, job: Job, observer: Observer) -> None:
         return
     named = axes.replace("Q", "Z").replace("I", "Z")
     if job.dims == 3:
-        observer.note(Note(f"its {shape[0]} pages are taken for slices, as {named}", flag="--axes"))
+        observer.note(Note(f"its {shape[0]} pages are taken for slices, as {named}", "axes"))
     elif are_alike(picture.colors):
         together = f"--axes {named}" + " and a 3-D kernel" * (job.kernel is not None)
         text = f"its {shape[0]} pages are alike, and are restored one by one; for slices, give"

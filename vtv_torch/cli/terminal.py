@@ -10,9 +10,14 @@ from rich.progress import Progress
 from rich.table import Table
 from torch import Tensor
 
-from ..arrays.job import Notes
+from ..arrays.job import Note, Notes
 from ..common.text import printable
 from .console import complain
+
+_SEVERAL_FLAGS = {
+    "kernel": "--kernel, --motion or --gaussian",
+    "optics": "--confocal, --immersion or --spacing",
+}
 
 
 class Narrator(Notes):
@@ -46,9 +51,16 @@ class Narrator(Notes):
 
     def tell(self, path: Path | None) -> None:
         for note in self.notes:
-            complain(
-                f"{path}: {note.text}" + f" ({note.flag} overrides this)" * bool(note.flag), "note"
-            )
+            override = f" ({_flag(note)} overrides this)" if note.argument else ""
+            complain(f"{path}: {note.text}{override}", "note")
+
+
+def _flag(note: Note) -> str:
+    """How the command spells the argument that overrides a decision."""
+    if note.argument in _SEVERAL_FLAGS:
+        return _SEVERAL_FLAGS[note.argument]
+    flag = ("--no-" if note.value is False else "--") + note.argument.replace("_", "-")
+    return f"{flag} {note.value}" if isinstance(note.value, str) else flag
 
 
 def progress_bar() -> Progress:

@@ -25,7 +25,7 @@ _PAPER = 0.2  # of the pixels
 _OF_BYTES = 3 / 255
 _WRONG = 0.25  # the stray power of a kernel that is plainly wrong
 _OF_JPEG = 6.0  # the stray power that compression alone can show, over its level
-_WITH_A_LAYER = "model='fixed'", "--model fixed"  # which takes every pixel as it is
+_WITH_A_LAYER = "model", "fixed"  # which takes every pixel as it is
 
 
 class Observation(NamedTuple):
@@ -183,7 +183,7 @@ def _with_errors(seen: Observation, job: Job, observer: Observer) -> Observation
         compression = compression_level(middle)
     if job.sigma is None and compression**2 > noise.read:
         text = "the picture has been through JPEG, whose errors are counted as noise"
-        observer.note(Note(text, "sigma='auto'", "--sigma auto", doubtful=False))
+        observer.note(Note(text, "sigma", "auto", doubtful=False))
         noise = noise.at_least(compression)
     projection = _unclipped(middle, seen).flatten(0, -3).mean(0)
     stray = stray_power(projection, flat_kernel(job.kernel))

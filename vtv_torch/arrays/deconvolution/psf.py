@@ -78,7 +78,7 @@ def prepare_kernel(
     if done or origin:
         planes = _cropped(planes, origin, done)
         text = f"the kernel was corrected: {'; '.join(done)}"
-        observer.note(Note(text, "kernel_as_is=True", "--kernel-as-is"))
+        observer.note(Note(text, "kernel_as_is", True))
     return normalised(planes)
 
 

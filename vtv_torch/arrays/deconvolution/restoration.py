@@ -67,7 +67,7 @@ def find_scene(channel: Planes, job: Job, observer: Observer) -> Scene:
     if is_emission := job.model is None and dark > _MOSTLY_DARK and bright < _FEW_BRIGHT:
         name = "color-deblur" if channel.source.shape[-1] == 3 else "gray-deblur"
         text = "it is a few bright things in the dark, so it is restored by Richardson–Lucy"
-        observer.note(Note(text, f"model='{name}'", f"--model {name}", doubtful=False))
+        observer.note(Note(text, "model", name, doubtful=False))
     return Scene(is_emission, dark > _MOSTLY_DARK)
 
 

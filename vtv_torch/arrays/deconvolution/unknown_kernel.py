@@ -55,13 +55,12 @@ def find_kernel(planes: Planes, size: int | None, observer: Observer) -> Tensor 
             f"the kernel's size must be from 3 to {_PART // 2}, and at most half of the picture's"
             f" {width}×{height}; got {size}"
         )
-    override = "kernel", "--kernel, --motion or --gaussian"
     try:
         kernel, text = _judged(_best_part(planes), size)
     except _NoBlurError as reason:
-        observer.note(Note(f"{reason}, so it is left as it is", *override))
+        observer.note(Note(f"{reason}, so it is left as it is", "kernel"))
         return None
-    observer.note(Note(f"the blur was found to be {text}", *override, doubtful=False))
+    observer.note(Note(f"the blur was found to be {text}", "kernel", doubtful=False))
     return kernel
 
 

@@ -69,7 +69,7 @@ def depth_for(axes: str, shape: Sequence[int], job: Job) -> int | None:
 
 def together(colors: int) -> Note:
     text, model = "neighbouring planes are restored together", "color" if colors == 3 else "gray"
-    return Note(text, f"model='{model}'", f"--model {model}", doubtful=False)
+    return Note(text, "model", model, doubtful=False)
 
 
 def process_volume(
