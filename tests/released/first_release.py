@@ -94,6 +94,8 @@ def command_calls(folder):
         words += ["--model", "deblur"] * (words[0] == "deblur")  # which was the default
         assert main([*words, "-o", str(folder / "out.tif"), "--overwrite"]) == 0
         pixels = tifffile.imread(folder / "out.tif")
+        if words[0] == "deblur" and pixels.dtype != np.uint8:
+            pixels = pixels.clip(max=4095)  # as the changelog advises
         yield line, torch.from_numpy(pixels / (255 if pixels.dtype == np.uint8 else 4095))
 
 

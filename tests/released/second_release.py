@@ -137,6 +137,8 @@ def command_calls(folder):
         words = [str(folder / w) if (folder / w).exists() else w for w in line.split()]
         assert main([*words, "-o", str(folder / "out.tif"), "--overwrite"]) == 0
         pixels = tifffile.imread(folder / "out.tif")
+        if words[0] == "deblur" and pixels.dtype != np.uint8:
+            pixels = pixels.clip(max=4095)  # as the changelog advises
         yield line, torch.from_numpy(pixels / (255 if pixels.dtype == np.uint8 else 4095))
 
 
