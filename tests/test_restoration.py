@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from vtv_torch import VTVSplitBregman, estimate_sigma, restore_tiled
 from vtv_torch.arrays.tiles import plan_tiles
-from vtv_torch.model.tiling import Tiling
 from vtv_torch.kernels import blur, motion_kernel, trim
+from vtv_torch.model.tiling import Tiling
 
 from .helpers import close, noisy, photo, psnr, uneven_kernel
 

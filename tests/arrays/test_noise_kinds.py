@@ -89,9 +89,9 @@ def test_a_mosaic_is_restored_as_its_four_planes(order, random):
         apart[site] = vtv.denoise(degraded[site], 120, model="gray")
     assert decibels(vtv.denoise(degraded), clean) > decibels(apart, clean) - 0.5
     assert decibels(vtv.denoise(degraded, 120), apart, 4095) > 60
-    assert np.array_equal(
-        vtv.denoise(degraded, 120, bayer=False), vtv.denoise(degraded, 120, model="gray")
-    )
+    assert np.array_equal(vtv.denoise(degraded, 120), vtv.denoise(degraded, 120, model="gray"))
+    assert decibels(vtv.denoise(degraded, 120, bayer=False), apart, 4095) < 50
+    assert decibels(vtv.denoise(degraded, model="gray-real"), clean) > decibels(degraded, clean) + 2
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

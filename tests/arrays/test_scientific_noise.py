@@ -104,12 +104,15 @@ def test_linear_light_with_a_sun(gray, random):
     assert result.sum() == pytest.approx(noisy.sum(), rel=1e-3)
 
 
-@pytest.mark.parametrize("sigma", [None, "auto", 30])
+@pytest.mark.parametrize(
+    ("sigma", "model"),
+    [(None, None), ("auto", None), (30, None), (None, "gray-real"), (30, "gray")],
+)
 @pytest.mark.parametrize("padding", [0, 65535])
-def test_padding_misleads_nothing_and_stays(sigma, padding, random):
+def test_padding_misleads_nothing_and_stays(sigma, model, padding, random):
     clean, inside = 300 + 765 * FACE, RADIUS < 60
     noisy = np.where(inside, random.normal(clean, 30), padding).astype(np.uint16)
-    result = vtv.denoise(noisy, sigma)
+    result = vtv.denoise(noisy, sigma, model=model)
     assert gain(result, noisy, clean, inside) > 4 and (result[~inside] == padding).all()
 
 

@@ -42,7 +42,7 @@ def measure_channels(
     whole = _range(ranged, layer, observer)
     for index in np.ndindex(picture.source.shape[:channel_axes]):
         channel, own, scale = picture.cut(index), ranged.cut(index), Scale(whole)
-        if job.operation == "denoise" and (job.model is None or job.sigma == "auto"):
+        if job.operation == "denoise":
             scale = scale._replace(padding=_padding(channel, observer))
         if scale.padding is not None and layer.trained_range is None:
             marks = either(padding(own.source, scale.padding), own.nodata)
@@ -109,7 +109,7 @@ def _has_mosaic(planes: Planes, job: Job, observer: Observer) -> bool:
     *stack, height, width, colors = planes.source.shape
     if job.bayer and (colors > 1 or min(height, width) < 2):
         raise ValueError("a Bayer mosaic has one value at each pixel, and at least 2×2 of them")
-    if job.bayer is not None or job.model is not None or colors > 1:
+    if job.bayer is not None or colors > 1:
         return bool(job.bayer)
     middle: Any = planes.cut(tuple(size // 2 for size in stack))
     if found := is_mosaic(middle.source[..., 0]):
