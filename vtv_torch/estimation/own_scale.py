@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..common.tracing import at_most
 from .smoothing import smooth
-from .white_noise import BLOCK, white_level
+from .white_noise import BLOCK, block_shape, white_level
 
 _SPAN = 4.0  # from black to white, in standard deviations of a photograph
 _BLOCKS = 512  # They give the level to about 1%.
@@ -44,7 +44,7 @@ def own_range(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
 def _some_blocks(x: Tensor) -> Tensor:
     """``(samples, blocks, h, w)``, evenly spread over the planes of ``(samples, planes, H, W)``."""
     _, planes, height, width = x.shape
-    h, w = at_most(height, BLOCK), at_most(width, BLOCK)
+    h, w = block_shape(x, BLOCK)
     rows, columns = height // h, width // w
     total = planes * rows * columns
     count = at_most(total, _BLOCKS)

@@ -18,6 +18,15 @@ def cosines(size: int, like: Tensor) -> Tensor:
     return F.normalize(torch.cos(n[:, None] * (n + 0.5) * (math.pi / size)), dim=1)
 
 
+def block_shape(image: Tensor, size: int) -> list[int]:
+    """``size`` each way, or the image's side if that is less."""
+    sides = image.shape[2:]
+    if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+        # Symbolic blocks take minutes to compile. So a narrower image gets a graph of its own.
+        return [size if side >= size else side for side in sides]
+    return [at_most(side, size) for side in sides]
+
+
 def _blocks(x: Tensor, h: int, w: int) -> Tensor:
     """``(samples, blocks, h, w)``, from all channels."""
     rows, columns = x.shape[2] // h, x.shape[3] // w
@@ -31,7 +40,7 @@ def _variance(image: Tensor, observed: Tensor, size: int, share: float) -> tuple
     Under white noise a block's DCT coefficients are independent. So the low frequencies can pick
     out the flat blocks without biasing what the high frequencies measure there.
     """
-    h, w = at_most(image.shape[2], size), at_most(image.shape[3], size)
+    h, w = block_shape(image, size)
     blocks, whole = _blocks(image, h, w), _blocks(observed, h, w).flatten(2).all(2)
     energy = (cosines(h, image) @ (blocks - blocks[..., :1, :1]) @ cosines(w, image).mT).square()
     order = torch.arange(h, device=image.device)[:, None] + torch.arange(w, device=image.device)
