@@ -401,6 +401,7 @@ class VTVSplitBregman(nn.Module):
         Returns:
             The restored image, with the input's shape, type and device; or the operator's image.
         """
+        data_range = self.settings.data_range if data_range is None else data_range
         given = Arguments(kernel, mask, data_range, spacing, operator, data_term, bounds, initial)
         call, solution = self._run(image, sigma, given, record=False)
         warn_unless_converged(solution)
@@ -424,6 +425,8 @@ class VTVSplitBregman(nn.Module):
                 as the result. With several scales, those of the finest count.
             **others: The other arguments of `forward`.
         """
+        if others.get("data_range") is None:
+            others["data_range"] = self.settings.data_range
         given = Arguments(kernel, mask, callback=callback, **others)
         call, solution = self._run(image, sigma, given, record=True)
         result = call.result(solution)
@@ -478,8 +481,6 @@ class VTVSplitBregman(nn.Module):
             settings.task, given.operator, data_terms.resolve(given.data_term)
         )
         sigma = settings.sigma if sigma is None else sigma
-        if given.data_range is None:
-            given = given._replace(data_range=settings.data_range)
         if settings.dims == 1:
             image, sigma, given = as_rows(image, sigma, given)
         if given.operator is not None and isinstance(sigma, str):
