@@ -27,11 +27,8 @@ REDUCTIONS = ("mean", "sum", "none")
 
 def _per_band(value: Any, name: str, batch: Batch, count: int, *, maps: bool) -> Tensor:
     """λ or γ as ``(samples or 1, channels or 1, m, [D or 1,] H or 1, W or 1)``."""
-    accepted, dims = (
-        f"a number, ({count},), or (B, {count}) or (B, C, {count}) for each sample",
-        batch.dims,
-    )
-    letters = batch.letters
+    dims, letters = batch.dims, batch.letters
+    accepted = f"a number, ({count},), or (B, {count}) or (B, C, {count}) for each sample"
     accepted += (
         f", or a map (B, C, {letters}) or (B, C, {count}, {letters})" if maps else " (not a map)"
     )

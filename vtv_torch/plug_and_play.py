@@ -120,9 +120,8 @@ class PlugAndPlay(nn.Module):
     @property
     def tiling(self) -> Tiling:
         """Repeating the denoiser carries its context further."""
-        return (tiling := self.layer.tiling if self.layer else Tiling())._replace(
-            halo=2 * tiling.halo
-        )
+        tiling = self.layer.tiling if self.layer else Tiling()
+        return tiling._replace(halo=2 * tiling.halo)
 
     def noise_level(self, image: Tensor, sigma: Any = "auto", mask: Tensor | None = None) -> Any:
         """As the layer's."""

@@ -67,7 +67,7 @@ def denoise(
         rician: The image is a magnitude, as in MRI. Also remove the bias that its noise leaves in
             the dark. ``sigma`` is then that of the real and the imaginary part.
         bayer: Whether the image is a colour mosaic, whose four planes are then restored apart.
-            ``None`` detects one, unless a ``model`` is given.
+            ``None`` detects one.
         tile: The side of the overlapping tiles that a larger picture is cut into. By default it is
             1008, and on a CUDA device what fits its memory.
         device: Where the tiles are restored, such as ``"cuda"``. By default that is a tensor's own

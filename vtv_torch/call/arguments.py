@@ -77,10 +77,10 @@ class Call:
             total = self.kernel.sum(tuple(range(2, 2 + dims)), keepdim=True)
             if unit_kernel:
                 self.total, self.kernel = total, self.kernel / total
+                if self.bounds is not None:
+                    require(total > 0, "with bounds, kernel must have a positive sum")
             else:
                 self.gain = total
-            if unit_kernel and self.bounds is not None:
-                require(total > 0, "with bounds, kernel must have a positive sum")
 
     @property
     def is_plain(self) -> bool:

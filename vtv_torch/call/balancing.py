@@ -26,8 +26,9 @@ def pose(
     if data.image.numel() == 0 or (call.is_plain and not follows):
         return problem, sigma
     if call.is_plain:
-        span = own_range(data.image, data.mask)[1].reshape(-1, 1)
-        span = span if call.given.data_range is None else torch.ones_like(span)
+        span = data.image.new_ones(len(data.image), 1)
+        if call.given.data_range is None:
+            span = own_range(data.image, data.mask)[1].reshape(-1, 1)
         return problem._replace(balance=Balance(span.new_ones(1, 1), span)), sigma
     stated, norm = data.stated_noise(), data.norm()
     # Counts may have any scale. Other images that get the default λ are on [0, 1].

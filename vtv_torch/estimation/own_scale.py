@@ -12,10 +12,8 @@ _SPAN = 4.0  # from black to white, in standard deviations of a photograph
 _BLOCKS = 512  # They give the level to about 1%.
 _OF_DETAIL = 0.25  # of the root mean square of the noise-like detail, if most of a sample is flat
 _LEAST = 1e-3  # of the span, for a sample whose variation no block shows
-_REACH, _ROUNDS = (
-    4.0,
-    3,
-)  # of a local level: the Gaussian's width in pixels, and how often it is found
+_REACH = 4.0  # the width in pixels of the Gaussian that a local level is taken under
+_ROUNDS = 3  # how often a local level is found
 _LIMIT, _KEPT = 4.0, 0.92  # in variances; and what that leaves of Gaussian noise's mean square
 _UNSEEN = 0.02  # the weight of the sample's level, which stands where no detail was observed
 
