@@ -12,8 +12,7 @@ import zarr
 from scipy import ndimage, signal
 
 import vtv_torch as vtv
-from vtv_torch.arrays import channel
-from vtv_torch.arrays.lazy import sampling
+from vtv_torch.arrays.lazy import image as sampling
 
 from ..helpers import as_array, blobs, example, through_jpeg
 from .test_noise_kinds import grain, mosaic
@@ -108,6 +107,19 @@ def test_separate_pictures_and_bands(random):
         np.testing.assert_array_equal(lazy, vtv.denoise(x, axes=axes))
 
 
+def test_stripes_are_those_of_the_whole_plane_in_any_block(random):
+    stripes = random.normal(0, 6, (12, 60, 1)) + random.normal(0, 6, (12, 1, 170))
+    volume = abs(random.normal(100 * blobs(12, 60, 170).numpy() - 20 + stripes, 4))
+    check(vtv.denoise, volume, axes="ZYX", stripes=True, rician=True, tile=96)
+    raw = random.normal(mosaic(PHOTO, "RGGB")[:100] + random.normal(0, 6, (100, 1)), 5)
+    check(vtv.denoise, np.tile(raw, 3), stripes=True, tile=200)
+
+
+def test_a_sharp_picture_comes_back_unchanged_as_it_does_in_memory():
+    with pytest.warns(UserWarning, match="left as it is"):
+        np.testing.assert_array_equal(vtv.deblur(awkward(GRAY[:96, :96])), GRAY[:96, :96])
+
+
 def test_deblurring_a_stack(random):
     light = signal.fftconvolve(300 * blobs(14, 40, 200).numpy() ** 4, PSF, "same").clip(0)
     check(vtv.deblur, random.poisson(light).astype(np.float32), PSF, axes="ZYX", tile=80)
@@ -171,20 +183,19 @@ def test_masks_and_empty_blocks_stay(random):
     assert masked.mask[:, 150:].all() and (masked - GRAY).std() < 7
 
 
-def test_threads_do_not_multiply_and_no_setting_changes(monkeypatch, random):
-    seen, process = set(), channel.process_plane
+def test_threads_do_not_multiply_and_no_setting_changes(random):
+    seen, layer = set(), vtv.VTVSplitBregman()
 
     def spy(*arguments):
         if threading.current_thread() is not threading.main_thread():
             seen.add(torch.get_num_threads())
-        process(*arguments)
 
-    monkeypatch.setattr(channel, "process_plane", spy)
+    layer.register_forward_hook(spy)
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     try:
         with dask.config.set(num_workers=2):
-            vtv.denoise(awkward(random.normal(GRAY, 10)), 10, tile=128).compute()
+            vtv.denoise(awkward(random.normal(GRAY, 10)), 10, model=layer, tile=128).compute()
             after = dask.delayed(torch.get_num_threads)().compute(), torch.get_num_threads()
     finally:
         torch.set_num_threads(before)

@@ -7,8 +7,7 @@ import tifffile
 from scipy import ndimage, special
 
 import vtv_torch as vtv
-from vtv_torch.arrays.deconvolution.psf import prepare_kernel, resampled
-from vtv_torch.arrays.job import Observer
+from vtv_torch.arrays.psf import prepare_kernel, resampled
 from vtv_torch.cli import main
 from vtv_torch.kernels import gaussian_kernel, microscope_psf
 
@@ -112,7 +111,7 @@ def test_a_bead_is_centred(shift, background):
     bead = np.pad(gaussian_kernel([2.0, 1.2, 1.2][-len(shift) :]).numpy(), 8)
     bead = np.roll(3000 * bead / bead.max(), shift, range(bead.ndim))
     bead = np.random.default_rng(0).normal(bead + background, background / 30)
-    kernel = prepare_kernel(bead, False, Observer()).numpy().squeeze()
+    kernel = prepare_kernel(bead)[0].numpy().squeeze()
     np.testing.assert_allclose(
         ndimage.center_of_mass(kernel), np.array(kernel.shape) // 2, atol=0.1
     )
@@ -120,7 +119,7 @@ def test_a_bead_is_centred(shift, background):
 
 def test_a_shake_keeps_its_origin():
     path = np.roll(np.pad(vtv.kernels.motion_kernel(9, 30).numpy(), 6), (2, -3), (0, 1))
-    np.testing.assert_allclose(prepare_kernel(path, False, Observer()), path, atol=1e-7)
+    np.testing.assert_allclose(prepare_kernel(path)[0], path, atol=1e-7)
 
 
 @pytest.mark.parametrize("model", [None, "fixed"])

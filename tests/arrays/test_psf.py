@@ -9,8 +9,7 @@ from scipy import ndimage
 
 import vtv_torch as vtv
 from vtv_torch import kernels
-from vtv_torch.arrays.deconvolution.psf import prepare_kernel
-from vtv_torch.arrays.job import Observer
+from vtv_torch.arrays.psf import prepare_kernel
 from vtv_torch.cli import main
 from vtv_torch.training.degradations import BLURS, random_kernel
 
@@ -47,7 +46,7 @@ def centred(kernel, shape):
 @pytest.mark.parametrize("name", SHAPES)
 def test_an_origin_in_the_corner(name, shape):
     stored = np.fft.ifftshift(centred(SHAPES[name].numpy(), shape))
-    mended = prepare_kernel(stored, False, Observer()).numpy()
+    mended = prepare_kernel(stored)[0].numpy()
     np.testing.assert_allclose(centred(mended, shape), np.fft.fftshift(stored), atol=1e-6)
 
 
@@ -100,7 +99,7 @@ def fine_kernels():
 def test_a_kernel_that_is_fine_is_not_altered():
     for kernel in fine_kernels():
         close(
-            prepare_kernel(kernel, False, Observer()),
+            prepare_kernel(kernel)[0],
             torch.from_numpy(kernel / kernel.sum()).float(),
             1e-7,
         )

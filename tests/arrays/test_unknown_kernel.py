@@ -107,5 +107,5 @@ def test_a_stack_is_refused(tmp_path, capsys):
     tifffile.imwrite(tmp_path / "a.tif", stack)
     assert main(["deblur", str(tmp_path / "a.tif"), "-o", str(tmp_path / "b.tif")]) == 1
     assert "--na" in capsys.readouterr().err
-    with pytest.raises(ValueError, match=r"--na.*--kernel"):
+    with pytest.raises(ValueError, match=r"microscope_psf.*kernel="):
         vtv.deblur(stack, axes="ZYX")

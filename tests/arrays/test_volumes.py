@@ -6,9 +6,8 @@ import torch
 from scipy import ndimage
 
 import vtv_torch as vtv
-from vtv_torch.arrays.deconvolution.psf import prepare_kernel
-from vtv_torch.arrays.job import Observer
-from vtv_torch.arrays.volumes import slab_dct
+from vtv_torch.arrays.methods.volumes import slab_dct
+from vtv_torch.arrays.psf import prepare_kernel
 from vtv_torch.io import EXAMPLES
 
 from ..helpers import blobs, decibels, example
@@ -138,11 +137,11 @@ def test_a_bead_stack_and_a_kernel_for_the_fft_are_mended():
     wide = np.pad(KERNEL, [(6, 6), (12, 12), (12, 12)])
     bead = np.random.default_rng(0).normal(100 + 3000 * wide / wide.max(), 3)
     for stored in (bead, np.roll(bead, (7, 8), (1, 2)), np.fft.ifftshift(wide)):
-        mended = prepare_kernel(stored, False, Observer())[0].numpy()
+        mended = prepare_kernel(stored)[0].numpy()
         assert max(mended.shape) < 18
         margins = [((a - b) // 2,) * 2 for a, b in zip(wide.shape, mended.shape, strict=True)]
         assert abs(np.pad(mended, margins) - wide).sum() < 0.04
-    np.testing.assert_allclose(prepare_kernel(KERNEL, False, Observer())[0], KERNEL, rtol=1e-5)
+    np.testing.assert_allclose(prepare_kernel(KERNEL)[0], KERNEL, rtol=1e-5)
 
 
 def test_holes_are_filled_from_other_slices():
@@ -153,6 +152,14 @@ def test_holes_are_filled_from_other_slices():
     assert decibels(result[holes], CLEAN[holes], 1) > 30
     noisy = with_noise(CLEAN, 0.05)
     assert decibels(vtv.inpaint(noisy, holes, 0.05, axes="ZYX"), CLEAN, 1) > 32
+
+
+@pytest.mark.parametrize("sigma", [0.05, None])
+def test_denoising_keeps_a_fill_that_came_from_other_slices(sigma):
+    holes = np.zeros(CLEAN.shape, bool)
+    holes[10, 5:30, 5:40] = True
+    result = vtv.inpaint(with_noise(CLEAN, 0.05), holes, sigma, axes="ZYX")
+    assert decibels(result[holes], CLEAN[holes], 1) > 30
 
 
 def test_holes_in_unrelated_pages_are_filled_page_by_page():

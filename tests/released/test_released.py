@@ -48,6 +48,10 @@ def test_commands(version, tmp_path):
     """A value that lies on the half between two 8-bit levels may be rounded to the other one."""
     expected = outputs(version)
     for name, actual in RELEASES[version].command_calls(tmp_path):
+        if name == "inpaint scan.nii --mask holes.npy":  # which measures, and so may get better
+            clean = torch.from_numpy(second_release.clean_volume())
+            assert (actual - clean).norm() <= (expected[name] - clean).norm()
+            continue
         moved = (actual - expected[name]).abs()
         assert actual.shape == expected[name].shape and moved.max() < 1.001 / 255, name
         assert (moved > 0.002).sum() <= moved.numel() // 1000, name

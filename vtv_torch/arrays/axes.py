@@ -1,16 +1,19 @@
 """What each axis of an array means, as a letter."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .job import Note, Observer
+from .image import Pixels, either, marked, with_transparent
+from .report import note
 
 _MEANINGS = "Y, X, S (RGB or RGBA), C (channels), Z, T, or N (separate pictures)"
 _LETTERS = "YXSCZTNIQ"  # tifffile has I for a sequence and Q for an unknown axis; both are stacks
 _REPEATABLE = "NQ"
-_MUCH_LONGER = 4
-_MOST_BANDS = 512
+_DEPTHS = "ZTIQ"  # the axes that may be a volume's depth, the likeliest first
+_MUCH_LONGER = 4  # times: a picture's sides, beside its number of bands
+_MOST_BANDS = 512  # a hyperspectral camera has a few hundred
 
 
 def check_axes(axes: Any, shape: tuple[int, ...]) -> str:
@@ -56,7 +59,7 @@ def describe(shape: tuple[int, ...], axes: str) -> str:
     return f"the shape {shape} is read as {axes}: {kind}, {size}" + " a plane" * several
 
 
-def guess_axes(array: np.ndarray, tensor: bool, observer: Observer) -> str:
+def guess_axes(array: np.ndarray, tensor: bool) -> str:
     """The axes by the convention of the array's library, with a note where that could be wrong."""
     shape = array.shape
     axes = tensor_axes(shape) if tensor else array_axes(shape)
@@ -67,7 +70,7 @@ def guess_axes(array: np.ndarray, tensor: bool, observer: Observer) -> str:
     else:
         doubtful = shape[axes.index("S")] == 4 and not _may_be_alpha(array, axes)
     if len(shape) > 2:
-        observer.note(Note(describe(shape, axes), "axes", doubtful=doubtful))
+        note(describe(shape, axes), "axes", doubtful=doubtful)
     return axes
 
 
@@ -81,21 +84,56 @@ def _may_be_alpha(array: np.ndarray, axes: str) -> bool:
     )
 
 
-def arrange(array: np.ndarray, axes: str) -> tuple[np.ndarray, str]:
-    """A view ``(..., H, W, colours)`` without alpha, and the letters of the leading axes.
-
-    Those begin with the separate pictures, and then the channels.
-    """
-    if "S" in axes and array.shape[axes.index("S")] not in (1, 3, 4):
-        axes = axes.replace("S", "C")
-    view, leading = reorder(array, axes)
-    return view[..., :3], leading
+def depth_axis(axes: str, shape: Sequence[int], unnamed: bool = False) -> int | None:
+    """``Z``, or else ``T``, if it has several planes. With ``unnamed``, any other stack's too."""
+    for letter in _DEPTHS if unnamed else _DEPTHS[:2]:
+        if found := [i for i, axis in enumerate(axes) if axis == letter and shape[i] > 1]:
+            return found[-1]
+    return None
 
 
-def reorder(array: np.ndarray, axes: str) -> tuple[np.ndarray, str]:
-    """`arrange`, for an ``S`` axis of any length whose samples are all restored together."""
-    if "S" not in axes:
-        array, axes = array[..., None], axes + "S"
-    place = {"N": 0, "C": 1, "Y": 3, "X": 4, "S": 5}
-    order = sorted(range(len(axes)), key=lambda i: place.get(axes[i], 2))
-    return array.transpose(order), "".join(axes[i] for i in order[:-3])
+def is_gray_stack(axes: str, shape: Sequence[int]) -> bool:
+    color = "S" in axes and shape[axes.index("S")] in (3, 4)
+    return not color and depth_axis(axes, shape, unnamed=True) is not None
+
+
+class Arrangement(NamedTuple):
+    """How the axes of a caller's array become those of an `Image`."""
+
+    order: tuple[int, ...]  # the caller's axes, with that of the colours last if there is one
+    leading: str  # the letters before Y. The last is the depth, if there is one.
+    colors: int  # that are restored together. Any further sample is alpha.
+
+    @classmethod
+    def of(cls, axes: str, shape: Sequence[int], colors: int | None = None) -> "Arrangement":
+        """Unless ``colors`` is given, an ``S`` axis is grey, RGB or RGBA, or else channels."""
+        samples = shape[axes.index("S")] if "S" in axes else 1
+        if colors is None and samples not in (1, 3, 4):
+            axes, samples = axes.replace("S", "C"), 1
+        depth, place = depth_axis(axes, shape, True), {"N": 0, "C": 1, "Y": 4, "X": 5, "S": 6}
+        order = sorted(range(len(axes)), key=lambda i: place.get(axes[i], 2 + (i == depth)))
+        leading = "".join(axes[i] for i in order if axes[i] not in "YXS")
+        return cls(tuple(order), leading, colors or min(samples, 3))
+
+    def view(self, array: np.ndarray) -> np.ndarray:
+        """``(..., H, W, samples)``."""
+        array = array.transpose(self.order)
+        return array if array.ndim == len(self.leading) + 3 else array[..., None]
+
+    def pixels(self, image: Pixels, alpha: bool = False, marks: Sequence[float] = ()) -> Pixels:
+        """From arrays with the caller's axes, of which the masks may broadcast.
+
+        With ``alpha``, transparent pixels are nodata. So are those with one of these ``marks``.
+        """
+        shape = image.source.shape
+        image = image.apply(
+            lambda x: self.view(x if x.shape == shape else np.broadcast_to(x, shape))
+        )
+        samples, image = image.source, image.apply(lambda x: x[..., : self.colors])
+        nodata = image.nodata
+        if marks:
+            voids: Any = marked(image.source, marks).all(-1, keepdims=True)
+            nodata = either(nodata, voids if image.holes is None else voids & ~image.holes)
+        if alpha and samples.shape[-1] > self.colors:
+            nodata = with_transparent(nodata, samples[..., self.colors :])
+        return image.replace(nodata=nodata)

@@ -2,33 +2,41 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.types import Device
 
 from ..common.checks import check_count
-from .deconvolution import find_kernel
-from .deconvolution.psf import prepare_kernel
-from .given import (
-    Caller,
-    Image,
-    as_array,
-    device_for,
-    is_lazy,
-    lazy,
-    lazy_source,
-    planes_of,
-    run,
-    take,
-)
-from .job import Job, Model, Note, Sigma, load_model
+from .axes import is_gray_stack
+from .models import Model
+from .planning import check_axes_suit, measure_profile
 from .profile import NoiseProfile
-from .splitting import check_single, measure_array
-from .volumes.third_axis import is_gray_stack
+from .psf import prepare_kernel
+from .report import note, to_caller
+from .request import Request, Sigma
+from .run import restore
+from .tiles import Tiler
+from .unknown_kernel import find_kernel
+from .wrapping import Wrapped, as_array, device_for, named
+
+Image = TypeVar("Image")  # a NumPy array or a tensor; or a Dask or Zarr array
+
+
+def _restored(
+    image: Any,
+    values: tuple[Any, str],
+    holes: Any,
+    request: Request,
+    tile: int | None,
+    device: Device,
+) -> Any:
+    tiler = Tiler(tile, device_for(image, device))
+    wrapped = Wrapped.of(image, *values, holes, alpha=request.task == "deblur")
+    restore(wrapped.image, wrapped.axes, request, tiler)
+    return wrapped.like(image)
 
 
 def denoise(
@@ -58,6 +66,7 @@ def denoise(
         strength: A factor on the noise level, whether found or given. 0 returns a copy.
         model: A shipped model's name, ``"fixed"``, a weights file, a layer or a `PlugAndPlay`.
             The default is ``gray-real`` or ``color-real``; with ``sigma``, ``gray`` or ``color``.
+            It replaces only the solver: the range, a mosaic and padding are still found.
         axes: A letter for each axis: ``Y``, ``X``, ``S`` (RGB or RGBA), ``C`` (independent
             channels), ``Z``, ``T`` or ``N`` (separate pictures). By default an array is ``YX`` or
             ``YXS``, and a tensor ``(..., C, H, W)``. Without a ``model``, neighbours along ``Z``,
@@ -83,11 +92,10 @@ def denoise(
         ((64, 96, 3), dtype('uint8'), True)
     """
     profile, sigma = (sigma, None) if isinstance(sigma, NoiseProfile) else (None, sigma)
-    options: Any = {"outliers": outliers, "stripes": stripes, "rician": rician, "bayer": bayer}
-    options |= {"tile": tile, "device": device_for(image, device)}
-    job = Job("denoise", sigma, strength, load_model(model), profile=profile, **options)
-    caller = Caller()
-    return run(take(image, axes, caller), job, None, caller, model)
+    kinds: Any = {"outliers": outliers, "stripes": stripes, "rician": rician, "bayer": bayer}
+    request = Request("denoise", sigma, strength, model, profile=profile, **kinds)
+    with to_caller():
+        return _restored(image, named(image, axes), None, request, tile, device)
 
 
 def measure_noise(
@@ -111,15 +119,9 @@ def measure_noise(
         True
     """
     device_for(image, device)
-    job, caller = Job("denoise", model=load_model(model), bayer=None), Caller()
-    given = take(image, axes, caller)
-    if is_lazy(image):
-        source, leading = lazy_source(given.array, given.axes, None, job, plane_by_plane=True)
-        profile = lazy().measure_sample(source, leading, job, caller)
-    else:
-        profile = measure_array(*planes_of(given, given.array, None, False), job, caller)
-    caller.tell(depth=3)
-    return profile
+    with to_caller():
+        wrapped = Wrapped.of(image, *named(image, axes), copies=False)
+        return measure_profile(*wrapped[:2], Request("denoise", model=model, bayer=None))
 
 
 def deblur(
@@ -151,7 +153,7 @@ def deblur(
             grows with brightness, and counts JPEG compression as noise; ``"auto"`` does not.
         model: By default ``gray-deblur`` or ``color-deblur``, and Richardson–Lucy with total
             variation for a volume or a picture that is mostly dark. A layer, such as ``"deblur"``
-            or ``"fixed"``, takes the kernel for exact, the noise for white and each pixel as it is.
+            or ``"fixed"``, takes the kernel for exact and the noise for white, and has no bound.
         kernel_as_is: Otherwise an origin in the corner is moved to the middle, and a measured
             bead is centred and loses its background, each with a warning.
         spacing: For a 3-D kernel, the voxel's sides ``(dz, dy, dx)``.
@@ -161,15 +163,15 @@ def deblur(
         >>> deblur(np.zeros((32, 48), np.uint16), gaussian_kernel(1.5)).shape
         (32, 48)
     """
-    caller = Caller()
-    given = take(image, axes, caller)
-    stack = is_gray_stack(given.axes, given.array.shape)
-    blur = None if kernel is None else prepare_kernel(as_array(kernel), kernel_as_is, caller, stack)
-    if spacing is not None and (blur is None or blur.ndim < 4):
-        caller.note(Note("spacing has no effect with a 2-D kernel"))
-    options: Any = {"tile": tile, "spacing": spacing, "device": device_for(image, device)}
-    job = Job("deblur", sigma, strength, load_model(model), blur, **options)
-    return run(given, job, holes, caller, model)
+    with to_caller():
+        array, letters = values = named(image, axes)
+        if kernel is not None:
+            stack = is_gray_stack(letters, array.shape)
+            kernel = prepare_kernel(as_array(kernel), kernel_as_is, stack)
+        request = Request("deblur", sigma, strength, model, kernel, spacing=spacing)
+        if spacing is not None and request.dims == 2:
+            note("spacing has no effect with a 2-D kernel", doubtful=True)
+        return _restored(image, values, holes, request, tile, device)
 
 
 def estimate_kernel(image: Image, size: int | None = None, *, axes: str | None = None) -> Image:
@@ -193,14 +195,12 @@ def estimate_kernel(image: Image, size: int | None = None, *, axes: str | None =
     """
     if size is not None:
         check_count(size, "size", least=3)
-    caller = Caller()
-    given = take(np.asarray(image) if is_lazy(image) else image, axes, caller)
-    planes, leading = planes_of(given, given.array, None, transparency=True)
-    check_single(planes.source.shape, leading)
-    if math.prod(planes.source.shape[: leading.count("N")]) > 1:
-        raise ValueError(f"image must be one picture, not a batch; got shape {given.array.shape}")
-    kernel = find_kernel(planes, size, caller)
-    caller.tell(depth=3)
+    with to_caller():
+        picture, letters, _ = Wrapped.of(image, *named(image, axes), alpha=True, copies=False)
+        check_axes_suit(letters, picture.size, Request("deblur"))
+        if math.prod(picture.size[: letters.count("N")]) > 1:
+            raise ValueError(f"image must be one picture, not a batch; got {picture.size[0]}")
+        kernel = find_kernel(picture.core().read(), size)
     kernel = torch.ones(1, 1) if kernel is None else kernel
     if size is not None:
         before = size // 2 - len(kernel) // 2
@@ -235,7 +235,6 @@ def inpaint(
     """
     if holes is None:
         raise TypeError("holes must be an array that is true where a pixel is to be filled")
-    options: Any = {"tile": tile, "spacing": spacing, "device": device_for(image, device)}
-    job = Job("inpaint", sigma, model=load_model(model), **options)
-    caller = Caller()
-    return run(take(image, axes, caller), job, holes, caller, model)
+    request = Request("inpaint", sigma, model=model, spacing=spacing)
+    with to_caller():
+        return _restored(image, named(image, axes), holes, request, tile, device)

@@ -6,12 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..estimation.outliers import find_outliers
 from ..estimation.tone import Knee, Windows
 from ..estimation.unmeasured import grown, padding
+from .image import Pixels, either
 from .rounding import stored
 
-_WHITES = (1.0, 255.0, 4095.0, 65535.0)
-_NEAR = 0.1  # of the range
+_WHITES = (1.0, 255.0, 4095.0, 65535.0)  # of floats, and of 8, 12 and 16 bits
+# A thin run of the padding's value amid values this near to it, as a share of the range, is noise
+# that was clipped. It is restored, while other thin runs are a part of the padding.
+_NEAR = 0.1
 
 
 class Range(NamedTuple):
@@ -23,7 +27,10 @@ def bulk(values: np.ndarray, missing: np.ndarray | None = None) -> tuple[float, 
     """The least and greatest of ``(..., H, W, channels)``, but for a few, and the ``missing``."""
     stride = max(1, int((values.size / 4e6) ** 0.5))
     some: Any = np.s_[..., ::stride, ::stride, :] if values.ndim > 2 else np.s_[...]
-    sample = values[some].ravel() if missing is None else values[some][~missing[some]]
+    sample = values[some]
+    sample = (
+        sample.ravel() if missing is None else sample[np.broadcast_to(~missing[some], sample.shape)]
+    )
     sample = sample[np.isfinite(sample)] if values.dtype.kind == "f" else sample
     if sample.size == 0:
         return 0.0, 0.0
@@ -77,16 +84,16 @@ def as_double(values: np.ndarray) -> Tensor:
     return torch.from_numpy(np.array(np.moveaxis(values, -1, 0), np.float64, order="C"))
 
 
-def limits_of(values: np.ndarray, nodata: np.ndarray | None) -> tuple[float, float]:
+def limits_of(image: Pixels) -> tuple[float, float]:
     """The least and the greatest of the values that are data."""
+    values, nodata = image.source, image.nodata
     valid: Any = np.isfinite(values) if values.dtype.kind == "f" else True
-    valid = valid if nodata is None else valid & ~nodata
+    valid = valid if nodata is None else np.broadcast_to(valid & ~nodata, values.shape)
     if np.all(valid):
         return float(values.min()), float(values.max())
     first = values.flat[np.argmax(valid)]
-    return float(values.min(where=valid, initial=first)), float(
-        values.max(where=valid, initial=first)
-    )
+    low, high = (f(where=valid, initial=first) for f in (values.min, values.max))
+    return float(low), float(high)
 
 
 class Scale(NamedTuple):
@@ -96,14 +103,28 @@ class Scale(NamedTuple):
     tone: Windows | Knee | None = None  # takes the place of the range
     padding: float | None = None  # areas of this value are not measured, and stay as they are
     limits: tuple[float, float] = (-np.inf, np.inf)  # of the result
+    outliers: bool = False  # whether hot and dead pixels are holes
 
     @property
     def span(self) -> float:
         return (self.tone or self.range).span
 
-    def within(self, values: np.ndarray, nodata: np.ndarray | None) -> "Scale":
-        """With the limits of these values. Only deblurring has cause to leave them."""
-        return self._replace(limits=limits_of(values, nodata))
+    def within(self, image: Pixels) -> "Scale":
+        """With the limits of its values. Only deblurring has cause to leave them."""
+        return self._replace(limits=limits_of(image))
+
+    def holes(self, image: Pixels) -> np.ndarray | None:
+        """Those that were given, pixels that are not finite, and outliers."""
+        given = image.holes
+        given = given[..., :1] if given is not None and given.strides[-1] == 0 else given
+        found = self._outliers(image.source) if self.outliers else None
+        return either(given, image.not_finite(), found)
+
+    def _outliers(self, values: np.ndarray) -> np.ndarray:
+        if values.ndim > 3:
+            return np.stack([self._outliers(plane) for plane in values])
+        colors = (to_tensor(x, self.range)[0] for x in np.split(values, values.shape[-1], -1))
+        return np.stack([find_outliers(x.numpy()) for x in colors], axis=-1)
 
     def padded(self, values: np.ndarray) -> np.ndarray | None:
         return None if self.padding is None else padding(values, self.padding)
@@ -127,17 +148,9 @@ class Scale(NamedTuple):
         is_data = torch.from_numpy(values != self.padding).movedim(-1, 0)
         return image.where(is_data, image.clamp(0, 1))
 
-    def from_tensor(
-        self,
-        values: np.ndarray,
-        before: Tensor,
-        after: Tensor,
-        nodata: np.ndarray | None,
-        kept: np.ndarray | None,
-        holes: np.ndarray | None,
-        dtype: np.dtype,
-    ) -> np.ndarray:
+    def write(self, part: Pixels, before: Tensor, after: Tensor, kept: np.ndarray | None) -> None:
         """What is nodata, is `kept`, or was left alone by the layer stays exact in any type."""
+        values, holes, nodata = part.source, part.holes, either(part.nodata)
         if self.tone is None:
             restored = after.double().mul_(self.span).add_(self.range.black)
         else:
@@ -147,8 +160,8 @@ class Scale(NamedTuple):
         keep = keep if nodata is None else keep | nodata
         keep = keep if kept is None else keep | (kept if holes is None else kept & ~holes)
         floats = restored.clamp_(*self.limits).movedim(0, -1).numpy()
-        dark = self.limits[0] if np.isfinite(self.limits[0]) else None
-        result = stored(floats, dtype, values, keep, dark)
-        if nodata is not None and nodata.any():  # no pixel may turn into the mark of no data
-            np.copyto(result, values, "unsafe", result == values.flat[np.argmax(nodata)])
-        return result
+        result = stored(floats, part.target.dtype, values, keep, dark=self.limits[0])
+        if nodata is not None:  # no pixel may turn into the mark of no data
+            mark = values.flat[np.argmax(np.broadcast_to(nodata, values.shape))]
+            np.copyto(result, values, "unsafe", result == mark)
+        part.target[...] = result

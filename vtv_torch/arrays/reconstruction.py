@@ -18,8 +18,8 @@ from ..operators import Bayer
 from ..plug_and_play import PlugAndPlay
 from ..solver.batch import working_precision
 from ..solver.measurement import image_like
-from .given import device_for
-from .job import Model, load_model
+from .models import FOR_WHITE_NOISE, Model, load_model
+from .wrapping import device_for
 
 Image = TypeVar("Image", np.ndarray, Tensor)
 
@@ -65,7 +65,8 @@ def reconstruct(
         )
     check_number(strength, "strength")
     is_foreign = callable(model) and not isinstance(model, VTVSplitBregman | PlugAndPlay)
-    f, solver = as_tensor(data, "data"), PlugAndPlay(model) if is_foreign else load_model(model)  # type: ignore[arg-type]
+    solver = None if model is None else (PlugAndPlay if is_foreign else load_model)(model)  # type: ignore[arg-type]
+    f = as_tensor(data, "data")
     f = f if f.is_floating_point() or f.is_complex() else f.to(torch.float32)
     f = f[None] if isinstance(operator, Bayer) and f.ndim == 2 else f  # as a raw file has it
     if (device := device_for(data, device)) != f.device:
@@ -77,8 +78,7 @@ def reconstruct(
         if isinstance(solver, VTVSplitBregman) and solver.task != "denoise":
             u = _minimised(solver, f, operator, sigma, strength, bounds)
         else:
-            solver = solver or load_model("color" if _is_rgb(operator, f) else "gray")
-            assert solver is not None
+            solver = solver or load_model(FOR_WHITE_NOISE[_is_rgb(operator, f)])
             solver = solver if isinstance(solver, PlugAndPlay) else PlugAndPlay(solver)
             u = solver(f, sigma, operator=operator, bounds=bounds, strength=strength)
     return u.to(data.device) if isinstance(data, Tensor) else u.numpy(force=True)

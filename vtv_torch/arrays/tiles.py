@@ -1,10 +1,12 @@
 """Restore a large image tile by tile, in bounded memory."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -12,7 +14,7 @@ from torch import Tensor
 from ..backends.buffers import reuse_buffers
 from ..common.checks import check_count
 from ..common.defaults import TILE
-from ..common.devices import free_memory, moved
+from ..common.devices import CPU, free_memory, moved
 from ..common.tracing import checking_on_devices
 from ..estimation.noise_statistics import NoiseStatistics
 from ..layer import VTVSplitBregman
@@ -34,6 +36,9 @@ class Tile(NamedTuple):
     target: Window  # where that goes
 
 
+WHOLE = Tile((...,), (...,), (...,))
+
+
 def shifted(window: Window, shape: Sequence[int], first: Sequence[int]) -> Window:
     """A window of an array of this shape, for a larger array in which that begins at ``first``."""
     moved = []
@@ -53,14 +58,17 @@ def _hole_radius(observed: Tensor) -> int:
     return radius
 
 
-def widened(tiling: Tiling, kernel: Tensor | None, observed: Tensor | None) -> Tiling:
-    """With the further halo that a blur and the largest hole need."""
-    holes = 0 if observed is None else 3 * _hole_radius(observed)
+def for_holes(tiling: Tiling, observed: Tensor) -> Tiling:
+    """With the further halo that the largest hole needs."""
+    more = 3 * _hole_radius(observed)
+    return tiling._replace(halo=tiling.halo + (more // 2 if tiling.block_side else more))
+
+
+def for_blur(tiling: Tiling, kernel: Tensor) -> Tiling:
+    """With the further halo that a blur needs."""
     if tiling.block_side:
-        more = (holes + (0 if kernel is None else max(kernel.shape[-3:]))) // 2
-    else:
-        more = holes + (0 if kernel is None else _FOR_BLUR + 2 * max(kernel.shape[-2:]))
-    return tiling._replace(halo=tiling.halo + more)
+        return tiling._replace(halo=tiling.halo + max(kernel.shape[-3:]) // 2)
+    return tiling._replace(halo=tiling.halo + _FOR_BLUR + 2 * max(kernel.shape[-2:]))
 
 
 def _on_a_grid(size: int, count: int) -> list[int]:
@@ -110,6 +118,36 @@ def plan_tiles(size: Sequence[int], tile: int, tiling: Tiling) -> list[Tile]:
     return [Tile(*zip(*each, strict=True)) for each in spans]
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tiler:
+    """How large the tiles are, and where they are restored. All is measured on the CPU."""
+
+    side: int | None = None  # by default, what suits the device
+    device: torch.device = CPU
+    window: Window | None = None  # where a block of a lazy array lies. Such a block is one tile.
+
+    def __post_init__(self) -> None:
+        if self.side is not None:
+            check_count(self.side, "tile")
+
+    def at(self, block: Tile) -> "Tiler":
+        return self if block == WHOLE else dataclasses.replace(self, window=block.source)
+
+    def cut(
+        self,
+        size: Sequence[int],
+        tiling: Tiling,
+        holes: np.ndarray | None = None,
+        nodata: np.ndarray | None = None,
+    ) -> list[Tile]:
+        """With a halo for the largest hole, and without the tiles that have no data."""
+        if self.window is not None:
+            return [Tile(*[(slice(None),) * len(size)] * 3)]
+        tiling = tiling if holes is None else for_holes(tiling, torch.from_numpy(~holes.any(-1)))
+        tiles = plan_tiles(size, self.side or tile_for(self.device, len(size)), tiling)
+        return [tile for tile in tiles if nodata is None or not nodata[tile.target].all()]
+
+
 def each_tile(
     model: Callable[..., Tensor],
     parts: Iterable[Tile],
@@ -130,7 +168,7 @@ def each_tile(
         except torch.OutOfMemoryError:
             sides = "×".join(map(str, image.shape[-len(keep) :]))
             raise torch.OutOfMemoryError(
-                f"{device} lacks the memory for a tile of {sides}; give a smaller tile (--tile)"
+                f"{device} lacks the memory for a tile of {sides}; give a smaller tile (tile=)"
             ) from None
         if finite and not restored.isfinite().all():
             raise ValueError("its values span too wide a range to restore in float32")
@@ -180,7 +218,8 @@ def restore_tiled(
     options: dict[str, Any] = {} if spacing is None else {"spacing": spacing}
     if isinstance(layer, VTVSplitBregman) and (ends := layer.own_range(batch.image, sigma, mask)):
         options["data_range"] = ends
-    tiling = widened(model.tiling, kernel, None if mask is None else mask.all(1).all(0))
+    tiling = model.tiling if kernel is None else for_blur(model.tiling, kernel)
+    tiling = tiling if mask is None else for_holes(tiling, mask.all(1).all(0))
     parts = plan_tiles(size, tile, tiling if overlap is None else tiling._replace(halo=overlap))
 
     def cut(x: Any, window: Window) -> Any:

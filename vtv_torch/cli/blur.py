@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ..arrays.deconvolution.psf import is_deep, prepare_kernel, resampled
-from ..arrays.job import Note, Observer
-from ..arrays.volumes.third_axis import depth_axis, is_gray_stack
+from ..arrays.axes import depth_axis, is_gray_stack
+from ..arrays.psf import is_deep, prepare_kernel, resampled
+from ..arrays.report import note
 from ..common.optics import Objective, usual_immersion
 from ..io import Picture
 from ..io.files import naming
@@ -20,41 +20,40 @@ _SAME = 0.02  # voxel sides that differ by less are the same
 class Blur:
     """``kernel`` is the one for a single picture with no voxel size, where that is known."""
 
-    def __init__(self, args: Namespace, observer: Observer) -> None:
+    def __init__(self, args: Namespace) -> None:
         self.args, self.kernel, self.optics = args, None, _optics(args)
         self.values = self.voxel = None
         if getattr(args, "kernel", None) is not None:
             self.values, self.voxel = read_with_voxel(args.kernel)
-            self.kernel = self._from_file(observer, stack=False)
+            self.kernel = self._from_file(stack=False)
         elif getattr(args, "motion", None) is not None:
-            self.kernel = motion_kernel(*args.motion)
+            self.kernel = motion_kernel(*args.motion)[None]
         elif getattr(args, "gaussian", None) is not None:
-            kernel = gaussian_kernel(args.gaussian)
-            self.kernel = kernel[None] if kernel.ndim == 3 else kernel
+            self.kernel = gaussian_kernel(args.gaussian)[None]
 
-    def _from_file(self, observer: Observer, stack: bool) -> Tensor:
+    def _from_file(self, stack: bool) -> Tensor:
         assert self.values is not None
         with naming(self.args.kernel):
-            return prepare_kernel(self.values, self.args.kernel_as_is, observer, stack)
+            return prepare_kernel(self.values, self.args.kernel_as_is, stack)
 
-    def for_page(self, page: Picture, observer: Observer) -> Tensor | None:
+    def for_page(self, page: Picture) -> Tensor | None:
         voxel = getattr(self.args, "spacing", None) or page.voxel_in_microns()
         if self.optics is not None:
-            return _from_optics(self.optics, page, voxel, observer)
+            return _from_optics(self.optics, page, voxel)
         if self.values is None or (kernel := self.kernel) is None:
             return self.kernel
         shape, axes, _ = page.stored_layout
         # For a grey stack, three planes are slices, and otherwise colours.
         if is_gray_stack(axes, shape) and is_deep(self.values.shape, True) and kernel.ndim < 4:
-            kernel = self._from_file(observer, stack=True)
+            kernel = self._from_file(stack=True)
         if voxel is None or self.voxel is None or self.args.kernel_as_is:
             return kernel
-        dims = min(3 if kernel.ndim == 4 else 2, len(voxel))
+        dims = min(kernel.ndim - 1, len(voxel))
         old, new = self.voxel[-dims:], voxel[-dims:]
         if all(abs(a / b - 1) < _SAME for a, b in zip(old, new, strict=True)):
             return kernel
         text = f"the PSF was resampled from its {_sides(old)} µm to the picture's {_sides(new)} µm"
-        observer.note(Note(text, "kernel_as_is"))
+        note(text, "kernel_as_is")
         return resampled(kernel, [b / a for a, b in zip(old, new, strict=True)])
 
 
@@ -74,9 +73,7 @@ def _optics(args: Namespace) -> Objective | None:
     return Objective(args.na, args.wavelength, immersion, args.confocal)
 
 
-def _from_optics(
-    optics: Objective, page: Picture, voxel: Sequence[float] | None, observer: Observer
-) -> Tensor:
+def _from_optics(optics: Objective, page: Picture, voxel: Sequence[float] | None) -> Tensor:
     if voxel is None:
         raise ValueError(
             "the file states no voxel size, which --na needs; give --spacing Z,Y,X in µm"
@@ -100,5 +97,5 @@ def _from_optics(
         f"the PSF is {kind}, {_sides(shape)}, for an immersion index of {optics.immersion:g}"
         f" and {'voxels' if len(voxel) == 3 else 'pixels'} of {_sides(voxel)} µm"
     )
-    observer.note(Note(text, "optics"))
-    return kernel[None] if kernel.ndim == 3 else kernel
+    note(text, "optics")
+    return kernel[None]

@@ -3,8 +3,8 @@
 import numpy as np
 from torch import Tensor
 
+from ..arrays.axes import depth_axis
 from ..arrays.rounding import cast
-from ..arrays.volumes.third_axis import depth_axis
 from ..io import Picture
 from ..io.convert import as_shown, display_range
 

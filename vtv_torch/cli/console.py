@@ -3,12 +3,18 @@
 import contextlib
 import io
 import logging
+import re
 import sys
 from collections.abc import Iterator
 
 from ..common.text import printable
 
 _RAISING = ("strict", "surrogateescape")
+# The library's messages name a keyword argument with its equals sign, or else this function.
+_ARGUMENT = re.compile(
+    r"\b(?:axes|kernel|kernel_as_is|max_megapixels|overwrite|spacing|tile)=(?![\w'\"(])"
+    r"|kernels\.microscope_psf"
+)
 
 
 @contextlib.contextmanager
@@ -25,6 +31,12 @@ def plain_console() -> Iterator[None]:
         yield
 
 
+def flag(argument: str) -> str:
+    """How the command spells an argument of the functions."""
+    return "--" + argument.replace("kernels.microscope_psf", "na").replace("_", "-")
+
+
 def complain(error: object, kind: str = "error") -> None:
     line = printable(" ".join(str(error).split())) or type(error).__name__
+    line = _ARGUMENT.sub(lambda found: flag(found[0].rstrip("=")), line)
     print(f"vtv: {kind}: {line}", file=sys.stderr)

@@ -12,7 +12,9 @@ import torch
 from skimage.metrics import structural_similarity
 from torch import Tensor
 
-from ..arrays.job import Job, Observer, load_model
+from ..arrays.models import load_model
+from ..arrays.plan import Case
+from ..arrays.request import Request
 from ..common.atomic import write_bytes
 from ..common.text import csv_cell
 from ..io import Picture, list_images, read_image, read_picture
@@ -23,8 +25,8 @@ from ..kernels import blur, trim
 from ..metrics import psnr
 from .blur import Blur
 from .console import complain
-from .pipeline import process_page
-from .terminal import Narrator, check_free, progress_bar, show_table
+from .pipeline import Shared, process_page
+from .terminal import check_free, progress_bar, show_table, telling
 
 _HEADER = ("image", "input_psnr", "psnr", "ssim", "ms")
 _DIGITS = (2, 3, 4, 1)
@@ -53,11 +55,12 @@ def _ssim(image: Tensor, reference: Tensor) -> float:
     return structural_similarity(*pair, data_range=1.0, channel_axis=0, **window)
 
 
-def _simulate(path: Path, job: Job, blind: bool, noise: torch.Generator) -> _Trial:
+def _simulate(path: Path, request: Request, blind: bool, noise: torch.Generator) -> _Trial:
     """Blur a clean picture, add white noise, and restore that with the layer itself."""
-    model, kernel = job.model, job.kernel
-    assert model is not None and isinstance(job.sigma, float)
-    sigma, periodic = job.sigma / 255, getattr(model, "boundary", "open") == "periodic"
+    model, kernel = load_model(request.model), request.kernel
+    kernel = None if kernel is None else kernel.squeeze(0)
+    assert isinstance(request.sigma, float)
+    sigma, periodic = request.sigma / 255, getattr(model, "boundary", "open") == "periodic"
     degraded = clean = read_image(path).expand(model.channels or -1, -1, -1)
     if kernel is not None:
         degraded = blur(clean, kernel, periodic)
@@ -78,14 +81,14 @@ def _planes(pages: list[Picture]) -> np.ndarray:
     return np.concatenate(planes)
 
 
-def _run_on_pair(target: Path, source: Path, job: Job) -> _Trial:
+def _run_on_pair(target: Path, source: Path, request: Request) -> _Trial:
     """Restore a file as `vtv denoise` does, or `vtv deblur`."""
     pages, clean = read_picture(source), _planes(read_picture(target))
     degraded = _planes(pages)
     if degraded.shape != clean.shape:
         raise ValueError(f"its shape {degraded.shape} is not the {clean.shape} of {target}")
     start = time.perf_counter()
-    restored = [process_page(page, job, None, Observer()) for page in pages]
+    restored = [process_page(page, request, Shared(request)) for page in pages]
     seconds = time.perf_counter() - start
     own, shared = shared_ranges(clean, degraded)
     scaled = zip((clean, degraded, _planes(restored)), (own, shared, shared), strict=True)
@@ -97,26 +100,26 @@ def _run_on_pair(target: Path, source: Path, job: Job) -> _Trial:
 
 def run(args: Namespace) -> int:
     check_free([args.csv] if args.csv else [], args.overwrite)
-    paired, narrator = args.degraded is not None, Narrator()
+    paired = args.degraded is not None
     if not paired and (args.model is None or not isinstance(args.sigma, float)):
         raise ValueError(
             "--model and a number for --sigma are required, unless --degraded is given"
         )
-    kernel = Blur(args, narrator).kernel
-    narrator.tell(args.kernel)
+    with telling(args.kernel):
+        kernel = Blur(args).kernel
     if not paired and kernel is not None and kernel.ndim == 4:
         raise ValueError("a 3-D kernel needs --degraded: only planes are blurred here")
-    job = Job(
-        operation="denoise" if kernel is None else "deblur",
+    request = Request(
+        task="denoise" if kernel is None else "deblur",
         sigma="auto" if paired and args.blind else args.sigma,
-        model=load_model(args.model),
+        model=args.model,
         kernel=kernel,
         bayer=None if kernel is None else False,
     )
     files = (
         paired_files(args.data, args.degraded) if paired else [(x,) for x in list_images(args.data)]
     )
-    noise, warm = torch.Generator().manual_seed(args.seed), job.layer(color=False)
+    noise, warm = torch.Generator().manual_seed(args.seed), load_model(Case(request).model)
     warm(torch.zeros(1, warm.channels or 1, 16, 16))  # loads the kernels, which is not to be timed
 
     names, scores = [], []
@@ -125,9 +128,9 @@ def run(args: Namespace) -> int:
             try:
                 with naming(paths[-1]):
                     if paired:
-                        scores.append(_run_on_pair(paths[0], paths[1], job).scores())
+                        scores.append(_run_on_pair(paths[0], paths[1], request).scores())
                     else:
-                        scores.append(_simulate(paths[0], job, args.blind, noise).scores())
+                        scores.append(_simulate(paths[0], request, args.blind, noise).scores())
                 names.append(paths[0].name)
             except (OSError, ValueError) as error:
                 complain(error)

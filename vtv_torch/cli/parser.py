@@ -112,6 +112,7 @@ def _add_restoring(parser: ArgumentParser, command: str) -> None:
     add("--mask", type=Path, required=command == "inpaint", metavar="FILE", help="what to fill")
     _add_model(parser)
     add("--compare", action="store_true", help="also write NAME.compare.png, before and after")
+    add("--dry-run", action="store_true", help="say what would be done and why, and write nothing")
     add("--dtype", choices=["float32"], help="keep the fractions (default: the input's type)")
     add("--tile", type=_count, metavar="N", help=f"a tile's side ({TILE}, or what fits a GPU)")
     add("--device", default="cpu", help="where to restore, such as cuda (%(default)s)")

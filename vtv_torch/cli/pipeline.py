@@ -3,56 +3,93 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from argparse import Namespace
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.axes import check_axes, describe, reorder
-from ..arrays.job import Job, Note, Observer
+from ..arrays.axes import Arrangement, check_axes, depth_axis, describe
+from ..arrays.image import Pixels, with_transparent
+from ..arrays.planning import measure_profile
 from ..arrays.profile import NoiseProfile
+from ..arrays.report import note
+from ..arrays.request import Request
 from ..arrays.rounding import copy_as
-from ..arrays.splitting import Planes, measure_array, process_array, with_transparent
-from ..arrays.volumes.third_axis import are_alike, depth_axis
+from ..arrays.run import restore
+from ..arrays.tiles import Tiler
 from ..io.convert import opaque
 from ..io.floats import in_floats
 from ..io.picture import COLOR_CHANNELS, Layout, Picture, Samples
 from .blur import Blur
 
+_ALIKE = 0.4  # the least correlation of the edges in neighbouring slices of a volume
+
 
 class Shared(NamedTuple):
     """What all inputs of a command have in common."""
 
-    job: Job
-    blur: Blur
-    holes: np.ndarray | None
-    profiles: list[NoiseProfile] | None
+    request: Request
+    blur: Blur = Blur(Namespace())
+    tiler: Tiler = Tiler()
+    holes: np.ndarray | None = None  # (planes, H, W), as a viewer shows the picture
+    profiles: list[NoiseProfile] | None = None  # one for each group of channels
+    dtype: str | None = None  # of the result, if that is not the picture's own
+    dry: bool = False
+
+    def request_for(self, page: Picture) -> Request:
+        """With the page's kernel and voxel, and with σ in the values that are restored."""
+        request, stack = self.request, page.stored_layout.stack()
+        has_slices = depth_axis(stack.axes, stack.shape) == stack.axes.find("Z")
+        return dataclasses.replace(
+            request,
+            sigma=request.sigma * unit(page) if isinstance(request.sigma, float) else request.sigma,
+            kernel=self.blur.for_page(page),
+            spacing=request.spacing or (page.upright_spacing() if has_slices else None),
+        )
+
+    def for_groups(self, request: Request, count: int) -> list[Request]:
+        if self.profiles is not None and len(self.profiles) != count:
+            raise ValueError("the noise profile was measured on another number of channels")
+        given = [dataclasses.replace(request, profile=x) for x in self.profiles or ()]
+        return given or [request] * count
 
 
-def with_axes(picture: Picture, axes: str | None, observer: Observer) -> Picture:
+def with_axes(picture: Picture, axes: str | None) -> Picture:
     """The picture as ``--axes`` says, or as it was read, with a note if that was a guess."""
     shape, own, guessed = picture.stored_layout
     if axes is not None:
         layout = Layout(shape, check_axes(axes, shape))
         return picture if layout.axes == own and not guessed else picture.read_as(layout)
     if guessed and len(shape) > 2:
-        observer.note(Note(describe(shape, own), "axes"))
+        note(describe(shape, own), "axes")
     return picture
 
 
-def note_alike_pages(picture: Picture, job: Job, observer: Observer) -> None:
+def _are_alike(planes: np.ndarray) -> bool:
+    """Whether neighbours in ``(planes, H, W, colours)`` have the same coarse structures."""
+    middle, (rows, columns) = len(planes) // 2, (min(n, 512) // 4 for n in planes.shape[1:3])
+    some = planes[max(0, middle - 2) : middle + 3, : 4 * rows, : 4 * columns]
+    if min(rows, columns) < 2:
+        return False
+    some = np.nan_to_num(some.astype(np.float64), posinf=0, neginf=0)
+    edges = np.diff(some.reshape(len(some), rows, 4, columns, -1).mean((2, 4)))
+    return bool((edges[1:] * edges[:-1]).mean() > _ALIKE * np.square(edges).mean())
+
+
+def note_alike_pages(picture: Picture, request: Request) -> None:
     """Nothing says what the pages of a plain TIFF are, and slices are better restored together."""
     shape, axes, guessed = picture.stored_layout
     unnamed = picture.stored_layout.stack().axes in ("Q", "I") and not guessed
-    if not unnamed or len(picture.pixels) < 3 or (job.dims == 2 and job.model is not None):
+    if not unnamed or len(picture.pixels) < 3 or (request.dims == 2 and request.model is not None):
         return
     named = axes.replace("Q", "Z").replace("I", "Z")
-    if job.dims == 3:
-        observer.note(Note(f"its {shape[0]} pages are taken for slices, as {named}", "axes"))
-    elif are_alike(picture.colors):
-        together = f"--axes {named}" + " and a 3-D kernel" * (job.kernel is not None)
+    if request.dims == 3:
+        note(f"its {shape[0]} pages are taken for slices, as {named}", "axes")
+    elif _are_alike(picture.colors):
+        together = f"--axes {named}" + " and a 3-D kernel" * (request.kernel is not None)
         text = f"its {shape[0]} pages are alike, and are restored one by one; for slices, give"
-        observer.note(Note(f"{text} {together}"))
+        note(f"{text} {together}")
 
 
 def channel_groups(picture: Picture) -> list[tuple[slice, str]]:
@@ -67,7 +104,7 @@ def channel_groups(picture: Picture) -> list[tuple[slice, str]]:
 
 
 def count_pixels(picture: Picture) -> int:
-    """The sum of all that `Observer.advance` will be called with."""
+    """The sum of all that `Report.advance` will be called with."""
     passes = sum(
         run.stop - run.start if kind == "C" else 1 for run, kind in channel_groups(picture)
     )
@@ -87,62 +124,49 @@ def _spread(holes: np.ndarray, stack: Layout, shape: tuple[int, ...]) -> np.ndar
     return np.broadcast_to(holes[..., None], shape)
 
 
-def _views(picture: Picture, *arrays: np.ndarray | None) -> Iterator[tuple[Planes, str]]:
+def _groups(picture: Picture, pixels: Pixels) -> Iterator[tuple[Pixels, str]]:
     """Each group of channels of arrays like the upright pixels, and its leading axes."""
-    stack = picture.stored_layout.stack()
+    stack, shape = picture.stored_layout.stack(), pixels.source.shape
     for run, kind in channel_groups(picture):
-        axes = f"{stack.axes}YX{kind}"
-        views: list = [
-            x if x is None else reorder(x.reshape(*stack.shape, *x.shape[1:])[..., run], axes)[0]
-            for x in arrays
-        ]
-        yield Planes(*views), reorder(np.empty([0] * len(axes)), axes)[1]
+
+        def view(x: np.ndarray, run: slice = run) -> np.ndarray:
+            x = x if x.shape == shape else np.broadcast_to(x, shape)
+            return x.reshape(*stack.shape, *shape[1:])[..., run]
+
+        group, colors = pixels.apply(view), run.stop - run.start if kind == "S" else 1
+        arrangement = Arrangement.of(f"{stack.axes}YX{kind}", group.source.shape, colors)
+        yield arrangement.pixels(group), arrangement.leading
 
 
 def _nodata(picture: Picture) -> np.ndarray | None:
     return None if (marks := picture.nodata()) is None else picture.upright(marks)
 
 
-def measure_page(picture: Picture, job: Job, observer: Observer) -> list[NoiseProfile]:
+def measure_page(picture: Picture, request: Request) -> list[NoiseProfile]:
     """One profile for each group of channels."""
     source = picture.upright(picture.pixels)
-    views = _views(picture, source, source, None, _nodata(picture))
-    return [measure_array(planes, axes, job, observer) for planes, axes in views]
+    groups = _groups(picture, Pixels(source, source, None, _nodata(picture)))
+    return [measure_profile(*group, request) for group in groups]
 
 
-def process_page(
-    picture: Picture,
-    job: Job,
-    holes: np.ndarray | None,
-    observer: Observer,
-    profiles: Sequence[NoiseProfile] | None = None,
-) -> Picture:
-    """The kernel and ``holes`` ``(planes, H, W)`` refer to the picture as a viewer shows it."""
-    pixels = picture.pixels.copy() if job.dtype is None else copy_as(picture.pixels, job.dtype)
-    result = dataclasses.replace(picture, pixels=pixels)
-    source, target = picture.upright(picture.pixels), picture.upright(result.pixels)
-    nodata = _nodata(picture)
-    stack = picture.stored_layout.stack()
-    holes = None if holes is None else _spread(holes, stack, source.shape)
+def process_page(picture: Picture, request: Request, shared: Shared) -> Picture:
+    """The kernel refers to the picture as a viewer shows it."""
+    pixels = copy_as(picture.pixels, shared.dtype or picture.pixels.dtype)
+    result, holes = dataclasses.replace(picture, pixels=pixels), shared.holes
+    source, nodata = picture.upright(picture.pixels), _nodata(picture)
+    holes = None if holes is None else _spread(holes, picture.stored_layout.stack(), source.shape)
     if holes is not None and nodata is not None:  # a void under the mask is filled
         nodata = nodata & ~holes
         result.mask = _shown_where_filled(picture, holes)
-    if isinstance(job.sigma, float):
-        job = dataclasses.replace(job, sigma=job.sigma * unit(picture))
-    if job.spacing is None and depth_axis(stack.axes, stack.shape) == stack.axes.find("Z"):
-        job = dataclasses.replace(job, spacing=picture.upright_spacing())
-    if job.models_the_data and picture.alphas:
-        nodata = with_transparent(nodata, source[..., picture.alphas[:1]], source.shape)
-    views = [*_views(picture, source, target, holes, nodata)]
-    if profiles is not None and len(profiles) != len(views):
-        raise ValueError("the noise profile was measured on another number of channels")
-    for number, (planes, axes) in enumerate(views):
-        profile = None if profiles is None else profiles[number]
-        process_array(planes, axes, dataclasses.replace(job, profile=profile), observer)
+    if request.task == "deblur" and picture.alphas:
+        nodata = with_transparent(nodata, source[..., picture.alphas[:1]])
+    groups = [*_groups(picture, Pixels(source, picture.upright(pixels), holes, nodata))]
+    for group, own in zip(groups, shared.for_groups(request, len(groups)), strict=True):
+        restore(*group, own, shared.tiler, shared.dry)
     if picture.samples.premultiplied and picture.pixels.dtype.kind != "f":
         alpha = picture.pixels[..., picture.alphas[:1]]  # which no colour may come to exceed
         np.minimum(result.colors, np.maximum(alpha, picture.colors), out=result.colors)
-    return result if job.dtype is None else in_floats(result, picture)
+    return result if shared.dtype is None else in_floats(result, picture)
 
 
 def _shown_where_filled(picture: Picture, holes: np.ndarray) -> Picture | None:

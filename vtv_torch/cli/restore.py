@@ -1,18 +1,22 @@
 """``vtv denoise``, ``vtv deblur`` and ``vtv inpaint`` on files."""
 
 import contextlib
-import dataclasses
 import importlib
 import io
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 
 import numpy as np
 from torch import Tensor
 
-from ..arrays.job import Job, load_model
+from ..arrays.planning import measure_profile
 from ..arrays.profile import NoiseProfile
+from ..arrays.report import current
+from ..arrays.request import Request
+from ..arrays.tiles import Tiler
+from ..arrays.wrapping import Wrapped
 from ..common.atomic import atomic_file
 from ..common.devices import check_device
 from ..common.text import printable
@@ -33,7 +37,9 @@ from .pipeline import (
     unit,
     with_axes,
 )
-from .terminal import Narrator, check_free, progress_bar
+from .terminal import check_free, outcome, progress_bar, telling
+
+_ASKED = "sigma", "strength", "model", "kernel_size", "outliers", "stripes", "rician", "bayer"
 
 
 def _stores() -> ModuleType:
@@ -48,32 +54,23 @@ def _stores() -> ModuleType:
 
 
 def run(args: Namespace) -> int:
-    plan, about_kernel = plan_outputs(args), Narrator()
-    blur, spacing = Blur(args, about_kernel), getattr(args, "spacing", None)
-    job = Job(
-        operation=args.command,
-        sigma=args.sigma,
-        strength=args.strength,
-        model=load_model(args.model),
+    files, spacing = plan_outputs(args), getattr(args, "spacing", None)
+    with telling(getattr(args, "kernel", None)):
+        blur = Blur(args)
+    request = Request(
+        args.command if blur.kernel is None else "deblur",
         kernel=blur.kernel,
-        outliers=args.outliers,
-        bayer=args.bayer,
-        stripes=args.stripes,
-        rician=args.rician,
-        tile=args.tile,
-        kernel_size=args.kernel_size,
-        dtype=args.dtype,
-        device=check_device(args.device),
         spacing=spacing if spacing and len(spacing) == 3 else None,
+        **{name: getattr(args, name) for name in _ASKED},
     )
-    work, status = Shared(job, blur, load_holes(args), _profiles(args, job)), 0
-    about_kernel.tell(getattr(args, "kernel", None))
+    tiler, status = Tiler(args.tile, check_device(args.device)), 0
+    given = load_holes(args), _profiles(args, request)
+    shared = Shared(request, blur, tiler, *given, args.dtype, args.dry_run)
     with progress_bar() as bar:
-        task = bar.add_task(args.command, total=len(plan))
-        for done, files in enumerate(plan, 1):
+        task = bar.add_task(args.command, total=len(files))
+        for done, (source, outputs) in enumerate(files, 1):
             try:
-                narrator = Narrator(lambda x: bar.advance(task, x))
-                _process_file(files, work, args, narrator)
+                _process_file(source, outputs, shared, args, lambda x: bar.advance(task, x))
             except (OSError, ValueError) as error:
                 complain(error)
                 status = 1
@@ -81,69 +78,80 @@ def run(args: Namespace) -> int:
     return status
 
 
-def _profiles(args: Namespace, job: Job) -> list[NoiseProfile] | None:
-    if args.noise_from is None:
+def _profiles(args: Namespace, request: Request) -> list[NoiseProfile] | None:
+    if (path := args.noise_from) is None:
         return None
-    narrator = Narrator()
-    with naming(args.noise_from):
-        if is_store(args.noise_from):
-            profiles = _stores().measure_store(args.noise_from, job, args, narrator)
-        else:
-            page = read_picture(args.noise_from, args.max_megapixels)[0]
-            # The axes are those of the inputs, of which this may be one frame.
-            fits = args.axes is not None and len(args.axes) == len(page.stored_layout.shape)
-            page = with_axes(page, args.axes if fits else None, narrator)
-            profiles = measure_page(page, job, narrator)
-    narrator.tell(args.noise_from)
-    return profiles
+    with telling(path), naming(path):
+        store = _stores().open_store(path)[0] if is_store(path) else None
+        page = store.header if store else read_picture(path, args.max_megapixels)[0]
+        # The axes are those of the inputs, of which this may be one frame.
+        fits = args.axes is not None and len(args.axes) == len(page.stored_layout.shape)
+        page = with_axes(page, args.axes if fits else None)
+        if store is None:
+            return measure_page(page, request)
+        return [
+            measure_profile(*Wrapped.of(None, store.array, page.stored_layout.axes)[:2], request)
+        ]
 
 
 def _kernel_file(kernels: list[Tensor], source: Path) -> bytes:
     if not kernels or not all(kernels[0].equal(kernel) for kernel in kernels):
         raise ValueError(f"{source}: --save-kernel needs one kernel, and this has none or several")
-    np.save(file := io.BytesIO(), (kernels[0][0] if kernels[0].ndim == 4 else kernels[0]).numpy())
+    np.save(file := io.BytesIO(), kernels[0].squeeze(0).numpy())
     return file.getvalue()
 
 
 def _process_file(
-    files: tuple[Path, Outputs], task: Shared, args: Namespace, narrator: Narrator
+    source: Path,
+    outputs: Outputs,
+    shared: Shared,
+    args: Namespace,
+    advance: Callable[[float], None],
 ) -> None:
-    source, outputs = files
+    """``advance`` is called with each share of the file that is done."""
     target = outputs["result"]
     exists = Path.is_dir if is_store(target) else Path.is_file
     missing = {x: path for x, path in outputs.items() if not (args.skip_existing and exists(path))}
     if not missing:
         print(printable(f"{source}: skipped, since {target} exists"))
         return
-    if is_store(target):
-        scale, losses = _stores().process_store(source, target, task, args, narrator), list[str]()
-    else:
-        check_free(missing.values(), args.overwrite)
-        scale, losses = _process_picture(source, target, missing, task, args, narrator)
-    narrator.tell(source)
+    losses: list[str] = []
+    with telling(source) as report:
+        if is_store(target):
+            scale = _stores().process_store(source, target, shared, args, advance)
+        else:
+            check_free(missing.values(), args.overwrite or shared.dry)
+            scale, losses = _process_picture(source, target, missing, shared, args, advance)
     for loss in losses:
         complain(f"{target}: {loss}", "note")
-    outcome = narrator.outcome(scale, estimated=not isinstance(task.job.sigma, float))
-    print(printable(f"{source} -> {target}: {outcome}"))
+    text = outcome(report, scale, estimated=not isinstance(shared.request.sigma, float))
+    text = f"would be {'; or '.join(dict.fromkeys(report.plans))}" if shared.dry else text
+    print(printable(f"{source} -> {target}: {text}"))
 
 
 def _process_picture(
-    source: Path, target: Path, missing: Outputs, task: Shared, args: Namespace, narrator: Narrator
+    source: Path,
+    target: Path,
+    missing: Outputs,
+    shared: Shared,
+    args: Namespace,
+    advance: Callable[[float], None],
 ) -> tuple[float, list[str]]:
-    """Returns the unit of the levels that the narrator was told, and what could not be kept."""
-    (job, blur, holes, profiles), pages = task, read_picture(source, args.max_megapixels)
+    """Returns the unit of the levels that were reported, and what could not be kept."""
+    pages, report = read_picture(source, args.max_megapixels), current()
     with naming(source):
-        pages = [with_axes(page, args.axes, narrator) for page in pages]
+        pages = [with_axes(page, args.axes) for page in pages]
     check_fits(target, pages)
-    narrator.total = sum(map(count_pixels, pages))
-    results, kernels = [], []
+    total, results, given = sum(map(count_pixels, pages)), [], []
+    report.advance = lambda pixels: advance(pixels / total)
     with naming(source):
         for page in pages:
-            job = dataclasses.replace(job, kernel=blur.for_page(page, narrator))
-            kernels += [] if job.kernel is None else [job.kernel]
+            request = shared.request_for(page)
+            given += [] if request.kernel is None else [request.kernel]
             if args.axes is None:
-                note_alike_pages(page, job, narrator)
-            results.append(process_page(page, job, holes, narrator, profiles))
+                note_alike_pages(page, request)
+            results.append(process_page(page, request, shared))
+    missing = {} if shared.dry else missing
     losses = []
     with contextlib.ExitStack() as staged:  # no file is replaced until all are written
 
@@ -153,10 +161,10 @@ def _process_picture(
         if "result" in missing:
             losses = stage("result", results)
         if "compare" in missing:
-            stage("compare", [side_by_side(pages[0], results[0], *narrator.kernels[:1])])
+            stage("compare", [side_by_side(pages[0], results[0], *report.kernels[:1])])
         if "residual" in missing:
             stage("residual", [residual(*pair) for pair in zip(pages, results, strict=True)])
         if "kernel" in missing:
             file = staged.enter_context(atomic_file(missing["kernel"], args.overwrite))
-            file.write(_kernel_file([*narrator.kernels, *kernels], source))
+            file.write(_kernel_file([*report.kernels, *given], source))
     return unit(pages[0]), losses

@@ -1,9 +1,8 @@
 """``vtv denoise``, ``vtv deblur`` and ``vtv inpaint`` into a Zarr store, a block at a time."""
 
 import contextlib
-import dataclasses
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,11 +13,13 @@ from dask.task_spec import DataNode, Task
 
 from .. import __version__
 from ..arrays import lazy
-from ..arrays.given import lazy_source
-from ..arrays.job import Job, Note, reference
-from ..arrays.profile import NoiseProfile
+from ..arrays.axes import depth_axis
+from ..arrays.models import reference
+from ..arrays.report import Note, Report, current, note
+from ..arrays.request import Request
+from ..arrays.run import restore
 from ..arrays.tiles import Window, shifted
-from ..arrays.volumes.third_axis import depth_axis
+from ..arrays.wrapping import Wrapped
 from ..io.convert import in_true_values
 from ..io.files import is_store, naming, read_pages
 from ..io.folders import identity
@@ -30,46 +31,37 @@ from ..io.stores.unfinished import Unfinished
 from ..io.tiff.windows import TiffWindows
 from .cluster import runner
 from .pipeline import Shared, channel_groups, process_page, unit, with_axes
-from .terminal import Narrator, check_free
+from .terminal import check_free
 
 # They change where the work runs, and not its result.
 _INCIDENTAL = {"workers", "scheduler", "dashboard", "overwrite", "skip_existing", "rest"}
-_INCIDENTAL |= {"inputs", "output", "max_megapixels", "device"}
-
-
-def _named(image: Image, axes: str | None, narrator: Narrator) -> Image:
-    return image._replace(header=with_axes(image.header, axes, narrator))
+_INCIDENTAL |= {"inputs", "output", "max_megapixels", "device", "dry_run"}
 
 
 def _is_ome(target: Path) -> bool:
     return target.name.lower().endswith(".ome.zarr")
 
 
-def _open(
-    source: Path, target: Path, args: Namespace, narrator: Narrator
-) -> tuple[list[Image], Picture | None]:
+def _open(source: Path, target: Path, args: Namespace) -> tuple[list[Image], Picture | None]:
     """The images; and the picture, if it cannot be read a window at a time."""
     if is_store(source):
-        return [_named(x, args.axes, narrator) for x in open_store(source)], None
+        return [x._replace(header=with_axes(x.header, args.axes)) for x in open_store(source)], None
     is_tiff = source.suffix.lower() in (".tif", ".tiff")
     page, *others = read_pages(source, np.inf if is_tiff else args.max_megapixels, not is_tiff)
     if others:
         raise ValueError(f"a store holds one series, and this has {1 + len(others)}")
-    narrator.note(
-        Note("the store keeps its axes, and as OME-Zarr its voxel size, but no other metadata")
-    )
+    note("the store keeps its axes, and as OME-Zarr its voxel size, but no other metadata")
     if is_tiff and (windows := TiffWindows(source, page)).is_as_stored:
         lazy.check_size(windows.shape)
-        header = with_axes(page, args.axes, narrator)
+        header = with_axes(page, args.axes)
         return [writing.of_picture(windows, header, _is_ome(target))], None
     page = read_pages(source, args.max_megapixels, decode=True)[0] if is_tiff else page
-    page = with_axes(page, args.axes, narrator)
+    page = with_axes(page, args.axes)
     return [writing.of_picture(page.stored(), page, _is_ome(target))], page
 
 
-def _restored_whole(page: Picture, target: Path, shared: Shared, narrator: Narrator) -> Image:
-    job = dataclasses.replace(shared.job, kernel=shared.blur.for_page(page, narrator))
-    result = in_true_values(process_page(page, job, shared.holes, narrator, shared.profiles), [])
+def _restored_whole(page: Picture, target: Path, shared: Shared) -> Image:
+    result = in_true_values(process_page(page, shared.request_for(page), shared), [])
     return writing.of_picture(da.from_array(result.stored(), name=False), result, _is_ome(target))
 
 
@@ -88,35 +80,19 @@ def _holes(holes: np.ndarray | None, layout: Layout) -> np.ndarray | None:
     return np.broadcast_to(np.moveaxis(holes, range(len(places)), places), layout.shape)
 
 
-def measure_store(path: Path, job: Job, args: Namespace, narrator: Narrator) -> list[NoiseProfile]:
-    image = open_store(path)[0]
-    fits = args.axes is not None and len(args.axes) == image.array.ndim
-    axes = _named(image, args.axes if fits else None, narrator).header.stored_layout.axes
-    source, leading = lazy_source(image.array, axes, None, job, plane_by_plane=True)
-    return [lazy.measure_sample(source, leading, job, narrator)]
-
-
 class _Part(NamedTuple):
     """Channels that are restored together, and where they begin along each axis."""
 
-    restoration: lazy.Restoration
+    graph: lazy.Graph
     first: tuple[int, ...]
 
     def blocks(self) -> list[tuple[Window, Any]]:
-        shape = self.restoration.source.image.shape
-        return [
-            (shifted(index, shape, self.first), done) for index, done in self.restoration.blocks
-        ]
+        return [(shifted(x, self.graph.shape, self.first), done) for x, done in self.graph.blocks]
 
 
-def _plan(image: Image, shared: Shared | None, args: Namespace, narrator: Narrator) -> list[_Part]:
+def _plan(image: Image, shared: Shared) -> list[_Part]:
     """A TIFF's bands are restored apart from its colours, as they are when it is read whole."""
-    header, job, holes = image.header, Job("denoise", strength=0), None
-    if shared is not None:
-        job = dataclasses.replace(shared.job, kernel=shared.blur.for_page(header, narrator))
-        if job.spacing is None and "Z" in header.stored_layout.axes:
-            job = dataclasses.replace(job, spacing=header.spacing)
-        holes = _holes(shared.holes, header.stored_layout)
+    header, holes = image.header, _holes(shared.holes, image.header.stored_layout)
     axes, origin = header.stored_layout.axes, (0,) * image.array.ndim
     groups = [(image.array, axes, origin, holes)]
     if (
@@ -133,15 +109,12 @@ def _plan(image: Image, shared: Shared | None, args: Namespace, narrator: Narrat
             )
             for run, kind in channel_groups(header)
         ]
-    profiles = shared and shared.profiles
-    if profiles and len(profiles) != len(groups):
-        raise ValueError("the noise profile was measured on another number of channels")
-    parts = []
-    for number, (array, letters, first, own) in enumerate(groups):
-        job = dataclasses.replace(job, profile=profiles[number] if profiles else None)
-        source, leading = lazy_source(array, letters, own, job)
-        model = shared and reference(args.model)
-        parts.append(_Part(lazy.restore(source, leading, job, model, narrator), first))
+    parts, requests = [], shared.for_groups(shared.request_for(header), len(groups))
+    for (array, letters, first, own), request in zip(groups, requests, strict=True):
+        whole, leading, graph = Wrapped.of(None, array, letters, own, request.task == "deblur")
+        graph.dtype = np.dtype(shared.dtype or graph.dtype)
+        restore(whole, leading, request, shared.tiler, shared.dry)
+        parts.append(_Part(graph, first))
     return parts
 
 
@@ -161,7 +134,7 @@ def _stages(
     """For each part, and then each smaller level: a graph, and each block's key by its mark."""
 
     def stage(label: str, function: Any, calls: list[Any]) -> tuple[str, dict[Any, Any], Any]:
-        name = f"write-{label}-{parts[0].restoration.source.name}"
+        name = f"write-{label}-{parts[0].graph.name}"
         keys = {f"{number}-{label}-{block}": (name, block) for block in range(len(calls))}
         pairs = zip(keys.items(), calls, strict=True)
         return name, {k: Task(k, function, *x, out.marks / mark) for (mark, k), x in pairs}, keys
@@ -174,7 +147,7 @@ def _stages(
             for index, done in part.blocks()
         ]
         name, tasks, keys = stage(f"0.{count}", levels.write_block, calls)
-        yield part.restoration.graph(name, tasks), keys
+        yield part.graph.ending_in(name, tasks), keys
     for depth, level in enumerate(image.levels[1:], 1):
         assert level.finer is not None
         own, factors = held[level.path], DataNode(None, level.factors)
@@ -215,19 +188,24 @@ def _check_target(source: Path, target: Path, images: list[Image], overwrite: bo
 
 
 def process_store(
-    source: Path, target: Path, shared: Shared, args: Namespace, narrator: Narrator
+    source: Path, target: Path, shared: Shared, args: Namespace, advance: Callable[[float], None]
 ) -> float:
-    """Returns the unit of the levels that the narrator was told."""
+    """Returns the unit of the levels that were reported."""
     with naming(source):
-        images, page = _open(source, target, args, narrator)
-    _check_target(source, target, images, args.overwrite)
+        images, page = _open(source, target, args)
+    _check_target(source, target, images, args.overwrite or shared.dry)
     with naming(source):
         record = _record(source, args)
-        if page is not None:
-            images = [_restored_whole(page, target, shared, narrator)]
-        plans = [_plan(x, shared if page is None else None, args, narrator) for x in images]
+        if page is None:
+            plans = [_plan(x, shared) for x in images]
+        else:
+            images = [_restored_whole(page, target, shared)]
+            with Report().collecting():  # what is left is to copy the result
+                plans = [_plan(images[0], Shared(Request("denoise", strength=0)))]
+    if shared.dry:
+        return unit(images[0].header)
     cuts = [_cuts(*pair) for pair in zip(images, plans, strict=True)]
-    out = Unfinished(target, record | {"blocks": cuts})
+    out, report = Unfinished(target, record | {"blocks": cuts}), current()
 
     def create(store: Path) -> None:
         writing.copy_all_else(source, images, store)
@@ -235,12 +213,12 @@ def process_store(
             for level in image.levels:
                 whole = [(0, n) for n in level.shape]
                 own = whole if level.finer else _in_order(starts, image)
-                writing.create_level(store, image, level, own, parts[0].restoration.dtype)
+                writing.create_level(store, image, level, own, parts[0].graph.dtype)
         writing.describe_levels(store, images)
 
     def finished(notes: tuple[Note, ...]) -> None:
-        narrator.notes |= dict.fromkeys(notes)
-        narrator.advance(1)
+        report.notes |= dict.fromkeys(notes)
+        advance(1 / total)
 
     with _naming_either(source, target), runner(args) as run, out.locked():
         done = out.begin(create, args.overwrite)
@@ -249,10 +227,10 @@ def process_store(
             for n, pair in enumerate(zip(images, plans, strict=True))
             for x in _stages(n, *pair, out)
         ]
-        narrator.total = sum(len(keys) for _, keys in stages)
+        total = sum(len(keys) for _, keys in stages)
         if done:
-            narrator.note(Note(f"{len(done)} of {narrator.total} blocks were done already"))
-        narrator.advance(len(done))
+            note(f"{len(done)} of {total} blocks were done already")
+        advance(len(done) / total)
         for graph, keys in stages:
             if missing := [key for mark, key in keys.items() if mark not in done]:
                 run(graph, missing, finished)

@@ -1,18 +1,18 @@
 """What the commands print."""
 
+import contextlib
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from rich.box import SIMPLE_HEAD
 from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
-from torch import Tensor
 
-from ..arrays.job import Note, Notes
+from ..arrays.report import Note, Report
 from ..common.text import printable
-from .console import complain
+from .console import complain, flag
 
 _SEVERAL_FLAGS = {
     "kernel": "--kernel, --motion or --gaussian",
@@ -20,47 +20,29 @@ _SEVERAL_FLAGS = {
 }
 
 
-class Narrator(Notes):
-    """Keeps what is decided about one file until that is done, and moves a progress bar."""
-
-    def __init__(self, on_share: Callable[[float], None] = lambda share: None) -> None:
-        self.on_share, self.total = on_share, 1
-        super().__init__()
-        self.levels: list[float] = []
-        self.removals: list[float] = []
-        self.kernels: list[Tensor] = []
-
-    def found_kernel(self, kernel: Tensor) -> None:
-        self.kernels.append(kernel)
-
-    def measured(self, sigma: float) -> None:
-        self.levels.append(sigma)
-
-    def removed(self, level: float) -> None:
-        self.removals.append(level)
-
-    def advance(self, pixels: float) -> None:
-        self.on_share(pixels / self.total)
-
-    def outcome(self, unit: float, estimated: bool) -> str:
-        """The level of white noise; or, where there is no such level, what was removed."""
-        if not (values := self.levels or self.removals):
-            return "unchanged"
-        shown = " to ".join(dict.fromkeys(f"{x / unit:.4g}" for x in (min(values), max(values))))
-        return f"sigma {shown}" + " (estimated)" * estimated if self.levels else f"removed {shown}"
-
-    def tell(self, path: Path | None) -> None:
-        for note in self.notes:
-            override = f" ({_flag(note)} overrides this)" if note.argument else ""
-            complain(f"{path}: {note.text}{override}", "note")
+def outcome(report: Report, unit: float, estimated: bool) -> str:
+    """The level of white noise; or, where there is no such level, what was removed."""
+    if not (values := report.levels or report.removals):
+        return "unchanged"
+    shown = " to ".join(dict.fromkeys(f"{x / unit:.4g}" for x in (min(values), max(values))))
+    return f"sigma {shown}" + " (estimated)" * estimated if report.levels else f"removed {shown}"
 
 
-def _flag(note: Note) -> str:
-    """How the command spells the argument that overrides a decision."""
+@contextlib.contextmanager
+def telling(path: Path | None) -> Iterator[Report]:
+    """Print what was decided about a file, once that is done."""
+    with Report().collecting() as report:
+        yield report
+    for note in report.notes:
+        override = f" ({_override(note)} overrides this)" if note.argument else ""
+        complain(f"{path}: {note.text}{override}", "note")
+
+
+def _override(note: Note) -> str:
     if note.argument in _SEVERAL_FLAGS:
         return _SEVERAL_FLAGS[note.argument]
-    flag = ("--no-" if note.value is False else "--") + note.argument.replace("_", "-")
-    return f"{flag} {note.value}" if isinstance(note.value, str) else flag
+    name = flag("no_" * (note.value is False) + note.argument)
+    return f"{name} {note.value}" if isinstance(note.value, str) else name
 
 
 def progress_bar() -> Progress:

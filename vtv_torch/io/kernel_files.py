@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from ..arrays.deconvolution.psf import check_kernel, is_deep, normalised
+from ..arrays.psf import check_kernel, is_deep, normalised
 from . import kernel_tables
 from .convert import as_shown
 from .files import SUFFIXES, naming, read_picture, suffix_of
@@ -50,5 +50,4 @@ def read_kernel(path: str | os.PathLike[str]) -> Tensor:
     """
     values, _ = read_with_voxel(Path(path))
     with naming(Path(path)):
-        kernel = normalised(check_kernel(values).mean(0)[None])
-    return kernel[0] if kernel.ndim == 4 else kernel
+        return normalised(check_kernel(values).mean(0)[None])[0]

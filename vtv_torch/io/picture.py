@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays.planes import marked
+from ..arrays.image import is_gray, marked
 from ..arrays.ranges import Range, value_range
 from ..arrays.rounding import cast
-from ..arrays.splitting import is_gray
 from ..common.checks import check_spacing
 
 __all__ = ["COLOR_CHANNELS", "Layout", "Picture", "Request", "Samples", "cast", "space_of"]
@@ -30,7 +29,7 @@ class Request(NamedTuple):
         if pixels > self.max_megapixels * 1e6:
             raise ValueError(
                 f"{pixels / 1e6:.6g} megapixels is over the limit of {self.max_megapixels:g};"
-                " --max-megapixels raises it"
+                " max_megapixels= raises it"
             )
 
     def check_still(self, frames: int) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.volumes.third_axis import depth_axis
+from ..arrays.axes import depth_axis
 from .convert import as_shown
 from .files import MAX_MEGAPIXELS, read_pages
 from .picture import Picture

@@ -55,3 +55,11 @@ def fill_large_holes(
     coarse = solve(total / share.clamp_min(0.25), (share > 0) & (touched == 0))
     fine = _enlarged(coarse, 2, f, "bicubic" if flat else "trilinear")
     return torch.where(large > 0, fine, f), mask | (large > 0)
+
+
+def filled(image: Tensor) -> tuple[Tensor, Tensor | None]:
+    """With a first guess in the place of NaN; and ones where it was finite, unless that is all."""
+    if (finite := image.isfinite()).all():
+        return image, None
+    weights = finite.to(image.dtype)
+    return fill_holes(image.where(finite, 0), weights), weights

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arrays.job import Solver
+from ..arrays.models import Solver
 from ..common.devices import full_precision
 from ..estimation.noise_statistics import NoiseStatistics, noise_statistics
 from ..metrics import psnr

@@ -14,7 +14,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.data import DataLoader
 
-from ..arrays.job import Solver
+from ..arrays.models import Solver
 from ..common.atomic import write_bytes
 from ..layer import VTVSplitBregman
 from .batch import predict

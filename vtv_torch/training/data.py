@@ -10,7 +10,7 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch import nn
 from torch.utils.data import ConcatDataset, DataLoader, Dataset, DistributedSampler, Subset
 
-from ..arrays.job import Solver
+from ..arrays.models import Solver
 from ..arrays.ranges import Range
 from ..common.checks import check_count
 from ..io import EXAMPLES, example_path, list_images

@@ -11,7 +11,7 @@ from pytorch_optimizer import SOAP
 from torch import Tensor, nn
 from torch.utils.data import default_collate
 
-from ..arrays.job import Solver
+from ..arrays.models import Solver
 from ..common.checks import check_number
 from ..layer import VTVSplitBregman, periodic_twin
 from ..plug_and_play import PlugAndPlay

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..arrays.job import Solver
+from ..arrays.models import Solver
 from ..layer import VTVSplitBregman
 from ..model import weights
 from ..plug_and_play import PlugAndPlay

@@ -3,22 +3,8 @@
 It needs the extra ``zarr``, and is imported when such an array is first given.
 """
 
-from .graph import Restoration, restore
-from .sampling import measure_sample
-from .source import Layout, Source, as_dask, in_kind, values_and_mask
-from .stored import MissingStoreError, Stored, check_size, marks_of
+from .graph import Graph, as_dask
+from .image import LazyImage
+from .stored import MissingStoreError, Stored, check_size
 
-__all__ = [
-    "Layout",
-    "MissingStoreError",
-    "Restoration",
-    "Source",
-    "Stored",
-    "as_dask",
-    "check_size",
-    "in_kind",
-    "marks_of",
-    "measure_sample",
-    "restore",
-    "values_and_mask",
-]
+__all__ = ["Graph", "LazyImage", "MissingStoreError", "Stored", "as_dask", "check_size"]

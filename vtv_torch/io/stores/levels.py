@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays.job import Note
+from ...arrays.image import marked
+from ...arrays.lazy.graph import Done
 from ...arrays.lazy.stored import Index, Stored, marks_of, read
-from ...arrays.lazy.tasks import Done, in_type
-from ...arrays.planes import marked
+from ...arrays.report import Note
+from ...arrays.rounding import stored
 from ..folders import flush
 
 _READ = 16_000_000  # values of the finer level that one task reads, unless one chunk needs more
@@ -21,7 +22,7 @@ def _write(values: np.ndarray, level: Stored, index: Index, mark: Path) -> None:
     """The mark is made last, so that a block with one is on the disk even after a power cut."""
     array, root = level.array, Path(level.array.store.root)  # type: ignore[attr-defined]
     level.check()  # or Zarr would make the folders on a node that lacks the mount
-    array[index] = in_type(values, array.dtype)
+    array[index] = values
     spans = (x.indices(n)[:2] for x, n in zip(index, array.shape, strict=True))
     sides = zip(spans, array.shards or array.chunks, strict=True)
     places = itertools.product(*(range(a // side, -(-b // side)) for (a, b), side in sides))
@@ -65,10 +66,14 @@ def write_smaller(
         shares = _means(~voids, bounds)
         means = _means(np.where(voids, 0, values), bounds) / np.where(shares, shares, 1)
         first = values[np.ix_(*(x[:-1] - x[0] for x in bounds))]
-        _write(np.where(shares, in_type(means, values.dtype), first), level, index, mark)
+        _write(np.where(shares, _rounded(means, values.dtype), first), level, index, mark)
     else:
-        _write(_means(values, bounds), level, index, mark)
+        _write(_rounded(_means(values, bounds), values.dtype), level, index, mark)
     return ()
+
+
+def _rounded(means: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    return means if means.dtype == dtype else stored(means[..., None], dtype)[..., 0]
 
 
 def _means(values: np.ndarray, bounds: Sequence[np.ndarray]) -> np.ndarray:

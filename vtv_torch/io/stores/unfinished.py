@@ -52,7 +52,7 @@ class Unfinished:
             if not overwrite:
                 raise FileExistsError(
                     f"{self.folder.name} is left from other options or another input;"
-                    " remove it, or start again with --overwrite"
+                    " remove it, or start again with overwrite="
                 )
             self.record.unlink()
         for path in (*self.marks.iterdir(), *self._contents()):

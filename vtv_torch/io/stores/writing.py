@@ -33,7 +33,7 @@ def of_picture(array: Any, header: Picture, is_ome: bool) -> Image:
 def _ome_axes(axes: str) -> str:
     letters = axes.translate(str.maketrans("SQIN", "CZZT"))
     if len({*letters}) < len(letters):
-        raise ValueError(f"OME-Zarr cannot hold the axes {axes}; name them with --axes")
+        raise ValueError(f"OME-Zarr cannot hold the axes {axes}; name them with axes=")
     return letters
 
 

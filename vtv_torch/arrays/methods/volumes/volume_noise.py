@@ -1,10 +1,8 @@
-"""How a volume's noise varies by brightness, by slice and by frequency, from bounded samples.
+"""How a volume's noise varies by brightness, by slice and by frequency, from bounded samples."""
 
-The steps take their samples as arguments, so that a lazy array can run each as a task.
-"""
-
+import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,24 +10,23 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...estimation.flat_blocks import tones
-from ...estimation.noise_curve import NoiseCurve
-from ...estimation.noise_statistics import BLOCK, NoiseStatistics
-from ...estimation.white_noise import white_level
-from ...noise import estimate_sigma
-from ...solver.holes import fill_holes
-from ..job import Job, Observer, Solver
-from ..plane import noise_of
-from ..plane_noise import level_for, read_sample, sample_of, white_curve
-from ..planes import Planes
-from ..profile import PlaneNoise
-from ..ranges import Scale
-from ..tiles import Window
+from ....estimation.flat_blocks import tones
+from ....estimation.noise_curve import NoiseCurve
+from ....estimation.noise_statistics import BLOCK, NoiseStatistics
+from ....estimation.white_noise import white_level
+from ....noise import estimate_sigma
+from ....solver.holes import filled
+from ...image import Image, Pixels, runs
+from ...models import FOR_WHITE_NOISE
+from ...noise import SAMPLE, Estimator, Sample, level_for, read_sample, white_curve
+from ...profile import PlaneNoise
+from ...ranges import Scale
+from ...tiles import Window
 from . import slab_dct
-from .slice_similarity import per_slice
 
-SAMPLES, _SAMPLE_SIDE = 8, 256  # the slabs of each view in which the noise is measured
-_VISIBLE = 0.01  # of the range
+_SAMPLES, _SAMPLE_SIDE = 8, 256  # the slabs of each view in which the noise is measured
+_RUN = 4 * SAMPLE  # values in the slices that one task measures
+_VISIBLE = 0.01  # of the range: fainter differences between slices may be the scene's own
 _BINS = 12  # of brightness
 _ALIKE = 1.3  # slices whose levels are within this factor of the median count as equal
 _SHARED = 0.8  # slices share their noise if the highest frequency has less than this part of it
@@ -74,12 +71,33 @@ class VolumeNoise(NamedTuple):
         return factors, factors * _by_brightness(self.kind.curve, tone)
 
 
-def sample_windows(size: Sequence[int], axis: int) -> list[Window]:
+def measure_volume(image: Image, estimator: Estimator, strength: float) -> Any:
+    """The `VolumeNoise` of ``(D, H, W, colours)``."""
+    size, given = image.size, estimator.given()
+    slabs = [
+        [image.cut(x) for x in _sample_windows(size, axis)] for axis in range(1 if given else 3)
+    ]
+    kind: Any = Kind()
+    if estimator.sigma is None:
+        may_be_white = estimator.finds_any and not estimator.layer.color
+        slices = estimator.sample(image.some(_SAMPLES)) if may_be_white else None
+        kind = image.submit(_find_kind, estimator, slabs[0], slices)
+    if given:
+        groups = [[SliceNoise(given, float(given.level))] * size[0]]  # type: ignore[arg-type]
+    else:
+        bands = image.bands(SAMPLE, estimator.rows, axis=1) if image.is_lazy else image
+        parts = map(bands.cut, runs(size[0], bands.count(np.s_[1:]), _RUN))
+        groups = [image.submit(_measure_slices, estimator, part, kind) for part in parts]
+    volume = image.submit(_joined, estimator, groups, kind)
+    return image.submit(_with_views, estimator, volume, slabs, size, strength)
+
+
+def _sample_windows(size: Sequence[int], axis: int) -> list[Window]:
     """A few slabs, spread along an axis. A thin volume is seen from the front only."""
     if axis and min(size) < BLOCK:
         return []
     places = slab_dct.slabs_of(size[axis])
-    picks = ((torch.arange(SAMPLES) + 0.5) * len(places) / SAMPLES).long().unique()
+    picks = ((torch.arange(_SAMPLES) + 0.5) * len(places) / _SAMPLES).long().unique()
     middle = [slice(s := max(0, n - _SAMPLE_SIDE) // 2, s + _SAMPLE_SIDE) for n in size]
     return [
         (*middle[:axis], slice(first, last + 1), *middle[axis + 1 :])
@@ -87,11 +105,9 @@ def sample_windows(size: Sequence[int], axis: int) -> list[Window]:
     ]
 
 
-def read_slab(slab: Planes, scale: Scale, job: Job) -> Slab:
-    """Where there is no pilot: holes are filled roughly, and no data are zero."""
-    f = read_sample(slab, scale, job, skips_padding=False).movedim(1, 0)
-    if not (read := f.isfinite()).all():
-        f = fill_holes(f.where(read, 0), read.to(f.dtype))
+def _read_slab(slab: Pixels, scale: Scale) -> Slab:
+    """Holes are filled roughly, and nodata is zero."""
+    f = filled(read_sample(slab, scale, skips_padding=False).movedim(1, 0))[0]
     if slab.nodata is not None:
         f = f.masked_fill(torch.tensor(slab.nodata).movedim(-1, 1), 0)
     return f, _tone(f)
@@ -128,18 +144,16 @@ def _white_between_slices(slabs: Sequence[Tensor]) -> NoiseCurve | None:
 
 
 @torch.no_grad()
-def find_kind(
-    slabs: Sequence[Slab], slices: Sequence[Planes], scale: Scale, layer: Solver, job: Job
-) -> Kind:
-    """From the front view's samples, and from a few whole slices."""
+def _find_kind(estimator: Estimator, front: Sequence[Pixels], slices: Sample | None) -> Kind:
+    """From the front view's slabs, and from a few whole slices if the noise may be white."""
+    slabs = [_read_slab(x, estimator.scale) for x in front]
     pairs = [_finest(*slab) for slab in slabs]
     energy, tone = (torch.cat(x).flatten().numpy() for x in zip(*pairs, strict=True))
     if not energy.any():
         return Kind()
     white = None
-    if job.finds_noise and not layer.color:
-        white = white_curve(sample_of(slices, scale, layer, job), layer)
-        white = white or _white_between_slices([f for f, _ in slabs])
+    if slices is not None:
+        white = white_curve(slices, estimator.layer) or _white_between_slices([f for f, _ in slabs])
     if white is not None:
         grid = np.linspace(0, 1, 33) ** 2 * 1.5 + white.dark
         variance = white.variance(torch.from_numpy(grid)).numpy()
@@ -161,12 +175,14 @@ def find_kind(
 
 
 @torch.no_grad()
-def measure_slice(
-    plane: Planes, kind: Kind, scale: Scale, layer: Solver, job: Job, observer: Observer
-) -> SliceNoise:
+def _measure_slices(estimator: Estimator, slices: Pixels, kind: Kind) -> list[SliceNoise]:
+    return [_measure_slice(estimator, plane, kind) for plane in slices.each(1)]
+
+
+def _measure_slice(estimator: Estimator, plane: Pixels, kind: Kind) -> SliceNoise:
     finest = 0.0
-    if job.finds_noise:
-        f = read_sample(plane.middle(2 * _SAMPLE_SIDE), scale, job)[None]
+    if estimator.sigma is None:
+        f = read_sample(plane.middle(2 * _SAMPLE_SIDE), estimator.scale)[None]
         known = f.isfinite()
         tone = f if kind.curve is None else _tone(f.where(known, f.nanmean()).nan_to_num())
         factors = _by_brightness(kind.curve, tone)
@@ -175,21 +191,22 @@ def measure_slice(
         finest = white_level(f, None if known.all() else known).item()
     if kind.white is not None:
         return SliceNoise(None, finest, finest)
-    noise = noise_of(plane, scale, layer, job, observer)
+    noise = dataclasses.replace(estimator, known=None).of([plane])
     level = noise.level.level if isinstance(noise.level, NoiseStatistics) else noise.level
     return SliceNoise(noise, level.item() if isinstance(level, Tensor) else finest, finest)
 
 
 @torch.no_grad()
-def join_slices(
-    each: Sequence[SliceNoise], kind: Kind, job: Job, given: PlaneNoise | None
-) -> VolumeNoise:
-    """All but the views. A ``given`` noise is that of every slice alone."""
+def _joined(estimator: Estimator, groups: list[list[SliceNoise]], kind: Kind) -> VolumeNoise:
+    """All but the views. A profile's noise is that of every slice alone."""
+    each, given = [x for group in groups for x in group], estimator.known
     slices, levels = [given or x.noise for x in each], torch.tensor([x.level for x in each])
     if not levels.any():
         return VolumeNoise(slices, torch.ones_like(levels))
     sigma = levels[levels > 0].median().item()
-    factors = _factors(torch.tensor([x.finest for x in each]) if job.finds_noise else levels)
+    factors = _factors(
+        torch.tensor([x.finest for x in each]) if estimator.sigma is None else levels
+    )
     if kind.white is not None:
         # A few photons mislead the slices' own estimates, and crowded structures raise them.
         sigma = kind.usual if 1 / _ALIKE < sigma / kind.usual < 2 else sigma
@@ -197,21 +214,8 @@ def join_slices(
             x if kind.curve is None else kind.white.scaled(x.item() / kind.usual)
             for x in sigma * factors
         )
-        slices = [given or PlaneNoise(x, "gray") for x in curves]
+        slices = [given or PlaneNoise(x, FOR_WHITE_NOISE.gray) for x in curves]
     return VolumeNoise(slices, factors, sigma, kind)
-
-
-def by_pairs(
-    volume: VolumeNoise, kind: Kind, read: Callable[[Window], Slab], size: Sequence[int]
-) -> VolumeNoise:
-    """With this curve, and with factors from neighbouring slices, whose holes they tell apart."""
-    if kind.curve is None:
-        return volume._replace(factors=torch.ones(size[0]))
-    ratios, (_, *middle) = [], sample_windows(size, 0)[0]
-    for z in range(size[0] - 1):
-        energy, tone = _finest(*read((slice(z, z + 2), *middle)))
-        ratios.append(energy.mean() / _by_brightness(kind.curve, tone[None]).square().mean())
-    return volume._replace(kind=kind, factors=_factors(per_slice(torch.stack(ratios)).sqrt()))
 
 
 def _factors(levels: Tensor) -> Tensor:
@@ -220,30 +224,36 @@ def _factors(levels: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def with_views(
+def _with_views(
+    estimator: Estimator,
     volume: VolumeNoise,
-    read: Callable[[Window], Slab],
+    slabs: list[list[Pixels]],
     size: Sequence[int],
-    layer: Solver,
-    job: Job,
+    strength: float,
 ) -> VolumeNoise:
-    """``read`` is asked only for `sample_windows`."""
-    views = []
+    """A view is left out if it has no noise, and all are if the slices share theirs."""
+    views, is_given = [], estimator.given() is not None
     for axis in range(3 if volume.sigma and min(size) >= BLOCK else bool(volume.sigma)):
-        view = _view(volume, axis, read, size, layer, job)
-        if view is None and axis == 0:
+        count = min(slab_dct.THICKNESS, size[axis])
+        noise: Any = [torch.tensor(volume.sigma / count**0.5)] * count
+        if not (is_given and axis) and volume.kind.white is None:
+            read = (_read_slab(x, estimator.scale) for x in slabs[axis])
+            plain, planes = _frequencies(volume, axis, read, size)
+            expected = 0.0 if axis else volume.sigma * (strength if is_given else 1)
+            found = _of_frequencies(estimator, plain, planes, expected)
+            noise = noise if is_given and found else found
+        if not noise and axis == 0:
             break
-        views += [] if view is None else [view]
+        views += [View(axis, noise)] if noise else []
     return volume._replace(views=tuple(views))
 
 
 def _frequencies(
-    volume: VolumeNoise, axis: int, read: Callable[[Window], Slab], size: Sequence[int]
+    volume: VolumeNoise, axis: int, slabs: Iterable[Slab], size: Sequence[int]
 ) -> tuple[Tensor, Tensor]:
     """A slice of each of a few slabs, and their frequencies as the model gets them, end to end."""
     strips = []
-    for window in sample_windows(size, axis):
-        f, tone = read(window)
+    for window, (f, tone) in zip(_sample_windows(size, axis), slabs, strict=True):
         spread = volume.spread(window[0], tone)[1]
         f, spread = (slab_dct.turned(x, axis) for x in (f, spread))
         planes = slab_dct.transform(f[None] - f[:1])[:, 0]  # so that equal slices give exactly 0
@@ -255,27 +265,15 @@ def _frequencies(
     return joined[0], joined[1:]
 
 
-def _view(
-    volume: VolumeNoise,
-    axis: int,
-    read: Callable[[Window], Slab],
-    size: Sequence[int],
-    layer: Solver,
-    job: Job,
-) -> View | None:
-    """``None`` if it has no noise, or from the front only noise that the slices share."""
-    given, count = isinstance(job.sigma, float), min(slab_dct.THICKNESS, size[axis])
-    noise: list[Any] = [torch.tensor(volume.sigma / count**0.5)] * count
-    if (given and axis) or volume.kind.white is not None:
-        return View(axis, noise)
-    plain, planes = _frequencies(volume, axis, read, size)
-    if layer.meter is not None:
+def _of_frequencies(
+    estimator: Estimator, plain: Tensor, planes: Tensor, expected: float
+) -> list[Any] | None:
+    """The noise of each, unless one has none, or the highest has far less than ``expected``."""
+    if (layer := estimator.layer).meter is not None:
         noise = [level_for(layer, x) for x in planes]
-        return View(axis, noise) if all(x.level.all() for x in noise) else None
+        return noise if all(x.level.all() for x in noise) else None
     inside = (planes[1:] != 0.5).any(0)  # a masked background has no noise
     own, *levels = (estimate_sigma(x, inside) for x in (plain, *planes))
-    expected = min(own.item(), volume.sigma * (job.strength if given else 1))
-    if not axis and (levels[-1].item() * count**0.5 < _SHARED * expected or not inside.any()):
-        return None
-    noise = noise if given else levels
-    return View(axis, noise) if all(x.all() for x in noise) else None
+    is_shared = levels[-1].item() * len(planes) ** 0.5 < _SHARED * min(own.item(), expected)
+    has_noise = inside.any() if estimator.given() else all(x.all() for x in levels)
+    return levels if has_noise and not is_shared else None

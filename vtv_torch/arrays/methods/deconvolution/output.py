@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..job import Note, Observer
-from ..rounding import stored
+from ...image import Pixels
+from ...report import note
+from ...rounding import stored
 from .observation import Observation
 
 # Of the flux: a few highlights of any 8-bit photograph overshoot. More is logged, or warned of.
@@ -14,12 +15,12 @@ _CLIPPED = 0.01  # of the flux, which may lie in clipped pixels
 _SLAB = 1 << 22  # values that are converted at a time
 
 
-def flux_sums(result: np.ndarray, seen: Observation) -> np.ndarray:
+def flux_sums(image: Pixels, result: np.ndarray, seen: Observation) -> np.ndarray:
     """For each colour: the pixels that were read, those clipped, and the sums before and after."""
-    sums = []
+    sums, missing = [], image.missing()
     for color in range(result.shape[-1]):
-        source, unread = seen.source[..., color], seen.unread
-        read: Any = True if unread is None else ~unread[..., color % unread.shape[-1]]
+        source = image.source[..., color]
+        read: Any = True if missing is None else ~missing[..., color % missing.shape[-1]]
         count, clipped = source.size if read is True else np.count_nonzero(read), 0
         if seen.clipping is not None:
             level = seen.clipping * seen.range.span + seen.range.black
@@ -44,25 +45,22 @@ def keep_flux(result: np.ndarray, sums: np.ndarray, seen: Observation, dark: flo
             restored += dark
 
 
-def write(result: np.ndarray, seen: Observation, target: np.ndarray, observer: Observer) -> None:
+def write(image: Pixels, result: np.ndarray, seen: Observation) -> None:
     """``result`` is on the range of ``seen``."""
-    dtype, (black, span) = target.dtype, seen.range
+    dtype, (black, span) = image.target.dtype, seen.range
     info: Any = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
     lowest = -np.inf if seen.lowest is None else min(0.0, seen.lowest * span + black)
     rows, lost, total = max(1, _SLAB // result[0].size), 0.0, 0.0
-    for part in (np.s_[at : at + rows] for at in range(0, len(result), rows)):
-        source = seen.source[part]
-        values = np.maximum(result[part].astype(np.float64) * span + black, lowest)
-        if seen.kept is not None:
-            values = np.where(seen.kept[part], 0, values)
+    for window in (np.s_[at : at + rows] for at in range(0, len(result), rows)):
+        part = image.cut(window)
+        values = np.maximum(result[window].astype(np.float64) * span + black, lowest)
+        values = values if part.nodata is None else np.where(part.nodata, 0, values)
         held = values.clip(float(info.min), float(info.max))
         beyond = abs(values - held)
-        lost += beyond.sum(where=(beyond > 0.5) & (source < info.max))
+        lost += beyond.sum(where=(beyond > 0.5) & (part.source < info.max))
         total += abs(held).sum()
-        target[part] = stored(held, dtype, source, None if seen.kept is None else seen.kept[part])
+        part.target[...] = stored(held, dtype, part.source, part.nodata)
     if (share := lost / max(total + lost, 1e-300)) > _SLIGHT * (dtype == np.uint8):
         text = f"the result is clipped to what {dtype.name} holds, which takes {100 * share:.2g}%"
         doubtful = dtype != np.uint8 or (share > _NOTICEABLE and seen.clipping is None)
-        observer.note(
-            Note(f"{text} of its flux; a floating-point input keeps it", doubtful=doubtful)
-        )
+        note(f"{text} of its flux; a floating-point input keeps it", doubtful=doubtful)

@@ -9,16 +9,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...common.devices import moved
-from ...estimation.noise_statistics import NoiseStatistics
-from ...model.tiling import Tiling
-from ..job import Job, Observer, Solver, shipped
-from ..plane_noise import to_fill
-from ..planes import Planes
-from ..ranges import Scale
-from ..tiles import Window, each_tile
+from ....common.devices import moved
+from ....estimation.noise_statistics import NoiseStatistics
+from ....model.tiling import Tiling
+from ... import report
+from ...image import Pixels
+from ...models import FOR_WHITE_NOISE, Solver, load_model
+from ...ranges import Scale
+from ...tiles import Tiler, Window, each_tile
 from . import slab_dct, slice_similarity
-from .noise_profile import View, VolumeNoise
+from .volume_noise import View, VolumeNoise
 
 _SIDE, _HALO = 256, 24  # of a grey block
 _ALIGNMENT = math.lcm(slice_similarity.CELL, slab_dct.THICKNESS // 2)
@@ -66,7 +66,8 @@ class _View:
         return result
 
     def _change(self, x: Tensor, k: int) -> Tensor:
-        grey, layer = 0.5 + x, shipped("gray") if self.is_white else self.layer  # which is quicker
+        layer = load_model(FOR_WHITE_NOISE.gray) if self.is_white else self.layer  # it is quicker
+        grey = 0.5 + x
         change = layer(grey, self._noise(k, x.new_ones(1, 1, 1, 1), x)) - grey
         return change - change.mean((2, 3), keepdim=True)
 
@@ -110,47 +111,45 @@ def _fuse_block(views: list[_View], sigma: float, pilot: Tensor, f: Tensor, spre
     return result.movedim(1, 0)
 
 
-def read_block(part: Planes, scale: Scale, job: Job) -> tuple[Tensor, Tensor]:
+def _read_block(part: Pixels, scale: Scale) -> tuple[Tensor, Tensor]:
     """``(D, C, H, W)``: the noisy values, with what is missing filled in, and the pilot."""
-    part = part._replace(target=part.target[..., : part.source.shape[-1]])
     f, pilot = torch.empty(2, *np.moveaxis(part.source, -1, 1).shape, dtype=torch.float32)
     for z in range(len(f)):
         plane = part.cut(z)
-        f[z], pilot[z] = scale.to_tensor(plane.source), scale.to_tensor(plane.target)
-        if (holes := to_fill(plane, scale, job)) is not None:
+        f[z], pilot[z] = (
+            scale.to_tensor(plane.source),
+            scale.to_tensor(plane.target[..., : part.colors]),
+        )
+        if (holes := scale.holes(plane)) is not None:
             f[z] = torch.where(torch.from_numpy(holes).movedim(-1, 0), pilot[z], f[z])
         if plane.nodata is not None:
             nodata = torch.from_numpy(plane.nodata.copy()).movedim(-1, 0)
-            f[z][nodata] = pilot[z][nodata] = 0
+            f[z].masked_fill_(nodata, 0)
+            pilot[z].masked_fill_(nodata, 0)
     return f, pilot
 
 
 @torch.no_grad()
 def fuse_views(
-    planes: Planes, scale: Scale, layer: Solver, job: Job, noise: VolumeNoise, observer: Observer
+    image: Pixels, scale: Scale, layer: Solver, strength: float, noise: VolumeNoise, tiler: Tiler
 ) -> None:
-    """``planes`` are ``(D, H, W, colours)``, and their target holds the pilot."""
-    *size, colors = planes.source.shape
+    """The target of ``(D, H, W, colours)`` holds the pilot."""
     if not noise.views:
-        observer.advance(math.prod(size))
+        report.current().advance(math.prod(image.size))
         return
-    blocks = job.tiles(size, tiling(colors))
-    first = planes if len(blocks) == 1 else planes._replace(target=planes.target.copy())
+    blocks = tiler.cut(image.size, tiling(image.colors))
+    first = image if len(blocks) == 1 else image.replace(target=image.target.copy())
     is_white = noise.kind.white is not None
-    views = [_View(x, is_white, layer, job.strength) for x in moved(noise.views, job.device)]
-    model = functools.partial(_fuse_block, views, noise.sigma * job.strength)
+    views = [_View(x, is_white, layer, strength) for x in moved(noise.views, tiler.device)]
+    model = functools.partial(_fuse_block, views, noise.sigma * strength)
 
     def read(window: Window) -> tuple[Any, ...]:
-        f, pilot = read_block(first.cut(window), scale, job)
+        f, pilot = _read_block(first.cut(window), scale)
         return pilot.movedim(1, 0), f, noise.spread(window[0], pilot)
 
-    for window, before, after in each_tile(model, blocks, read, job.device):
-        part = planes.cut(window)
-        for z, plane in enumerate(part.target):  # a slice at a time, since a block's copy is large
-            nodata = None if part.nodata is None else part.nodata[z]
-            values = plane[..., :colors]
-            kept = scale.kept(values)
-            plane[...] = scale.from_tensor(
-                values, before[:, z], after[:, z], nodata, kept, None, plane.dtype
-            )
-        observer.advance(before[0].numel())
+    for window, before, after in each_tile(model, blocks, read, tiler.device):
+        # A slice at a time, since a block's copy is large.
+        for z, plane in enumerate(image.cut(window).each(1)):
+            plane = plane.replace(source=plane.target[..., : image.colors], holes=None)
+            scale.write(plane, before[:, z], after[:, z], scale.kept(plane.source))
+        report.current().advance(before[0].numel())

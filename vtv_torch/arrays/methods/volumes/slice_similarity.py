@@ -34,7 +34,7 @@ def _energy(x: Tensor) -> Tensor:
     return box(F.avg_pool2d(x.square(), CELL, ceil_mode=True), 3)
 
 
-def per_slice(pairs: Tensor) -> Tensor:
+def _per_slice(pairs: Tensor) -> Tensor:
     """For each slice, the mean of its two pairs."""
     pairs = torch.cat([pairs[:1], pairs, pairs[-1:]])
     return (pairs[1:] + pairs[:-1]) / 2
@@ -52,7 +52,7 @@ def similarity(pilot: Tensor, sigma: float, is_quick: bool) -> Similarity:
     """From ``(D, H, W)``, which was restored slice by slice of noise of this level."""
     each = [_energies(pilot[z - 1], plane) for z, plane in enumerate(pilot)]
     own, down, across, unlike, through = torch.stack(each, dim=1)
-    change, total = per_slice(unlike[1:]), per_slice(own[1:] + own[:-1])
+    change, total = _per_slice(unlike[1:]), _per_slice(own[1:] + own[:-1])
     floor, left = _FLOOR * sigma**2, (_AFTER_ONE_SCALE if is_quick else _FLOOR) * sigma**2
     # The ratio is 0 for equal details and 1 for unrelated ones.
     depth = ((0.93 - change / (total + left)) / 0.55).clamp(0, 1)
@@ -61,7 +61,7 @@ def similarity(pilot: Tensor, sigma: float, is_quick: bool) -> Similarity:
     depth = depth * ((0.95 - overall) / 0.1).clamp(0, 1)
     depth = -F.max_pool3d(-depth[None], (5, 1, 1), 1, (2, 0, 0))[0]  # a slab reaches that far
 
-    sides = 0.8 / (1 + per_slice(through[1:]) / (7.8 * ((down + across) / 2 + floor)))
+    sides = 0.8 / (1 + _per_slice(through[1:]) / (7.8 * ((down + across) / 2 + floor)))
     # Where the slices repeat one picture, the side views add nothing.
     return Similarity(depth, sides * (6 * change / (total + floor / 20)).clamp(0, 1))
 

@@ -8,17 +8,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...estimation import sharpness, unmeasured
-from ...estimation.blind import blind_kernel, energy
-from ...estimation.kernel_error import spread
-from ...estimation.smoothing import dilated, smooth
-from ...estimation.spectrum import Ripples
-from ...estimation.white_noise import white_level
-from ...kernels import defocus_kernel, gaussian_kernel, motion_kernel
-from ..job import Note, Observer
-from ..planes import Planes
-from ..ranges import bulk
-from .observation import filled
+from ..estimation import sharpness, unmeasured
+from ..estimation.blind import blind_kernel, energy
+from ..estimation.kernel_error import spread
+from ..estimation.smoothing import dilated, smooth
+from ..estimation.spectrum import Ripples
+from ..estimation.white_noise import white_level
+from ..kernels import defocus_kernel, gaussian_kernel, motion_kernel
+from ..solver.holes import filled
+from .image import Pixels
+from .ranges import bulk
+from .report import note
 
 _PART, _LEAST_SIDE = 512, 48  # pixels
 _LONGEST, _SHARE = 71, 4.5  # a path spans at most this, and so many times less than the part
@@ -47,20 +47,20 @@ class _NoBlurError(Exception):
     """Its text says why none was found."""
 
 
-def find_kernel(planes: Planes, size: int | None, observer: Observer) -> Tensor | None:
+def find_kernel(image: Pixels, size: int | None) -> Tensor | None:
     """That of one picture ``(channels..., H, W, colours)``, or ``None`` to leave it alone."""
-    height, width = planes.source.shape[-3:-1]
+    height, width = image.size[-2:]
     if size is not None and not 3 <= size <= min(height, width, _PART) // 2:
         raise ValueError(
             f"the kernel's size must be from 3 to {_PART // 2}, and at most half of the picture's"
             f" {width}×{height}; got {size}"
         )
     try:
-        kernel, text = _judged(_best_part(planes), size)
+        kernel, text = _judged(_best_part(image), size)
     except _NoBlurError as reason:
-        observer.note(Note(f"{reason}, so it is left as it is", "kernel"))
+        note(f"{reason}, so it is left as it is", "kernel", doubtful=True)
         return None
-    observer.note(Note(f"the blur was found to be {text}", "kernel", doubtful=False))
+    note(f"the blur was found to be {text}", "kernel")
     return kernel
 
 
@@ -90,9 +90,9 @@ def _brightness(values: np.ndarray, missing: np.ndarray | None) -> tuple[Tensor,
     return filled(scaled[None, None])[0][0, 0], torch.from_numpy(~unread).float()
 
 
-def _best_part(planes: Planes) -> _Part:
+def _best_part(image: Pixels) -> _Part:
     """Where there are the most edges in their rarest direction. It is chosen at a smaller size."""
-    values, missing = _channels_last(planes.source), planes.missing()
+    values, missing = _channels_last(image.source), image.missing()
     missing = None if missing is None else _channels_last(missing)
     if min(values.shape[:2]) < _LEAST_SIDE:
         raise _NoBlurError(f"it is too small to find a blur in, under {_LEAST_SIDE} pixels a side")

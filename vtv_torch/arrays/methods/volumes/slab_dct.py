@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...estimation.white_noise import cosines
+from ....estimation.white_noise import cosines
 
 THICKNESS = 6
 # Values that the model takes at a time, if the planes are smaller

@@ -1,5 +1,6 @@
 """Find out what noise a plane has. The meter decides, but for the kinds that mislead it."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from ..estimation import enlargement, jpeg
 from ..estimation.flat_blocks import Tones, tones
-from ..estimation.mosaic import LOW_LINE, mosaic_noise
+from ..estimation.mosaic import LOW_LINE, SITES, mosaic_noise
 from ..estimation.noise_curve import NoiseCurve
 from ..estimation.noise_statistics import (
     BLOCK,
@@ -21,14 +22,15 @@ from ..estimation.noise_statistics import (
     noise_statistics,
     position,
 )
-from ..estimation.outliers import find_outliers
 from ..estimation.tone import Windows
 from ..estimation.unmeasured import least_step
 from ..estimation.white_noise import white_level
-from .job import Job, Note, Observer, Solver
-from .planes import Planes, either
+from . import report
+from .image import Image, Pixels, either
+from .models import FOR_A_CAMERA, FOR_WHITE_NOISE, Model, Solver, load_model
 from .profile import PlaneNoise
 from .ranges import Scale
+from .request import Sigma
 
 SAMPLE, _MIDDLE = 4_000_000, 1024  # values in the bands; and the side of the middle
 _STRONG = 0.02  # of the range: no clean picture has this much in its finest detail
@@ -51,28 +53,11 @@ class Sample(NamedTuple):
     has_windows: bool
 
 
-def to_fill(plane: Planes, scale: Scale, job: Job) -> np.ndarray | None:
-    """Holes, pixels that are not finite, and outliers: ``(H, W, colours or 1)``."""
-    source, _, holes, nodata = plane
-    marks = [] if holes is None else [holes[..., :1] if holes.strides[-1] == 0 else holes]
-    if source.dtype.kind == "f":
-        broken = ~np.isfinite(source) if nodata is None else ~(np.isfinite(source) | nodata)
-        marks.append(broken.any(-1, keepdims=True))
-    if job.outliers:
-        marks.append(_outliers(source, scale))
-    return either(*marks)
-
-
-def _outliers(source: np.ndarray, scale: Scale) -> np.ndarray:
-    if source.ndim > 3:
-        return np.stack([_outliers(plane, scale) for plane in source])
-    channels = (source[..., c : c + 1] for c in range(source.shape[-1]))
-    plain = Scale(scale.range)
-    return np.stack([find_outliers(plain.to_tensor(x)[0].numpy()) for x in channels], axis=-1)
-
-
 def _whole_blocks(marks: np.ndarray) -> np.ndarray:
-    """Each block that is marked anywhere, unless few others are left. Half of one looks flat."""
+    """Each block that is marked anywhere, unless few others are left.
+
+    A block that is partly padding would pass for one of the flattest, and lower the estimate.
+    """
     planes = torch.from_numpy(marks[..., 0]).reshape(-1, *marks.shape[-3:-1]).float()
     blocks = F.max_pool2d(planes, BLOCK, ceil_mode=True)
     if (blocks == 0).sum() < 4:
@@ -81,65 +66,101 @@ def _whole_blocks(marks: np.ndarray) -> np.ndarray:
     return wide[:, : marks.shape[-3], : marks.shape[-2]].reshape(marks.shape).numpy() > 0
 
 
-def read_sample(part: Planes, scale: Scale, job: Job, skips_padding: bool = True) -> Tensor:
+def read_sample(part: Pixels, scale: Scale, skips_padding: bool = True) -> Tensor:
     """``(C, [D,] H, W)``, with NaN for what is not to be measured."""
     padded = either(scale.padded(part.source)) if skips_padding else None
     blocks = None if padded is None else _whole_blocks(padded)
-    image, unread = scale.to_tensor(part.source), either(to_fill(part, scale, job), part.nodata)
-    if (unread := either(unread, blocks)) is None:
+    image = scale.to_tensor(part.source)
+    if (missing := either(scale.holes(part), part.nodata, blocks)) is None:
         return image
-    return image.masked_fill_(torch.from_numpy(unread).movedim(-1, 0), math.nan)
+    return image.masked_fill_(torch.from_numpy(missing).movedim(-1, 0), math.nan)
 
 
-def sample_of(planes: Sequence[Planes], scale: Scale, layer: Solver, job: Job) -> Sample:
-    """Of one plane, or of several that have the same noise, one below the other."""
-    rows = 1 if job.dims == 3 else BLOCK if layer.meter else 8
-    bands = [read_sample(x.bands(SAMPLE // len(planes), rows), scale, job) for x in planes]
-    if len(bands) > 1:
-        width = min(x.shape[-1] for x in bands)
-        height = min(x.shape[-2] for x in bands)
-        bands = [x[..., : height // BLOCK * BLOCK or height, :width] for x in bands]
-    one = planes[len(planes) // 2]
-    is_whole = len(planes) == 1 and max(one.source.shape) <= _MIDDLE and job.dims == 2
-    middle = bands[0] if is_whole else read_sample(one.middle(_MIDDLE), scale, job)
-    joined = bands[0] if len(bands) == 1 else torch.cat(bands, dim=-2)
-    top, left = (max(0, n - _MIDDLE) // 2 for n in one.source.shape[-3:-1])
-    has_windows = isinstance(scale.tone, Windows)
-    some = one.middle(_MIDDLE).source[::2, ::2]
-    is_deep = job.finds_noise and some.dtype != np.uint8 and len(np.unique(some)) > 256
-    return Sample(joined, middle, (top, left), is_deep or has_windows, has_windows)
+def sites_of(image: Image) -> list[Any]:
+    """The four planes of a mosaic."""
+    return [image.cut((..., *site)) for site in SITES]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimator:
+    """Gives the noise of a channel's planes, in the form that its model takes."""
+
+    scale: Scale
+    model: Model
+    sigma: Sigma
+    finds_any: bool = False  # whether it may be of any kind, and may call for another model
+    known: PlaneNoise | None = None  # from a profile
+
+    @property
+    def layer(self) -> Solver:
+        return load_model(self.model)
+
+    @property
+    def rows(self) -> int:
+        """In each band of a sample."""
+        return 1 if self.layer.dims == 3 else BLOCK if self.layer.meter else 8
+
+    def given(self) -> PlaneNoise | None:
+        """The level that the caller or the model's training has set."""
+        if level := self.layer.trained_sigma:
+            return PlaneNoise(torch.tensor(level))
+        if isinstance(self.sigma, float):
+            return PlaneNoise(torch.tensor(self.sigma / self.scale.span, dtype=torch.float32))
+        return None
+
+    def of(self, planes: Sequence[Image], mosaic: bool = False) -> Any:
+        """One `PlaneNoise` for these planes, and for the four of each mosaic."""
+        planes = [site for x in planes for site in sites_of(x)] if mosaic else planes
+        found = self.known or self.given()
+        return found or planes[0].submit(self._measure, self.sample(planes), mosaic * len(planes))
+
+    def sample(self, planes: Sequence[Image]) -> Any:
+        """A `Sample` of one plane, or of several that have the same noise, one below the other."""
+        bands, one = (
+            [x.bands(SAMPLE // len(planes), self.rows) for x in planes],
+            planes[len(planes) // 2],
+        )
+        is_whole = len(planes) == 1 and max(one.size) <= _MIDDLE
+        middle = one.middle(_MIDDLE) if self.finds_any and not is_whole else None
+        return one.submit(self._read, bands, middle, one.size)
+
+    def _read(self, parts: list[Pixels], middle: Pixels | None, size: Sequence[int]) -> Sample:
+        bands = [read_sample(x, self.scale) for x in parts]
+        if len(bands) > 1:
+            height, width = (min(x.shape[axis] for x in bands) for axis in (-2, -1))
+            cut = [x[..., : height // BLOCK * BLOCK or height, :width] for x in bands]
+            bands = [torch.cat(cut, dim=-2)]
+        top, left = (max(0, n - _MIDDLE) // 2 for n in size[-2:])
+        has_windows, some = (
+            isinstance(self.scale.tone, Windows),
+            (middle or parts[0]).source[::2, ::2],
+        )
+        is_deep = self.finds_any and some.dtype != np.uint8 and len(np.unique(some)) > 256
+        square = bands[0] if middle is None else read_sample(middle, self.scale)
+        return Sample(bands[0], square, (top, left), is_deep or has_windows, has_windows)
+
+    @torch.no_grad()
+    def _measure(self, sample: Sample, sites: int) -> PlaneNoise:
+        layer = self.layer
+        if sites and self.finds_any and (found := _sensor_noise(sample, sites, layer)):
+            return found
+        if self.finds_any and len(sample.bands) in (1, 3):  # the meter alone reads CMYK
+            return _any_noise(sample, layer, str(self.model))
+        level = level_for(layer, sample.bands)
+        return PlaneNoise(level if isinstance(level, NoiseStatistics) else level.reshape(()))
 
 
 def level_for(layer: Solver, image: Tensor) -> Any:
     """From all of the sample, and 0 if that is clean. A layer by itself never finds 0."""
-    unread, f = image.isnan()[None], image[None]
-    f, mask = (f.masked_fill(unread, 0), ~unread) if unread.any() else (f, None)
+    missing, f = image.isnan()[None], image[None]
+    f, mask = (f.masked_fill(missing, 0), ~missing) if missing.any() else (f, None)
     if layer.trained_sigma:
         return torch.tensor(layer.trained_sigma)
     return white_level(f, mask) if layer.meter is None else noise_statistics(f, mask, layer.color)
 
 
-@torch.no_grad()
-def measure(sample: Sample, layer: Solver, job: Job, observer: Observer) -> PlaneNoise:
-    if job.finds_noise and len(sample.bands) in (1, 3):  # the meter alone reads CMYK
-        return _any_noise(sample, layer, observer)
-    found = level_for(layer, sample.bands)
-    if isinstance(found, NoiseStatistics):
-        return PlaneNoise(found)
-    if job.operation == "deblur" and job.sigma is None and job.dims == 2:
-        compression = 0.0 if layer.trained_sigma else jpeg.compression_level(sample.middle)
-        if compression > found.item():
-            text = "the picture has been through JPEG, whose errors are counted as noise"
-            observer.note(Note(text, "sigma", "auto", doubtful=False))
-            found = torch.tensor(compression, dtype=torch.float32)
-    return PlaneNoise(found.reshape(()))
-
-
-def _any_noise(sample: Sample, layer: Solver, observer: Observer) -> PlaneNoise:
-    def note(text: str) -> None:
-        name = "color-real" if layer.color else "gray-real"
-        observer.note(Note(text, "model", name, doubtful=False))
-
+def _any_noise(sample: Sample, layer: Solver, name: str) -> PlaneNoise:
+    note = functools.partial(report.note, argument="model", value=name)
     bands, middle, (top, left), is_deep, _ = sample
     if (repeats := enlargement.repetition(middle)) > 1:
         note("its pixels are repeated, so it is restored at its first size")
@@ -149,9 +170,7 @@ def _any_noise(sample: Sample, layer: Solver, observer: Observer) -> PlaneNoise:
         if _meter_reads(layer, level, _TONES).mean() < 1.5 * found.sigma:
             note("it is a coarse JPEG, whose blocks and ringing are removed")
             found = found._replace(top=found.top + top, left=found.left + left)
-            return PlaneNoise(
-                torch.tensor(found.sigma), "color" if layer.color else "gray", jpeg=found
-            )
+            return PlaneNoise(torch.tensor(found.sigma), FOR_WHITE_NOISE[layer.color], jpeg=found)
         return PlaneNoise(level)
     if (
         not layer.color
@@ -166,7 +185,7 @@ def _any_noise(sample: Sample, layer: Solver, observer: Observer) -> PlaneNoise:
     # A camera has smoothed its finest noise away, and what is left takes fewer iterations.
     is_smoothed = layer.color and enlargement.fineness(level) < _OF_A_CAMERA
     if is_smoothed and _meter_reads(layer, level, _TONES).max() > level.level.item() / 3:
-        return PlaneNoise(level, "color-camera", repeats)
+        return PlaneNoise(level, FOR_A_CAMERA.color, repeats)
     return PlaneNoise(level, repeats=repeats)
 
 
@@ -188,7 +207,8 @@ def _is_photon_noise(found: Tones, curve: NoiseCurve, values: np.ndarray, ties: 
     is_lit = found.brightness > found.brightness[0] + 0.05
     if (found.variance[is_lit] < 1e-8).any() or len(np.unique(values[::3])) < 3:
         return False
-    # Whole counts have their mean as their variance. So may, by chance, the gravel in 8 bits.
+    # Whole counts have their mean as their variance. A fine texture in 8 bits may have that too, so
+    # the counts must also be few.
     step, variance = least_step(values), found.level(curve) ** 2
     if 0.8 < curve.gain / step < 1.5 and 2 * curve.read < variance < _FEW_PHOTONS * step**2:
         return True
@@ -214,7 +234,8 @@ def _checked(level: NoiseStatistics, sample: Sample, layer: Solver) -> NoiseStat
         if not is_strong:  # what is clipped stays blank
             dither[:, 1:, 1:] *= F.avg_pool2d(ties, 5, 1, 2, count_include_pad=False)[0] < 1
         level = level_for(layer, image + _DITHER * usual * dither.to(image))
-    # The meter may take coarse grain for a clean picture's texture. None is this faint.
+    # The meter may take coarse grain for texture. But a window spans only some 50 times the noise,
+    # and no texture is that faint throughout.
     if (
         sample.has_windows
         and np.median(_meter_reads(layer, level, found.brightness)) < level.level.item() / 2
@@ -238,17 +259,13 @@ def white_curve(sample: Sample, layer: Solver) -> NoiseCurve | None:
         or enlargement.repetition(sample.middle) > 1
     ):
         return None
-    level, curve = (
-        _checked(level_for(layer, sample.bands), sample, layer),
-        found.curve(),
-    )
+    level, curve = _checked(level_for(layer, sample.bands), sample, layer), found.curve()
     if isinstance(level, NoiseCurve):
         return level
     return curve if _AGREED[0] < _agreement(layer, level, found, curve) < _AGREED[1] else None
 
 
-@torch.no_grad()
-def sensor_noise(sample: Sample, count: int, layer: Solver) -> PlaneNoise | None:
+def _sensor_noise(sample: Sample, count: int, layer: Solver) -> PlaneNoise | None:
     """From ``count`` planes of mosaics, four to each. ``None`` if the meter finds them clean."""
     rows = sample.bands.shape[1]
     if rows % count or (found := tones(sample.bands[0])) is None:
@@ -258,4 +275,4 @@ def sensor_noise(sample: Sample, count: int, layer: Solver) -> PlaneNoise | None
         return None
     curve = mosaic_noise(sites) or found.curve(LOW_LINE)
     is_noisy = _agreement(layer, level_for(layer, sample.bands), found, curve) > _AGREED[0] / 2
-    return PlaneNoise(curve, "gray") if is_noisy else None
+    return PlaneNoise(curve, FOR_WHITE_NOISE.gray) if is_noisy else None

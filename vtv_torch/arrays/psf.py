@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..job import Note, Observer
+from .report import note
 
 _LEAST_BEAD = 9  # a smaller kernel has no margin to tell a background by
 _CORE, _BELL = 0.05, 0.95  # of the peak; and the correlation of a bead with a Gaussian
@@ -49,18 +49,15 @@ def check_kernel(values: np.ndarray, stack: bool = False) -> np.ndarray:
 
 
 def normalised(planes: np.ndarray) -> Tensor:
-    """What `check_kernel` gives, as a `Job` takes it: in float32, with each blur summing to 1."""
+    """What `check_kernel` gives, in float32, with each blur summing to 1."""
     axes = tuple(range(1, planes.ndim))
     sums = planes.sum(axes, keepdims=True)
     if (abs(sums) <= 1e-6 * abs(planes).sum(axes, keepdims=True)).any():
         raise ValueError("the kernel sums to zero, so it is no blur")
-    kernel = torch.from_numpy(planes / sums).float()
-    return kernel if kernel.ndim == 4 else kernel.squeeze(0)
+    return torch.from_numpy(planes / sums).float()
 
 
-def prepare_kernel(
-    values: np.ndarray, as_is: bool, observer: Observer, stack: bool = False
-) -> Tensor:
+def prepare_kernel(values: np.ndarray, as_is: bool = False, stack: bool = False) -> Tensor:
     """Check a kernel and scale it. Unless ``as_is``, correct what would ruin the picture."""
     planes, done = check_kernel(values, stack), []
     if as_is:
@@ -77,8 +74,7 @@ def prepare_kernel(
     origin = _bead_centre(planes.sum(0))
     if done or origin:
         planes = _cropped(planes, origin, done)
-        text = f"the kernel was corrected: {'; '.join(done)}"
-        observer.note(Note(text, "kernel_as_is", True))
+        note(f"the kernel was corrected: {'; '.join(done)}", "kernel_as_is", True, doubtful=True)
     return normalised(planes)
 
 
@@ -134,21 +130,14 @@ def _background(kernel: np.ndarray) -> tuple[float, float] | None:
     return (level, spread) if rough and flat and stands_out and matters else None
 
 
-def _around(x: np.ndarray) -> np.ndarray:
-    """The sum over each square, or cube, of side 3."""
-    total = np.pad(x.astype(np.float64), 1)
-    for _ in range(x.ndim):
-        total = np.moveaxis(total[:-2] + total[1:-1] + total[2:], 0, -1)
-    return total
-
-
 def _bead(kernel: np.ndarray, level: float, spread: float) -> np.ndarray:
     """What rises above the background, and the fainter parts that are joined to that."""
-    signal = kernel - level
-    faint = (signal > 3 * spread) | (_around(signal) > _FAINT[kernel.ndim] * spread)
-    support = signal > 8 * spread
-    while ((grown := support | (faint & (_around(support) > 0))) != support).any():
-        support = grown
+    from scipy import ndimage  # which takes long to import
+
+    signal, cube = kernel - level, np.ones([3] * kernel.ndim)
+    around = ndimage.convolve(signal, cube, mode="constant")
+    faint = (signal > 3 * spread) | (around > _FAINT[kernel.ndim] * spread)
+    support = ndimage.binary_propagation(signal > 8 * spread, cube, faint)
     return np.where(support, np.maximum(signal, 0), 0)
 
 
@@ -197,24 +186,23 @@ def _cropped(planes: np.ndarray, origin: list[int] | None, done: list[str]) -> n
     return padded[:, *(slice(o, o + 2 * r + 1) for o, r in zip(origin, reach, strict=True))]
 
 
-def cropped_to_depth(kernel: Tensor, depth: int, observer: Observer) -> Tensor:
+def cropped_to_depth(kernel: Tensor, depth: int) -> Tensor:
     """``(1, d, h, w)`` cut evenly around its origin, to a stack's depth."""
     if (have := kernel.shape[1]) <= depth:
         return kernel
     kernel = kernel.narrow(1, have // 2 - depth // 2, depth)
-    text = f"the PSF is deeper than the stack, so {depth} of its {have} slices are used"
-    observer.note(Note(text, doubtful=False))
+    note(f"the PSF is deeper than the stack, so {depth} of its {have} slices are used")
     return normalised(kernel.double().numpy())
 
 
 def resampled(kernel: Tensor, ratios: Sequence[float]) -> Tensor:
-    """A `Job`'s kernel on voxels that are this many times larger, along its last axes."""
+    """A kernel on voxels that are this many times larger, along its last axes."""
     planes = kernel.double().numpy()
     for axis, ratio in enumerate(ratios, -len(ratios)):
         if not 1 / _MOST_RATIO <= ratio <= _MOST_RATIO:
             raise ValueError(
                 f"the voxels of the PSF and of the picture differ {max(ratio, 1 / ratio):.3g}"
-                " times; give --spacing, or --kernel-as-is"
+                " times; give spacing=, or kernel_as_is="
             )
         side = planes.shape[axis]
         reach = math.floor(side // 2 / ratio + 0.25)
@@ -225,4 +213,4 @@ def resampled(kernel: Tensor, ratios: Sequence[float]) -> Tensor:
         lanczos = (np.sinc(distance) * np.sinc(distance / 3) * (abs(distance) < 3)).mean(1)
         planes = np.moveaxis(np.tensordot(lanczos, planes, (1, axis)), 0, axis)
     planes = np.maximum(planes, 0) if (kernel >= 0).all() else planes
-    return normalised(planes[None] if planes.ndim == 2 else planes)
+    return normalised(planes)

@@ -1,0 +1,186 @@
+"""The table that chooses a plan, from what was asked and what was measured. It reads no pixels."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..layer import VTVSplitBregman
+from ..model.tiling import Tiling
+from . import models
+from .image import Pixels
+from .methods import (
+    Denoising,
+    Destriped,
+    Emission,
+    InpaintingInDepth,
+    LayerDeconvolution,
+    Magnitude,
+    Method,
+    Mosaic,
+    Photograph,
+    Slabs,
+    Unchanged,
+)
+from .models import Model, Pair
+from .noise import Estimator
+from .profile import ChannelProfile, PlaneNoise
+from .ranges import Range, Scale
+from .report import Note
+from .request import Request
+from .tiles import Tiler
+
+_MOSTLY_DARK, _FEW_BRIGHT = 0.5, 0.02  # shares of the pixels
+
+
+class Case(NamedTuple):
+    """What was asked for a channel, and what was measured on it."""
+
+    request: Request
+    colors: int = 1
+    has_depth: bool = False  # whether its planes lie along Z or T
+    profile: ChannelProfile = ChannelProfile(Scale(Range(0.0, 1.0)))
+    dark: float = 0.0  # the shares of its pixels that are so, if it is to be deblurred
+    bright: float = 0.0
+
+    @property
+    def model(self) -> Model:
+        """The named one, or else the default."""
+        request, is_color = self.request, self.colors == 3
+        if request.dims == 3 and request.model in (None, models.FIXED):
+            return models.fixed_for_volumes()
+        if request.model is not None:
+            return request.model
+        if request.kernel is not None:
+            return models.FOR_BLUR[is_color]
+        return (models.FOR_ANY_NOISE if request.finds_noise else models.FOR_WHITE_NOISE)[is_color]
+
+    def estimator(self) -> Estimator:
+        request, scale = self.request, self.profile.scale._replace(outliers=self.request.outliers)
+        return Estimator(scale, self.model, request.sigma, request.finds_noise, self.profile.noise)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """How one channel is restored."""
+
+    method: Method
+    tiler: Tiler
+    summary: str
+    reasons: tuple[Note, ...]  # for what was decided unasked
+    noise: PlaneNoise | None = None  # that of a sample, if the blocks' halo had to be known
+
+    @property
+    def tiling(self) -> Tiling:
+        return self.method.tiling(self.noise)
+
+    def restore(self, image: Pixels) -> None:
+        """Whole planes or volumes, each of which is measured by itself."""
+        for part in image.each(-self.method.dims):
+            self.method.restore(part, self.tiler)
+
+
+class Row(NamedTuple):
+    applies: Callable[[Case], Any]
+    method: Any  # a solver is built from the case, and a wrapper from the method so far
+    words: str
+    override: tuple[str, Pair | str | bool] | None = None  # the argument, if it was not asked for
+
+
+def _denoising(x: Case) -> Method:
+    return Denoising(x.estimator(), x.request.strength, x.request.spacing)
+
+
+def _deconvolution(method: Any) -> Callable[[Case], Method]:
+    def build(x: Case) -> Method:
+        asked = x.request.kernel, x.request.sigma, x.request.strength, x.request.spacing
+        return method(x.model, *asked, is_dark=x.dark > _MOSTLY_DARK)
+
+    return build
+
+
+def _is_stack(x: Case) -> bool:
+    """A named model takes a stack slice by slice, which is quicker."""
+    return x.has_depth and x.request.model is None and x.request.kernel is None
+
+
+# The first row that applies gives the solver.
+SOLVERS = (
+    Row(
+        lambda x: x.request.strength == 0 or x.request.finds_kernel,
+        lambda x: Unchanged(),
+        "left as it is",
+    ),
+    Row(lambda x: x.request.kernel is None, _denoising, "restored by {model} on {range}"),
+    Row(
+        lambda x: x.request.model is None and x.request.dims == 3,
+        _deconvolution(Emission),
+        "deconvolved by Richardson–Lucy",
+    ),
+    Row(
+        lambda x: x.request.model is None and x.dark > _MOSTLY_DARK and x.bright < _FEW_BRIGHT,
+        _deconvolution(Emission),
+        "it is a few bright things in the dark, so it is restored by Richardson–Lucy",
+        ("model", models.FOR_BLUR),
+    ),
+    Row(
+        lambda x: isinstance(models.load_model(x.model), VTVSplitBregman),
+        _deconvolution(LayerDeconvolution),
+        "deblurred by {model}, for white noise and an exact kernel",
+    ),
+    Row(lambda x: True, _deconvolution(Photograph), "deblurred by {model}"),
+)
+
+# Every row that applies wraps the method so far. A row with no method only gives its reason.
+WRAPPERS = (
+    Row(
+        lambda x: x.profile.scale.padding is not None,
+        None,
+        "areas of the value {padding:g} are padding, which stays as it is",
+        ("", False),
+    ),
+    Row(
+        lambda x: x.profile.scale.tone is not None,
+        None,
+        "its range is far wider than its noise, so the brightest parts stay as they are",
+        ("sigma", "auto"),
+    ),
+    Row(
+        lambda x: _is_stack(x) and x.request.task == "denoise",
+        Slabs,
+        "neighbouring planes are restored together",
+        ("model", models.FOR_WHITE_NOISE),
+    ),
+    Row(
+        lambda x: _is_stack(x) and x.request.task == "inpaint",
+        InpaintingInDepth,
+        "holes that differ between planes are filled from neighbouring planes",
+    ),
+    Row(lambda x: x.profile.mosaic and x.request.bayer, Mosaic, "as a Bayer mosaic"),
+    Row(
+        lambda x: x.profile.mosaic and not x.request.bayer,
+        Mosaic,
+        "this is a Bayer mosaic, so its four planes are restored apart",
+        ("bayer", False),
+    ),
+    Row(lambda x: x.request.stripes, Destriped, "after its stripes are removed"),
+    Row(lambda x: x.request.rician, Magnitude, "without the bias of Rician noise"),
+)
+
+
+def choose(case: Case, tiler: Tiler) -> Plan:
+    rows = [next(row for row in SOLVERS if row.applies(case))]
+    if isinstance(method := rows[0].method(case), Denoising):
+        rows += [row for row in WRAPPERS if row.applies(case)]
+    for row in rows[1:]:
+        method = method if row.method is None else row.method(method)
+    (black, span), padding = case.profile.scale.range, case.profile.scale.padding
+    facts = {"model": case.request.model or case.model, "padding": padding}
+    facts["range"] = f"the range {black:.6g} to {black + span:.6g}"
+    words, reasons = [row.words.format(**facts) for row in rows], []
+    for text, (argument, value) in (
+        (x, row.override) for x, row in zip(words, rows, strict=True) if row.override
+    ):
+        reasons.append(
+            Note(text, argument, value[case.colors == 3] if isinstance(value, Pair) else value)
+        )
+    return Plan(method, tiler, "; ".join(words), tuple(reasons))

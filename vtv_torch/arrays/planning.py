@@ -1,0 +1,114 @@
+"""Measure a picture and have a plan chosen for each of its channels."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from . import report
+from .axes import depth_axis
+from .image import Image, Pixels, is_gray
+from .measuring import (
+    PLANES,
+    RICIAN_IN_COLOR,
+    dark_and_bright,
+    given_channels,
+    magnitude_noise,
+    measure_channels,
+)
+from .models import load_model
+from .plan import Case
+from .profile import NoiseProfile
+from .psf import cropped_to_depth
+from .request import Request
+from .unknown_kernel import find_kernel
+
+
+def check_axes_suit(axes: str, size: tuple[int, ...], request: Request) -> None:
+    """``axes`` are the letters before ``Y``."""
+    is_stack = depth_axis(axes, size, unnamed=True) is not None
+    if request.finds_kernel and (is_stack or request.dims == 3):
+        raise ValueError(
+            "the blur of a stack cannot be found from it: give the microscope's optics with"
+            " kernels.microscope_psf, or a PSF with kernel=. For separate pictures, name their"
+            " axis N in axes="
+        )
+    if request.dims == 3 and request.strength and not is_stack:
+        kind = "the model" if request.kernel is None else "the kernel"
+        raise ValueError(f"{kind} is 3-D, and this is a single plane, with no Z or T axis")
+
+
+def cases_of(picture: Image, axes: str, request: Request) -> Iterator[tuple[Image, Any, Case]]:
+    """Each channel with the colours that are to be read, a sample of it, and its case."""
+    count = axes.count("C")
+    if request.finds_kernel and request.strength:
+        kernel = find_kernel(picture.core().read(), request.kernel_size)
+        report.current().kernels.append(torch.ones(1, 1) if kernel is None else kernel)
+        request = dataclasses.replace(request, kernel=None if kernel is None else kernel[None])
+    if request.finds_kernel or not request.strength:
+        yield from ((x, None, Case(request)) for x in picture.each(count))
+        return
+    sample = _with_colors(picture.sample(axes), picture.size, request)
+    picture = picture if sample.colors == picture.colors else picture.as_gray()
+    if request.kernel is not None and request.dims == 3:
+        kernel = cropped_to_depth(request.kernel, picture.size[-3])
+        request = dataclasses.replace(request, kernel=kernel)
+    case = Case(request, sample.colors, depth_axis(axes, picture.size) is not None)
+    layer = load_model(case.model)
+    if layer.trained_sigma and isinstance(request.sigma, float):
+        text = "the model was trained without a noise level, so sigma is not used"
+        report.note(text, doubtful=True)
+    if request.kernel is not None:
+        shares = map(dark_and_bright, sample.each(count))
+        cases = [case._replace(dark=dark, bright=bright) for dark, bright in shares]
+    else:
+        find = measure_channels if request.profile is None else given_channels
+        profiles = find(sample, count, layer, request)
+        cases = [_as_magnitude(case._replace(profile=x)) for x in profiles]
+    yield from zip(picture.each(count), sample.each(count), cases, strict=True)
+
+
+def _with_colors(sample: Pixels, size: tuple[int, ...], request: Request) -> Pixels:
+    """Grey that is stored as RGB is read once. Refuse a model or a kernel that does not fit."""
+    kernel, takes = request.kernel, request.model and load_model(request.model).channels
+    has_three = kernel is not None and len(kernel) == 3
+    needs_color = has_three or takes == 3 or getattr(request.profile, "colors", 1) == 3
+    sample = sample.as_gray() if not needs_color and is_gray(sample.source) else sample
+    if takes not in (None, sample.colors):
+        raise ValueError(f"the model takes {takes} channels, and this has {sample.colors}")
+    if kernel is not None:
+        (h, w), (height, width) = kernel.shape[-2:], size[-2:]
+        if h > height or w > width:
+            raise ValueError(f"the kernel, {w}×{h}, is larger than the picture's {width}×{height}")
+    if has_three and sample.colors != 3:
+        raise ValueError(
+            "the kernel has one blur for each of R, G and B, and the picture is not RGB"
+        )
+    if has_three:
+        report.note("the kernel has a blur for each of R, G and B")
+    return sample
+
+
+def _as_magnitude(case: Case) -> Case:
+    """Rician noise has one level, which is known by now."""
+    if not case.request.rician:
+        return case
+    if (sigma := case.profile.rician) is None:
+        raise ValueError(RICIAN_IN_COLOR)
+    profile = case.profile._replace(noise=None, scale=case.profile.scale._replace(tone=None))
+    return case._replace(request=dataclasses.replace(case.request, sigma=sigma), profile=profile)
+
+
+def measure_profile(image: Image, axes: str, request: Request) -> NoiseProfile:
+    """`measure_noise`: one profile for each channel, from all pictures and planes."""
+    if request.dims == 3:
+        raise ValueError("the noise is measured on planes, so it needs a model for planes")
+    sample, count = _with_colors(image.sample(axes), image.size, request), axes.count("C")
+    case, channels = Case(request, sample.colors), []
+    profiles = measure_channels(sample, count, load_model(case.model), request)
+    for channel, profile in zip(sample.each(count), profiles, strict=True):
+        noise = case._replace(profile=profile).estimator().of(channel.some(PLANES), profile.mosaic)
+        sigma = magnitude_noise(channel, profile.scale, request) if channel.colors == 1 else None
+        channels.append(profile._replace(noise=noise, rician=sigma))
+    return NoiseProfile(tuple(channels), sample.colors, sample.source.dtype.name)
