@@ -27,7 +27,7 @@ from vtv_torch.io import example_path, read_image
 from vtv_torch.kernels import blur, gaussian_kernel, microscope_psf, motion_kernel, trim
 from vtv_torch.metrics import psnr
 from vtv_torch.training import simulator
-from vtv_torch.training.sampling import seeded
+from vtv_torch.training.draws import seeded
 
 SIGMA = 25 / 255
 SEED = 2  # of the camera in the first picture

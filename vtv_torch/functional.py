@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .backends import reference
 from .backends.convolution import wrap
-from .call import Arguments, Bounds, Call, Callback, as_row, as_rows, pose, warn_unless_converged
 from .common.checks import as_real, check_choice, check_count, check_sign
 from .common.devices import full_precision, one_call
 from .model import call_checks, presets
@@ -17,8 +16,11 @@ from .model.filters import bank_like
 from .model.schedule import balanced, make_schedule, scaling_for
 from .solver import Options, Parameters, Problem, solve
 from .solver import energy as solver_energy
+from .solver.balancing import pose
 from .solver.batch import Batch, working_precision
 from .solver.boundary import BOUNDARIES, Frame
+from .solver.call import Arguments, Bounds, Call, Callback, warn_unless_converged
+from .solver.signals import as_row, as_rows
 
 __all__ = ["energy", "feature_images", "split_bregman", "vtv_loss"]
 

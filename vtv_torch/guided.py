@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from .backends import Parameters, reference
 from .common.checks import as_real, check_choice, check_count, check_sign, require
 from .common.devices import constant, one_call
+from .common.ranges import Range
 from .common.tracing import fx_leaf
-from .estimation.own_scale import local_level, own_level, own_range
+from .estimation.own_scale import local_level, own_level
 from .estimation.smoothing import smooth
 from .solver import Options, Problem, solve
 from .solver.batch import working_precision
@@ -117,7 +118,7 @@ class GuidedVTV(nn.Module):
         with one_call(y.device):
             weights = _weights(y, confidence)
             read = weights > 0
-            black, span = own_range(y := y.where(read, 0), read)
+            black, span = Range.measured(y := y.where(read, 0), read)
             y = ((y - black) / span).where(read, 0)
             u = self._solve(y, guide, weights, own_level(y, read))
             return (u * span + black).to(target.dtype)

@@ -12,22 +12,12 @@ from torch import Tensor, nn
 
 from . import data_terms
 from ._released import migrate_layer, migrate_state_dict
-from .call import (
-    Arguments,
-    Bounds,
-    Call,
-    Callback,
-    DataRange,
-    Range,
-    as_rows,
-    pose,
-    warn_unless_converged,
-)
 from .common.checks import check_choice
 from .common.devices import full_precision, one_call
+from .common.ranges import DataRange, Range
 from .common.tracing import fx_leaf
 from .estimation.noise_statistics import NoiseStatistics, noise_statistics
-from .estimation.own_scale import own_level, own_range
+from .estimation.own_scale import own_level
 from .model import call_checks, multiscale, presets, weights
 from .model.coefficients import Filters, Positive, Shares, conditions, table
 from .model.filters import bank_like, chroma_bank, filter_bank
@@ -44,7 +34,10 @@ from .model.schedule import (
 from .model.settings import Settings, brief
 from .model.tiling import Tiling
 from .solver import Options, Parameters, Problem, Result, Solution, solve
+from .solver.balancing import pose
 from .solver.batch import Batch, working_precision
+from .solver.call import Arguments, Bounds, Call, Callback, warn_unless_converged
+from .solver.signals import as_rows
 
 # Trained models change a clean edge by up to 2% as σ goes to zero. A multiple of a measured σ,
 # which is never zero, bounds that.
@@ -451,7 +444,7 @@ class VTVSplitBregman(nn.Module):
         """The range that a call measures, if any. As their ``data_range``, it makes tiles agree."""
         if self.settings.data_range is not None or not self._measures(sigma):
             return None
-        return Range(*own_range(image, mask))
+        return Range.measured(image, mask)
 
     def _measures(self, sigma: Any) -> bool:
         """Whether a call with this ``sigma`` takes its strength from each sample alone."""

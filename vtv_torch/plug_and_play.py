@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from . import backends, data_terms
-from .call import Arguments, Bounds, Call, Callback, Data, DataRange
 from .common.checks import check_choice, check_count, check_number
 from .common.devices import one_call
+from .common.ranges import DataRange
 from .common.tracing import fx_leaf
 from .estimation.white_noise import white_level
 from .layer import VTVSplitBregman, periodic_twin
@@ -22,6 +22,8 @@ from .solver import Result, Solution
 from .solver.batch import Batch, working_precision
 from .solver.blur_fit import BlurFit
 from .solver.boundary import Frame
+from .solver.call import Arguments, Bounds, Call, Callback
+from .solver.data import Data
 from .solver.holes import fill_holes
 from .solver.plug_and_play import DataStep, data_step_of, plug_and_play
 from .solver.stopping import Monitor

@@ -10,7 +10,7 @@ import tifffile
 from PIL import Image
 
 from vtv_torch.io import Picture, write_picture
-from vtv_torch.io.planes import read_headers, read_planes
+from vtv_torch.io.training_files import read_headers, read_planes
 
 from ..helpers import assert_restored, denoise_file, error, pair, refusal, write_tiff
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.ranges import Range  # which stored noise profiles name by this module
 from ..estimation.outliers import find_outliers
 from ..estimation.tone import Knee, Windows
 from ..estimation.unmeasured import grown, padding
@@ -16,11 +17,6 @@ _WHITES = (1.0, 255.0, 4095.0, 65535.0)  # of floats, and of 8, 12 and 16 bits
 # A thin run of the padding's value amid values this near to it, as a share of the range, is noise
 # that was clipped. It is restored, while other thin runs are a part of the padding.
 _NEAR = 0.1
-
-
-class Range(NamedTuple):
-    black: float
-    span: float  # from there to white
 
 
 def bulk(values: np.ndarray, missing: np.ndarray | None = None) -> tuple[float, float]:

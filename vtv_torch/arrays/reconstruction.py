@@ -10,13 +10,13 @@ from torch import Tensor, nn
 from torch.types import Device
 
 from ..backends.buffers import reuse_buffers
-from ..call import Arguments, Bounds, Call
 from ..common.checks import as_real, as_tensor, check_number
 from ..common.tracing import checking_on_devices
 from ..layer import VTVSplitBregman
 from ..operators import Bayer
 from ..plug_and_play import PlugAndPlay
 from ..solver.batch import working_precision
+from ..solver.call import Arguments, Bounds, Call
 from ..solver.measurement import image_like
 from .models import FOR_WHITE_NOISE, Model, load_model
 from .wrapping import device_for

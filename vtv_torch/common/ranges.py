@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 DataRange = float | Sequence[float] | None
+_SPAN = 4.0  # from black to white, in standard deviations of a photograph
 
 
 class Range(NamedTuple):
@@ -32,6 +33,26 @@ class Range(NamedTuple):
                 f" black; got {data_range!r:.60}"
             )
         return cls(float(ends[0]), float(ends[1] - ends[0]))
+
+    @classmethod
+    def measured(cls, image: Tensor, mask: Tensor | None) -> "Range":
+        """Each sample's, as its mean and variance suggest it. A constant has a span of 1."""
+        axes = tuple(range(1, image.ndim))
+
+        def mean(x: Tensor) -> Tensor:
+            if mask is None:
+                return x.mean(axes, keepdim=True)
+            return x.sum(axes, keepdim=True) / mask.expand_as(x).sum(axes, keepdim=True).clamp_min(
+                1
+            )
+
+        def read(x: Tensor) -> Tensor:
+            return x if mask is None else x.where(mask, 0)
+
+        middle = mean(read(image))
+        variance = mean(read(image - middle).square())
+        span = _SPAN * variance.where(variance != 0, _SPAN**-2).sqrt()
+        return cls(middle - span / 2, span)
 
     @property
     def is_unit(self) -> bool:

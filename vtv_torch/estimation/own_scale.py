@@ -1,4 +1,4 @@
-"""Each sample's own range and noise level, differentiably, and for any size at a bounded cost."""
+"""Each sample's own noise level, differentiably, and for any size at a bounded cost."""
 
 import torch
 import torch.nn.functional as F
@@ -8,7 +8,6 @@ from ..common.tracing import at_most
 from .smoothing import smooth
 from .white_noise import BLOCK, block_shape, white_level
 
-_SPAN = 4.0  # from black to white, in standard deviations of a photograph
 _BLOCKS = 512  # They give the level to about 1%.
 _OF_DETAIL = 0.25  # of the root mean square of the noise-like detail, if most of a sample is flat
 _LEAST = 1e-3  # of the span, for a sample whose variation no block shows
@@ -16,27 +15,6 @@ _REACH = 4.0  # the width in pixels of the Gaussian that a local level is taken 
 _ROUNDS = 3  # how often a local level is found
 _LIMIT, _KEPT = 4.0, 0.92  # in variances; and what that leaves of Gaussian noise's mean square
 _UNSEEN = 0.02  # the weight of the sample's level, which stands where no detail was observed
-
-
-def own_range(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The value of black and the span to white, as the mean and the variance suggest them.
-
-    Both have the axes of ``(samples, channels, ...)``. A constant sample has a span of 1.
-    """
-    axes = tuple(range(1, image.ndim))
-
-    def mean(x: Tensor) -> Tensor:
-        if mask is None:
-            return x.mean(axes, keepdim=True)
-        return x.sum(axes, keepdim=True) / mask.expand_as(x).sum(axes, keepdim=True).clamp_min(1)
-
-    def read(x: Tensor) -> Tensor:
-        return x if mask is None else x.where(mask, 0)
-
-    middle = mean(read(image))
-    variance = mean(read(image - middle).square())
-    span = _SPAN * variance.where(variance != 0, _SPAN**-2).sqrt()
-    return middle - span / 2, span
 
 
 def _some_blocks(x: Tensor) -> Tensor:

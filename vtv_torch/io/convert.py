@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ..arrays.ranges import Range
 from ..arrays.rounding import cast
+from ..common.ranges import Range
 from .picture import COLOR_CHANNELS, Picture
 
 

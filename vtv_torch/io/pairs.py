@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays.ranges import Range, nominal_range, value_range
+from ..arrays.ranges import nominal_range, value_range
+from ..common.ranges import Range
 from .files import list_images, stem_of
 
 _SAME_UNITS = 8.0  # the most by which the brightness of a pair may differ in the same units

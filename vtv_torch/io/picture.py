@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays.image import is_gray, marked
-from ..arrays.ranges import Range, value_range
+from ..arrays.ranges import value_range
 from ..arrays.rounding import cast
 from ..common.checks import check_spacing
+from ..common.ranges import Range
 
 __all__ = ["COLOR_CHANNELS", "Layout", "Picture", "Request", "Samples", "cast", "space_of"]
 

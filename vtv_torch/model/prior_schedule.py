@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..solver.fit import Fit
+from ..solver.data import Data
 
 ITERATIONS = 20
 _FIRST_LEVEL, _LAST_LEVEL = 90 / 255, 2 / 255  # of the denoiser, which fall geometrically
@@ -56,8 +56,8 @@ def at_noise(tables: Any, noise: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def for_any_term(
-    tables: Any, data: Any, sigma: Tensor | None, span: Tensor, robust: bool
-) -> tuple[Fit, Tensor, Tensor]:
+    tables: Any, data: Data, sigma: Tensor | None, span: Tensor, robust: bool
+) -> tuple[Data, Tensor, Tensor]:
     """The data term, and what `at_noise` gives.
 
     A ``robust`` term is weighed so that it takes for an outlier what lies well beyond the

@@ -1,7 +1,6 @@
 """The layer's arguments as one frozen object of plain data, which checks itself."""
 
 import contextlib
-import copy
 import dataclasses
 import warnings
 from typing import Any
@@ -13,84 +12,64 @@ from ..common.ranges import Range
 from ..solver import Options
 from . import presets
 
-# These are stored only where they differ from their defaults.
-ADDED_IN_FORMAT = {
-    2: "meter scales trained_sigma trained_range low_memory dims chroma_filters",
-    3: "built_iterations prox denoiser",
-    4: "sigma data_range adaptive",
-}
-# These shape no tensor of a layer by themselves, and nor do the solver's options but for colour.
-_ASSIGNABLE = {"iterations", "built_iterations", "nominal_sigma", "task", "trained_sigma"}
-_ASSIGNABLE |= {
-    "trained_range",
-    "sigma",
-    "data_range",
-    "adaptive",
-    *(x.name for x in dataclasses.fields(Options)),
-} - {"color"}
 MOST_SCALES = 3  # the frame keeps the phase of three halvings
 
 Table = float | list[Any]
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
-    """`VTVSplitBregman` describes each field. Tables are checked as they are built."""
+class Architecture:
+    """What a layer's tensors are built from. It cannot change afterwards."""
 
     lam: Table | None = None
     gamma: Table | None = None
-    iterations: int | None = None
-    tol: float | None = None
     learnable: bool = False
-    update: str = "exact"
-    boundary: str = "open"
     filters: str | list[Any] = "linear"
-    backend: str = "auto"
     channels: int | None = None
     color: bool = False
     learn_filters: bool = False
     filter_size: int | None = None
     gate: int = 0
     gate_window: int = 5
-    nominal_sigma: float = presets.NOMINAL_SIGMA
-    task: str = "any"
-    start: str = "input"
-    isotropic: bool = False
     meter: int = 0
     scales: int = 1
-    trained_sigma: float | None = None
-    trained_range: list[float] | None = None
-    low_memory: bool = False
     dims: int = 2
     chroma_filters: int | None = None
-    built_iterations: int | None = None
     prox: str | None = None  # its name
+
+    def __post_init__(self) -> None:
+        for name in ("channels", "filter_size", "chroma_filters"):
+            if getattr(self, name) is not None:
+                check_count(getattr(self, name), name)
+        for name in ("learnable", "color", "learn_filters"):
+            check_choice(getattr(self, name), (False, True), name)
+        check_count(self.gate, "gate", least=0)
+        check_count(self.gate_window, "gate_window")
+        check_count(self.meter, "meter", least=0)
+        check_choice(self.scales, range(1, MOST_SCALES + 1), "scales")
+        check_choice(self.dims, (1, 2, 3), "dims")
+        if self.gate_window % 2 == 0:
+            raise ValueError(f"gate_window must be odd; got {self.gate_window}")
+        if self.color and self.channels not in (None, 3):
+            raise ValueError(f"channels must be 3 or None with color=True; got {self.channels}")
+
+
+@dataclasses.dataclass(frozen=True)
+class Calibration:
+    """The task, the noise and the range that a layer was trained for, and that a call assumes."""
+
+    task: str = "any"
+    nominal_sigma: float = presets.NOMINAL_SIGMA
+    trained_sigma: float | None = None
+    trained_range: list[float] | None = None
     sigma: float | str | None = None
     data_range: float | list[float] | None = None
     adaptive: bool = True
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            object.__setattr__(self, field.name, plain(getattr(self, field.name)))
-        self.options()
-        for name in ("iterations", "channels", "filter_size", "chroma_filters"):
-            if getattr(self, name) is not None:
-                check_count(getattr(self, name), name)
-        for name in ("learnable", "color", "learn_filters", "isotropic", "low_memory", "adaptive"):
-            check_choice(getattr(self, name), (False, True), name)
-        check_count(self.built_iterations or 0, "built_iterations", least=0)
-        check_count(self.gate, "gate", least=0)
-        check_count(self.gate_window, "gate_window")
-        check_count(self.meter, "meter", least=0)
-        check_choice(self.scales, range(1, MOST_SCALES + 1), "scales")
-        check_number(self.nominal_sigma, "nominal_sigma")
         check_choice(self.task, ("any", "denoise", "deblur"), "task")
-        if self.prox and self.isotropic:
-            raise ValueError("prox takes the place of the shrinkage, so it rules out isotropic")
-        if self.gate_window % 2 == 0:
-            raise ValueError(f"gate_window must be odd; got {self.gate_window}")
-        if self.color and self.channels not in (None, 3):
-            raise ValueError(f"channels must be 3 or None with color=True; got {self.channels}")
+        check_choice(self.adaptive, (False, True), "adaptive")
+        check_number(self.nominal_sigma, "nominal_sigma")
         if self.trained_sigma is not None:
             check_number(self.trained_sigma, "trained_sigma")
         is_level = isinstance(self.sigma, int | float) and 0 <= self.sigma < torch.inf
@@ -103,23 +82,40 @@ class Settings:
             ends = as_real(self.trained_range, "trained_range")
             if ends.shape != (2,) or not 0 < ends[1] - ends[0] < torch.inf:
                 raise ValueError(f"trained_range must be (black, white); got {self.trained_range}")
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings(Calibration, Options, Architecture):
+    """`VTVSplitBregman` describes each field. Tables are checked as they are built."""
+
+    iterations: int | None = None
+    built_iterations: int | None = None
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, plain(getattr(self, field.name)))
+        for part in (Architecture, Options, Calibration):
+            part.__post_init__(self)
+        if self.iterations is not None:
+            check_count(self.iterations, "iterations")
+        check_count(self.built_iterations or 0, "built_iterations", least=0)
+        if self.prox and self.isotropic:
+            raise ValueError("prox takes the place of the shrinkage, so it rules out isotropic")
         learned = {"a meter": self.meter, "more than one scale": self.scales > 1}
         for name, given in (learned | {"chroma_filters": self.chroma_filters}).items():
             if given and not (self.learnable and self.task == "denoise"):
                 raise ValueError(f"{name} needs learnable=True and task='denoise'")
         if self.chroma_filters and (self.meter or not self.color or self.update != "exact"):
             raise ValueError("chroma_filters needs color=True, the exact update and no meter")
-        check_choice(self.dims, (1, 2, 3), "dims")
         if self.dims != 2:
             self._check_plain()
 
     def _check_plain(self) -> None:
         """A signal and a volume take the paper's model; a volume with products of 1-D filters."""
-        planar = ("color", "learn_filters", "filter_size", "gate", "meter", "isotropic", "task")
+        planar = {"color", "learn_filters", "filter_size", "gate", "meter", "isotropic", "task"}
+        planar |= {"filters"} if self.dims == 3 and not isinstance(self.filters, str) else set()
         for name, value in self.changed().items():
-            if name in planar or (
-                name == "filters" and self.dims == 3 and not isinstance(value, str)
-            ):
+            if name in planar:
                 raise ValueError(f"dims={self.dims} does not take {name}={brief(value)}")
 
     def options(self) -> Options:
@@ -172,7 +168,7 @@ class Settings:
         now = vars(self) | {"iterations": self.count()}
         changes = {name: x for name, x in changes.items() if plain(x) != now[name]}
         new = None
-        if changes.keys() <= _ASSIGNABLE:
+        if changes.keys().isdisjoint(vars(Architecture())):
             Settings(**changes)  # a value that suits no layer is a ValueError
             with contextlib.suppress(ValueError):
                 new = dataclasses.replace(self, **changes)
@@ -208,8 +204,7 @@ class Settings:
         return {field.name: value for field, value in values.items() if value != field.default}
 
     def as_dict(self) -> dict[str, Any]:
-        unused = set(" ".join(ADDED_IN_FORMAT.values()).split()) - set(self.changed())
-        return copy.deepcopy({k: v for k, v in vars(self).items() if k not in unused})
+        return dataclasses.asdict(self)
 
 
 def plain(value: Any) -> Any:

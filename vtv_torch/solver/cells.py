@@ -7,7 +7,7 @@ from .batch import Batch
 
 
 class CellFit:
-    """``½ Σ w n (mean(u) - y)²`` over the cells, each of ``n`` pixels. It serves as a `Fit`."""
+    """``½ Σ w n (mean(u) - y)²`` over the cells, each of ``n`` pixels. It stands in for `Data`."""
 
     measurement = None
 

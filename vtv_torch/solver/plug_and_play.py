@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .fit import Fit
+from .data import Data
 from .stopping import Monitor
 
 _INNER = 3  # steps of a data term's own split, which one alone would leave far from its proximal
@@ -16,7 +16,7 @@ _FLIPS = ((), (-1,), (-2, -1), (-2,))
 DataStep = Callable[[Tensor, Tensor], Tensor]  # from v and each group's μ, to the proximal point
 
 
-def data_step_of(fit: Fit) -> DataStep:
+def data_step_of(fit: Data) -> DataStep:
     """For one run: it carries the state of the term's own split from step to step."""
     has_split, state = fit.term is not None and fit.measurement is not None, None
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import backends
 from ..common.checks import check_choice, check_number
 from .boundary import BOUNDARIES
-from .fit import Fit
+from .data import Data
 from .stopping import Monitor
 
 
@@ -28,7 +28,7 @@ class Problem(NamedTuple):
     mask: Tensor | None = None  # true where a pixel was observed
     inverse_spacing: tuple[float, ...] = (1.0, 1.0)  # the shortest side of a voxel over each
     correction: Tensor | None = None  # what a coarser scale removed
-    fit: Fit | None = None  # any other data term; `image` then only gives the first guess
+    fit: Data | None = None  # any other data term; `image` then only gives the first guess
     balance: Balance | None = None
     bounds: tuple[Tensor | None, Tensor | None] | None = None
     initial: Tensor | None = None
@@ -87,3 +87,5 @@ class Options:
         check_choice(self.boundary, BOUNDARIES, "boundary")
         check_choice(self.backend, backends.BACKENDS, "backend")
         check_choice(self.start, ("input", "zero"), "start")
+        for name in ("isotropic", "low_memory"):
+            check_choice(getattr(self, name), (False, True), name)

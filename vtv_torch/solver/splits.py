@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..backends import row_at
 from .color import from_opponent, to_opponent
+from .data import Data
 from .domain import Domain
-from .fit import Fit
 
 Dual = Callable[[Tensor, Any, int], tuple[Tensor, Any]]  # from p, its own state and the iteration
 
@@ -35,7 +35,7 @@ def of_mask(f: Tensor, observed: Tensor, mu: Tensor, in_rgb: bool) -> Split:
     return Split(dual, mu)
 
 
-def of_fit(fit: Fit, domain: Domain, mu: Tensor) -> Split:
+def of_fit(fit: Data, domain: Domain, mu: Tensor) -> Split:
     """Any data term, and any operator. The margin of an open boundary is not observed."""
     batch, rows = fit.batch, mu.shape[0]
     planes = domain.shape[0] * (1 if domain.color else domain.shape[1])

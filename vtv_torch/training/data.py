@@ -11,8 +11,8 @@ from torch import nn
 from torch.utils.data import ConcatDataset, DataLoader, Dataset, DistributedSampler, Subset
 
 from ..arrays.models import Solver
-from ..arrays.ranges import Range
 from ..common.checks import check_count
+from ..common.ranges import Range
 from ..io import EXAMPLES, example_path, list_images
 from ..io.pairs import paired_files
 from ..operators import Downsample

@@ -9,9 +9,9 @@ from torch.utils.data import Dataset
 from torchvision.transforms import v2
 
 from .degrading import Degrader
+from .draws import bernoulli, integer, seeded
 from .parts import Cropping
 from .samples import Sample, with_context, with_edge, without_seam
-from .sampling import bernoulli, integer, seeded
 from .store import Pictures
 
 _EDGES = 0.2  # the probability, for each axis, that a seamless patch holds a picture's edge

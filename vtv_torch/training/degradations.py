@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..estimation.kernel_error import spread
 from ..kernels import defocus_kernel, gaussian_kernel, motion_kernel, path_kernel
-from .sampling import uniform
+from .draws import uniform
 
 BLURS = ("shake", "line", "gaussian", "defocus", "paper")
 

@@ -10,9 +10,9 @@ from ..estimation.jpeg import level_of_quality
 from ..estimation.kernel_error import USUAL_ERROR, local_variance
 from ..kernels import blur, trim
 from .degradations import random_kernel, random_sigma, slightly_wrong
+from .draws import bernoulli, integer, uniform
 from .parts import Degradation
 from .samples import Sample
-from .sampling import bernoulli, integer, uniform
 from .simulator.steps import Shot, jpeg, to_bytes
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from .degradations import random_sigma
+from .draws import bernoulli, by_share, integer, log_uniform, one_of, seeded, uniform
 from .samples import Sample, random_window, with_context
-from .sampling import bernoulli, by_share, integer, log_uniform, one_of, seeded, uniform
 from .simulator import Shot, camera, photon_counts, raw_camera, scenes
 from .simulator.steps import jpeg, resize, smooth, to_bytes
 

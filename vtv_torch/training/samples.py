@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..solver.boundary import MARGIN, reflect
 from ..solver.fourier import laplacian
-from .sampling import bernoulli, integer
+from .draws import bernoulli, integer
 
 # "clean" and "degraded"; and where they apply, "sigma", "kernel", the wider "context" to measure
 # noise on, and "noisy_target", if "clean" is a second shot. A mixture adds "white_sigma", which is

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays.ranges import Range, nominal_range
+from ..arrays.ranges import nominal_range
+from ..common.ranges import Range
 from ..io.pairs import shared_ranges
-from ..io.planes import Header, read_headers, read_planes
+from ..io.training_files import Header, read_headers, read_planes
 from ..solver.color import LUMA
 
 _SAMPLED = 12  # files of a folder whose values decide its range

@@ -67,7 +67,7 @@ def backward(
     PIXELS: tl.constexpr,
     INDEX: tl.constexpr,
 ):
-    """From the gradient of the output ``x``. `planes.products` gives those of the matrices."""
+    """From the gradient of the output ``x``. `auxiliary.products` gives those of the matrices."""
     area = tl.cast(H, INDEX) * W
     sample, at = place(area, PIXELS, INDEX)
     places = sample * F * area + tl.minimum(at, area - 1)

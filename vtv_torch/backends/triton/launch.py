@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from . import gate, planes, shrinkage
+from . import auxiliary, gate, shrinkage
 
 
 class Tuning(NamedTuple):
@@ -103,7 +103,9 @@ class Step:
         out = self._new(
             self.N * self.C, self.H + self.named["KH"] - 1, self.W + self.named["KW"] - 1
         )
-        self._run(planes.pad, len(out), out[0].numel(), source=x.contiguous(), out=out, PIXELS=512)
+        self._run(
+            auxiliary.pad, len(out), out[0].numel(), source=x.contiguous(), out=out, PIXELS=512
+        )
         return out
 
     def _spread(self, kernel: Any, **arguments: Any) -> Tensor:
@@ -111,14 +113,14 @@ class Step:
         count, out = self.N * self.C, torch.empty_like(self.image)
         partial = self._new(count, self.lanes, self.rows + self.named["KH"] - 1, self.named["KW"])
         self._run(kernel, count, self.lanes, partial=partial, **arguments)
-        self._run(planes.gather, count, self.area, partial=partial, out=out, PIXELS=256)
+        self._run(auxiliary.gather, count, self.area, partial=partial, out=out, PIXELS=256)
         return out
 
     def _box_mean(self, source: Tensor, addend: Tensor | None = None) -> Tensor:
         out, lanes = torch.empty_like(source), triton.cdiv(self.H, _BOX_ROWS) * self.W
         sizes = {"RADIUS": self.radius, "ROWS": _BOX_ROWS, "PIXELS": 128, "warps": 4}
         self._run(
-            planes.box_mean,
+            auxiliary.box_mean,
             self.N,
             self.C * self.M * lanes,
             source=source,
@@ -138,7 +140,7 @@ class Step:
         arguments = {"left": left, "right": right, "out": out, "run": min(_RUN, self.area)}
         sizes = {"LEFT": rows, "RIGHT": columns, "KW": KW, "SIDE": side, "PIXELS": 32, "warps": 4}
         grid = samples * runs, triton.cdiv(rows, side), triton.cdiv(columns, side)
-        start(planes.products, grid, self.named | arguments | sizes)
+        start(auxiliary.products, grid, self.named | arguments | sizes)
         return out.sum(1)
 
     def _prepare(self, keeps_hidden: bool = False) -> dict[str, Tensor]:

@@ -3,7 +3,7 @@
 A thread holds the patches of a few pixels in `registers`, and goes through the bands.
 
 For the adjoint, a lane walks down one column of a strip of ``rows`` rows, and sums each tap's share
-along that column. Only one plane for each column of taps is left for `planes.gather`, and no two
+along that column. Only one plane for each column of taps is left for `auxiliary.gather`, and no two
 programs write to one place.
 
 ``u`` is padded, and ``b`` is ``(N, C, M, 2, H, W)``. A table for one sample serves all, so its row

@@ -1,15 +1,19 @@
-"""What OME-XML says of each plane's page and of a voxel's size. The rest is kept to the letter."""
+"""What OME-XML says of each plane's page and of a voxel's size.
 
-import html
+It is read with `ElementTree` and edited as text, since writing a tree would change its prefixes,
+comments and character data.
+"""
+
 import math
 import re
 from collections.abc import Sequence
 from typing import Any
+from xml.etree import ElementTree
 
 import tifffile
 
 _PREFIX = r"(?:[\w.-]+:)?"
-_UUID = re.compile(rf"<{_PREFIX}UUID\b([^>]*?)(?:/>|>(.*?)</{_PREFIX}UUID>)", re.DOTALL)
+_UUID = re.compile(rf"<{_PREFIX}UUID\b[^>]*?(?:/>|>.*?</{_PREFIX}UUID>)", re.DOTALL)
 _TIFF_DATA = re.compile(rf"<({_PREFIX})TiffData\b[^>]*?(?:/>|>.*?</\1TiffData>)", re.DOTALL)
 _PIXELS = re.compile(rf"<({_PREFIX})Pixels\b[^>]*?(?:/>|>.*?</\1Pixels>)", re.DOTALL)
 _ANGSTROM = ("\N{ANGSTROM SIGN}", "Å", r"\u00C5", r"\u212B", "angstrom", "Angstrom")
@@ -23,11 +27,11 @@ _TYPES = ("int8", "int16", "int32", "uint8", "uint16", "uint32", "float32", "flo
 
 def of_one_file(xml: str) -> str:
     """Without the names of files, which would lead a reader back to the unrestored one."""
-    root = re.search(rf"<{_PREFIX}OME\b[^>]*?\sUUID=[\"']([^\"']*)", xml)
-    links = _UUID.findall(xml)
-    identities = {text.strip() for _, text in links} | ({root[1]} if root and links else set())
-    names = sorted({name for link, _ in links for name in re.findall(r"FileName=.([^\"']*)", link)})
-    if len(identities) > 1 or len(names) > 1 or re.search(rf"<{_PREFIX}BinaryOnly\b", xml):
+    root = ElementTree.fromstring(xml)
+    links = root.findall(".//{*}UUID")
+    identities = {(x.text or "").strip() for x in links} | ({root.get("UUID")} - {None})
+    names = sorted({x.attrib["FileName"] for x in links if "FileName" in x.attrib})
+    if len(identities) > 1 or len(names) > 1 or root.find("{*}BinaryOnly") is not None:
         shown = f" ({', '.join(names[:3])}{', ...' * (len(names) > 3)})" if names else ""
         raise ValueError(
             f"it is part of a multi-file OME-TIFF set{shown}, which is not supported;"
@@ -61,9 +65,9 @@ def as_floats(xml: str) -> str:
     return re.sub(rf"<{_PREFIX}Pixels\b[^>]*", retyped, xml)
 
 
-def image_count(xml: str) -> int:
-    """How many images have planes in the file."""
-    return sum(bool(_TIFF_DATA.search(pixels[0])) for pixels in _PIXELS.finditer(xml))
+def images(xml: str) -> list[dict[str, str]]:
+    """The attributes of the pixels of each image that has planes in the file."""
+    return [x.attrib for x in ElementTree.fromstring(xml).findall(".//{*}Pixels[{*}TiffData]")]
 
 
 def in_one_unit(sides: Sequence[Any], units: Sequence[Any]) -> tuple[list[float], float | None]:
@@ -78,15 +82,11 @@ def in_one_unit(sides: Sequence[Any], units: Sequence[Any]) -> tuple[list[float]
     return lengths, _MICRONS.get(units[-1])
 
 
-def voxel_sides(xml: str, number: int) -> tuple[list[float], float | None]:
-    """``(dz, dy, dx)`` of one of the images that have planes in the file, and their unit in µm."""
-    pixels = [x[0] for x in _PIXELS.finditer(xml) if _TIFF_DATA.search(x[0])][number]
-    header = pixels.partition(">")[0]
-    found = dict(re.findall(r"\sPhysicalSize(\w+)=[\"']([^\"']*)", header))
-    flat = "Z" not in found and re.search(r"\sSizeZ=[\"']1[\"']", header)
-    axes = "XYX" if flat else "ZYX"  # a single slice needs no thickness
-    units = [html.unescape(found.get(f"{axis}Unit", "µm")) for axis in axes]
-    return in_one_unit([found.get(axis) for axis in axes], units)
+def voxel_sides(image: dict[str, str]) -> tuple[list[float], float | None]:
+    """``(dz, dy, dx)`` of one of the `images`, and their unit in µm."""
+    is_flat = "PhysicalSizeZ" not in image and image.get("SizeZ") == "1"  # it needs no thickness
+    names = [f"PhysicalSize{axis}" for axis in ("XYX" if is_flat else "ZYX")]
+    return in_one_unit([*map(image.get, names)], [image.get(f"{x}Unit", "µm") for x in names])
 
 
 def describe(

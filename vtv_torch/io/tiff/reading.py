@@ -35,15 +35,16 @@ def read(path: Path, request: Request) -> list[Picture]:
         damage.check_description(file)
         xml = file.ome_metadata and ome.of_one_file(file.ome_metadata)
     with tifffile.TiffFile(path, omexml=xml, **ALONE) as file:
-        series = _series(file, xml, losses)
+        listed = ome.images(xml) if xml else []
+        series = _series(file, listed, losses)
         images = [one for one in series if not one.keyframe.is_mask]
         request.check_size(sum(one.size // one.keyframe.samplesperpixel for one in images))
         for one in series:
             if one.keyframe.is_mask:
                 _attach_mask(one, pictures, request.decode)
                 continue
-            picture, is_ome = _read_series(one, request.decode), xml and one.kind == "ome"
-            sides, unit = ome.voxel_sides(str(xml), len(pictures)) if is_ome else _imagej_sides(one)
+            picture, is_ome = _read_series(one, request.decode), listed and one.kind == "ome"
+            sides, unit = ome.voxel_sides(listed[len(pictures)]) if is_ome else _imagej_sides(one)
             picture.spacing = voxel(sides)
             picture.microns = unit if picture.spacing else None
             pictures.append(picture)
@@ -61,15 +62,15 @@ def _attach_mask(series: Any, pictures: list[Picture], decode: bool) -> None:
     pictures[-1].exclusive.append("the TIFF's transparency mask")
 
 
-def _series(file: Any, xml: str | None, losses: list[str]) -> list[Any]:
+def _series(file: Any, listed: list[Any], losses: list[str]) -> list[Any]:
     """Every page that is not marked as a smaller copy of another, in order."""
     series = file.series
     if not series:
         raise ValueError("the TIFF holds no image")
-    if xml and series[0].kind == "ome":
-        if len(series) != ome.image_count(xml) or any(x is None for s in series for x in s.pages):
+    if series[0].kind == "ome":
+        if len(series) != len(listed) or any(x is None for s in series for x in s.pages):
             raise ValueError("its OME-XML lists planes that are not in the file")
-    elif xml and ome.image_count(xml):
+    elif listed:
         raise ValueError("its OME-XML does not fit its pages")
     # Without metadata, tifffile groups pages out of order, and takes any half size for a level.
     if series[0].kind in ("generic", "uniform") and (file.is_shaped or file.is_imagej):

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...solver.color import from_opponent, to_opponent
-from ..sampling import bernoulli, integer, log_uniform, uniform
+from ..draws import bernoulli, integer, log_uniform, uniform
 from .steps import Shot, jpeg, resize, rms, smooth, to_bytes
 
 

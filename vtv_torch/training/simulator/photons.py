@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..sampling import bernoulli, log_uniform, uniform
+from ..draws import bernoulli, log_uniform, uniform
 from .steps import Shot, rms, smooth, to_bytes
 
 

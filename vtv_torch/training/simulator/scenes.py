@@ -8,7 +8,7 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from ..sampling import bernoulli, integer, log_uniform, one_of, uniform
+from ..draws import bernoulli, integer, log_uniform, one_of, uniform
 from .steps import from_pillow, resize, rms, smooth
 
 _LETTERS = string.ascii_letters + string.digits + ".,-" + " " * 12

@@ -11,7 +11,7 @@ from PIL import Image
 from torch import Tensor
 
 from ...solver.color import LUMA
-from ..sampling import bernoulli, integer, one_of
+from ..draws import bernoulli, integer, one_of
 
 
 class Shot(NamedTuple):

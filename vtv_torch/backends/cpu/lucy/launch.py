@@ -10,7 +10,7 @@ from ..runtime.arrays import array
 from ..runtime.threads import share, threads_for
 from ..spectral.fft import plan
 from ..spectral.launch import VolumeFilter
-from ..spectral.volumes import Span
+from ..spectral.solve_3d import Span
 from .pointwise import ADVANCE, MOMENTUM, PENALTIES, RESIDUAL, UPDATE, pointwise
 
 

@@ -14,9 +14,9 @@ from ..runtime.arrays import array, constant
 from ..runtime.simd import LANES
 from ..runtime.threads import share, threads_for
 from .fft import plan
-from .planes import WHOLE
-from .planes import convolve as fused_convolve
-from .volumes import Span, convolve_volume
+from .solve_2d import WHOLE
+from .solve_2d import convolve as fused_convolve
+from .solve_3d import Span, convolve_volume
 
 
 @functools.lru_cache(64)

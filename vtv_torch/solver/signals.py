@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from ..common.checks import as_tensor
-from ..solver.batch import working_precision
-from .arguments import Arguments
+from .batch import working_precision
+from .call import Arguments
 
 
 def as_row(value: Any, name: str) -> Any:

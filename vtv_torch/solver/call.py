@@ -11,10 +11,9 @@ from .. import data_terms
 from ..common.checks import require
 from ..common.ranges import Range
 from ..common.tracing import is_readable
-from ..estimation.own_scale import own_range
-from ..solver import Problem, Result, Solution
-from ..solver.batch import Batch, working_precision
+from .batch import Batch, working_precision
 from .data import Data
+from .problem import Problem, Result, Solution
 
 Bounds = tuple[Any, Any]
 Callback = Callable[[int, Tensor], object]
@@ -62,7 +61,7 @@ class Call:
             batch = Batch(f, True, dims)
             self.kernel, mask = batch.kernel(given.kernel), batch.mask(given.mask)
             if measures and given.data_range is None:
-                self.range = Range(*own_range(batch.image, mask))
+                self.range = Range.measured(batch.image, mask)
             self.data = Data.of_pixels(batch, mask, term, self.range)
         elif given.kernel is None and given.mask is None:
             self.data = Data.of_operator(

@@ -1,27 +1,40 @@
-"""A call's data with their term and operator, and what these say of scale and noise."""
+"""The data term ``D(Au, f)`` of a call: its scale, its noise and its proximal step."""
 
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..common.checks import along_first_axis
 from ..common.ranges import Range
-from ..data_terms import DataTerm, Gaussian
-from ..solver.batch import Batch
-from ..solver.fit import Fit
-from ..solver.measurement import Measurement, contrast
+from ..data_terms import Gaussian
+from .batch import Batch
+from .measurement import Measurement, contrast
+
+_PENALTY = 0.3  # of the split y = Az, beside a data term of curvature 1
+
+
+class _Inner(NamedTuple):
+    change: Tensor | None  # the last z - v, from which conjugate gradients start
+    y: Tensor  # the split y = Az
+    dual: Any = 0
 
 
 class Data(NamedTuple):
-    """In the solver's units. Each index of a batch's first axis is a group, solved by itself."""
+    """In the solver's units. Each index of a batch's first axis is a group, solved by itself.
+
+    The solver sees an operator at a norm of 1, and the term divided by its ``curvature``. A blur is
+    left to the u-step, so ``u`` is then the blurred image.
+    """
 
     batch: Batch  # of the image
     image: Tensor  # the first guess, in the batch's layout
     mask: Tensor | None  # where that is observed
-    f: Any = None  # in the caller's layout, with zeros for what is not read; for a `Fit` alone
+    f: Any = None  # in the caller's layout, with zeros for what is not read
     observed: Tensor | None = None
-    term: DataTerm | None = None  # None is the plain square
+    term: Any = None  # a `DataTerm`; None is the plain square
     measurement: Measurement | None = None
+    curvature: Any = None  # of the term alone, for each group; `fit` sets it
 
     @classmethod
     def of_pixels(cls, batch: Batch, mask: Tensor | None, term: Any, ends: Range) -> "Data":
@@ -81,11 +94,43 @@ class Data(NamedTuple):
         weighted = isinstance(term := self.term, Gaussian) and term.weights_for(self.f)
         return self.image.new_ones(self.groups) if weighted is False else self._mean(weighted)
 
-    def fit(self, sigma: Tensor) -> Fit:
-        """The data term, over its curvature for noise of this level in each group."""
+    def fit(self, sigma: Tensor) -> "Data":
+        """With the term's curvature for noise of this level in each group."""
         curvature = None if self.term is None else self.term.curvature(sigma)
-        curvature = self.mean_weight() if curvature is None else curvature
-        return Fit(self.batch, self.f, self.observed, self.term, curvature, self.measurement)
+        return self._replace(curvature=self.mean_weight() if curvature is None else curvature)
+
+    def _prox_of_term(self, p: Tensor, step: Tensor) -> Tensor:
+        y = self.term.prox(p, self.f, along_first_axis(step / self.curvature, p))
+        return y if self.observed is None else torch.where(self.observed, y, p)
+
+    def prox(self, v: Tensor, mu: Tensor, state: Any = None) -> tuple[Tensor, Any]:
+        """The ``z`` that minimises this term plus ``½ μ ‖z - v‖²``, and a state for the next call.
+
+        Unless the operator has a closed form and the term is the plain square, this is one step
+        towards ``z``, which is reached as the outer iterations settle.
+        """
+        if (A := self.measurement) is None:
+            return self._prox_of_term(v, mu.reciprocal()), None
+        if state is None:
+            state = _Inner(None, self.f if self.term is None else self.term.signal(self.f))
+        change, y, dual = state
+        if self.term is None:
+            change = A.tikhonov(A.normalised(y) - A.forward(v), mu, change)
+            return v + change, _Inner(change, y)
+        change = A.tikhonov(A.normalised(y - dual) - A.forward(v), mu / _PENALTY, change)
+        p = A.apply(v + change) + dual
+        y = self._prox_of_term(p, torch.full_like(mu, 1 / _PENALTY))
+        return v + change, _Inner(change, y, p - y)
+
+    def value(self, u: Tensor) -> Tensor:
+        """``D(Au, f)``."""
+        y = u if self.measurement is None else self.measurement.apply(u)
+        if self.term is None:
+            return 0.5 * ((y - self.f) * (y - self.f).conj()).real.sum()
+        exact = self.term.signal(self.f)
+        return self.term(
+            y if self.observed is None else torch.where(self.observed, y, exact), self.f
+        ).sum()
 
 
 def _read(f: Tensor, observed: Tensor | None, term: Any, white: float) -> tuple[Tensor, Any, Any]:

@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..estimation.own_scale import own_range
-from ..solver import Problem
-from ..solver.problem import Balance
-from .arguments import Call
+from ..common.ranges import Range
+from .call import Call
+from .problem import Balance, Problem
 
 _USUAL_NOISE = 0.1  # of the image's span, at which a robust term is weighed if there is no sigma
 _LEAST_NOISE = 1e-4
@@ -28,7 +27,7 @@ def pose(
     if call.is_plain:
         span = data.image.new_ones(len(data.image), 1)
         if call.given.data_range is None:
-            span = own_range(data.image, data.mask)[1].reshape(-1, 1)
+            span = Range.measured(data.image, data.mask).span.reshape(-1, 1)
         return problem._replace(balance=Balance(span.new_ones(1, 1), span)), sigma
     stated, norm = data.stated_noise(), data.norm()
     # Counts may have any scale. Other images that get the default λ are on [0, 1].
