@@ -4,32 +4,19 @@ theme:
   font: false
 nav:
   - index.md
-  - Files:
-      - command.md
-      - files.md
-      - other-formats.md
-  - Arrays:
-      - arrays.md
-      - noise.md
-      - volumes.md
-      - large-data.md
-      - deconvolution.md
-      - kernels.md
+  - denoising.md
+  - deblurring.md
+  - command.md
+  - large-data.md
   - inverse-problems.md
-  - Models of your own:
-      - layer.md
-      - gpu.md
-      - parameters.md
-      - own-data.md
-      - training.md
-      - own-operator.md
-      - extending.md
+  - layer.md
+  - gpu.md
+  - training.md
   - models.md
   - method.md
   - api.md
   - benchmarks.md
   - architecture.md
-  - glossary.md
   - changelog.md
 exclude_docs: "*.py"
 markdown_extensions:

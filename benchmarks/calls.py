@@ -75,7 +75,7 @@ def calls(data: Data) -> list[Table]:
     rows = [["", "the last release, ms", "now, ms", "time / its"]]
     for title, ms in found.items():
         rows.append([title, *(f"{x:.0f}" for x in ms.values()), f"{ms['new'] / ms['old']:.2f}"])
-    return [Table("Calls beside the last release", "The two take turns.", rows, False)]
+    return [Table("Calls beside the last release", "The two take turns.", rows)]
 
 
 def photograph_time(data: Data) -> list[Table]:

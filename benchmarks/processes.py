@@ -88,9 +88,7 @@ def baseline(data: Data) -> list[Table]:
         "Two processes take turns on one core. Times and ratios are medians over the turns. The"
         " boundary is open. The last column is inside `reuse_buffers()`."
     )
-    return [
-        Table("Beside the last release", method, _beside(data.baseline, data.limit or 41), False)
-    ]
+    return [Table("Beside the last release", method, _beside(data.baseline, data.limit or 41))]
 
 
 def threads(data: Data) -> list[Table]:

@@ -16,6 +16,35 @@ from .common import FRONTIER
 from .table import Table
 
 PAGE, CHART = "benchmarks.md", "images/psnr-time.png"
+# The tables that help a user choose, in the order of the page. The others are only printed.
+_PUBLISHED = (
+    "Real noise",
+    "Clean pictures and white noise",
+    "Real instruments",
+    "Coarse JPEG",
+    "Mosaics",
+    "Time of a photograph",
+    "Quality and time: gray",
+    "Quality and time: color",
+    "Noise levels: gray",
+    "Noise levels: color",
+    "The layer with no argument",
+    "Guided enlargement",
+    "Deconvolution of photographs",
+    "Deconvolution of stacks",
+    "Time of deconvolution",
+    "With no kernel",
+    "Inpainting",
+    "Inverse problems",
+    "Trained for an operator",
+    "Volumes",
+    "Lazy arrays beside memory",
+    "Workers",
+    "Large stores",
+    "Large files",
+    "Memory",
+    "Fine-tuning on stripes",
+)
 _PACKAGES = (
     "vtv-torch",
     "torch",
@@ -46,18 +75,17 @@ def _machine() -> str:
 
 
 def _merged(tables: list[Table], page: Path) -> list[str]:
-    """The new sections in the places of the page's old ones, and last where it has none."""
+    """The new sections, and the page's own for those that were not run."""
     old = re.split(r"(?m)^(?=## )", page.read_text("utf-8"))[1:] if page.exists() else []
     sections = {text[3:].partition("\n")[0]: text.rstrip() + "\n" for text in old}
-    new = {table.title: markdown(table) for table in tables if table.published}
-    return [*(sections | new).values()]
+    sections |= {table.title: markdown(table) for table in tables}
+    return [sections[title] for title in _PUBLISHED if title in sections]
 
 
 def write(tables: list[Table], folder: Path, overwrite: bool) -> None:
     intro = (
-        "# Benchmarks\n\nThis page is written by `python -m benchmarks --data data -o docs"
-        " --overwrite`. With `--only`, that renews the named sections and keeps"
-        " the others.\n\n"
+        "# Benchmarks\n\n`python -m benchmarks --data data -o docs --overwrite` writes this page,"
+        " and prints further sections for developers.\n\n"
         f"Machine: {_machine()}. Times are on one thread unless stated, and no GPU was used."
         " Compare times only within a table. Added noise is Gaussian and unclipped unless stated,"
         " with σ on 0–255; results are clipped to [0, 1], and PSNR is averaged over whole images."

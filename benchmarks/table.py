@@ -8,7 +8,6 @@ class Table:
     title: str
     method: str
     rows: list[list[str]]  # the first is the header
-    published: bool = True  # otherwise it is only printed
 
     def markdown(self) -> str:
         header, *rows = self.rows

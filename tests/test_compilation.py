@@ -38,6 +38,7 @@ def test_compile(layer):
     close(with_gradients(compiled, *args), with_gradients(layer, *args), 1e-8)
 
 
+@pytest.mark.slow
 def test_compile_with_dynamic_shapes_compiles_once(layer):
     compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend="eager")
     images = [torch.rand(shape) for shape in [(2, 3, 20, 30), (4, 3, 41, 33), (5, 3, 150, 18)]]
@@ -50,7 +51,8 @@ def test_compile_with_dynamic_shapes_compiles_once(layer):
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support")
 @pytest.mark.parametrize("dynamic", [False, True])
 def test_inductor(dynamic):
-    options = {} if dynamic else {"learn_filters": True, "gate": 3}
+    """With dynamic shapes it is given σ: Inductor takes minutes over the measuring."""
+    options = {"sigma": 0.1} if dynamic else {"learn_filters": True, "gate": 3}
     layer = perturbed(VTVSplitBregman(iterations=2, learnable=True, **options))
     compiled = torch.compile(layer, fullgraph=True, dynamic=dynamic)
     for shape in [(2, 1, 12, 14), (3, 1, 37, 21)][: 1 + dynamic]:
@@ -58,6 +60,7 @@ def test_inductor(dynamic):
         close(with_gradients(compiled, image), with_gradients(layer, image), 1e-3)
 
 
+@pytest.mark.slow
 def test_compile_with_every_input_and_a_stopping_rule():
     layer = VTVSplitBregman(iterations=6, tol=5e-2)
     args = torch.rand(2, 1, 16, 18), "auto", uneven_kernel(3, 3), torch.rand(16, 18) > 0.1
@@ -71,6 +74,7 @@ def test_export_needs_no_operator_of_ours(layer):
     close(program.module()(image), layer(image), 1e-4)
 
 
+@pytest.mark.slow
 def test_export_with_dynamic_shapes():
     layer, auto = VTVSplitBregman(iterations=2), torch.export.Dim.DYNAMIC
     shapes = ({0: auto, 2: auto, 3: auto},)
@@ -93,6 +97,7 @@ def in_onnx_runtime(layer, args, path, sides=None):
     return run
 
 
+@pytest.mark.slow
 def test_onnx(layer, tmp_path):
     args = (torch.rand(2, 3, 12, 20), torch.tensor([0.03, 0.1]))
     close(in_onnx_runtime(layer, args, tmp_path / "layer.onnx")(*args), layer(*args), 1e-3)
@@ -104,10 +109,11 @@ SIZES = [(2, 1, 1, 1), (1, 1, 7, 9), (3, 1, 40, 33), (1, 1, 270, 18)]
 @pytest.mark.parametrize(
     "options",
     [
-        pytest.param({"gate": 2, "scales": 2, "task": "denoise"}, marks=pytest.mark.slow),
+        {"gate": 2, "scales": 2, "task": "denoise"},
         {"boundary": "periodic"},
     ],
 )
+@pytest.mark.slow
 def test_one_onnx_file_serves_every_size(options, tmp_path):
     layer = perturbed(VTVSplitBregman(iterations=1, learnable=True, **options))
     sides = ({0: "n", 2: "h", 3: "w"},)

@@ -15,7 +15,6 @@ from vtv_torch.cli import main
 from .helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-TRAINING = ("training", "own-data", "own-operator")
 
 
 def blocks(page, languages="python|sh"):
@@ -26,9 +25,8 @@ def blocks(page, languages="python|sh"):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in TRAINING))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem != "README"))
         for page in filter(blocks, PAGES)
-        if page.name != "other-formats.md"  # which tests/io/test_other_formats.py gives its files
     ],
 )
 def test_examples(page, tmp_path, monkeypatch):
@@ -42,6 +40,24 @@ def test_examples(page, tmp_path, monkeypatch):
             exec(compile(code, str(page), "exec"), names)
         for line in re.findall(r"^vtv (.*)", code, re.M):
             assert main(shlex.split(line, comments=True)) == 0, line
+
+
+def test_links_lead_to_a_page_and_a_heading():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+        return {re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings}
+
+    others = [
+        ROOT / name for name in ("CONTRIBUTING.md", "train/README.md", "benchmarks/README.md")
+    ]
+    for page in (*PAGES, *others):
+        for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (
+                page,
+                path,
+                anchor,
+            )
 
 
 @pytest.mark.slow
@@ -61,7 +77,7 @@ def test_notebooks(path, tmp_path):
 
 @pytest.mark.slow
 def test_the_benchmark_writes_its_page_without_data(tmp_path):
-    sections = ["--only", "deblurring", "importing", "real_noise", "--limit", "1", "-o", tmp_path]
+    sections = ["--only", "inpainting", "importing", "real_noise", "--limit", "1", "-o", tmp_path]
     subprocess.run([sys.executable, "-m", "benchmarks", *sections], cwd=ROOT, check=True)
     page = (tmp_path / "benchmarks.md").read_text("utf-8")
-    assert "## Deblurring" in page and "example pictures" in page and "numba" in page
+    assert "## Inpainting" in page and "## Import" not in page and "numba" in page

@@ -190,6 +190,7 @@ class Restored(torch.utils.data.Dataset):
 
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.slow
 def test_data_loader_workers(start, threads):
     threads(2)
     layers = [VTVSplitBregman(), *map(VTVSplitBregman.from_pretrained, pretrained_names())]

@@ -20,6 +20,7 @@ RESIDENT = """
 
 
 @on_linux
+@pytest.mark.slow
 def test_the_host_gets_back_what_it_frees():
     code = """
         image = torch.rand(3, 256, 256)
@@ -49,6 +50,7 @@ def test_a_large_call_leaves_no_thread_and_no_work_array():
 
 @on_linux
 @pytest.mark.parametrize("switch", ["1", "0"])
+@pytest.mark.slow
 def test_a_forked_pool_works_after_a_threaded_call(switch):
     code = """
         import multiprocessing, numpy as np, torch, vtv_torch as vtv

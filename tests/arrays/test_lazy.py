@@ -79,6 +79,7 @@ def test_options(options, random):
 
 
 @pytest.mark.parametrize("noise", ["given", "auto", "photons", "growing", "correlated"])
+@pytest.mark.slow
 def test_a_stack(noise, random):
     clean = 100 * blobs(20, 40, 170).numpy()
     image = {
@@ -89,6 +90,7 @@ def test_a_stack(noise, random):
     check(vtv.denoise, image, {"given": 10, "auto": "auto"}.get(noise), axes="ZYX", tile=96)
 
 
+@pytest.mark.slow
 def test_a_stack_that_is_cut_along_its_slices(random):
     image = random.normal(blobs(24, 32, 150).numpy(), np.geomspace(0.05, 0.15, 150))
     check(vtv.denoise, image, axes="XYZ", tile=96)

@@ -49,6 +49,7 @@ def test_soft_focus(kernel):
     assert decibels(vtv.deblur(f), scene) > decibels(f, scene) + 1.5
 
 
+@pytest.mark.slow
 def test_a_large_picture_is_estimated_where_it_has_edges():
     scene = np.full((700, 900), 30.0)
     scene[420:660, 600:860] = 0.4 * SCENE.mean(2)
@@ -69,6 +70,7 @@ def test_a_large_picture_is_estimated_where_it_has_edges():
     ],
     ids=["sharp", "bricks", "text", "flat", "noise", "empty", "tiny"],
 )
+@pytest.mark.slow
 def test_what_has_no_blur_comes_back_unchanged(image, reason):
     with pytest.warns(UserWarning, match=reason):
         np.testing.assert_array_equal(vtv.deblur(image), image)

@@ -182,6 +182,7 @@ def test_layers_agree(layer):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_gradcheck(backend, options):
     layer = VTVSplitBregman(gamma=0.5, iterations=2, learnable=True, backend=backend, **options)
     names, parameters = zip(*perturbed(layer).double().named_parameters(), strict=True)

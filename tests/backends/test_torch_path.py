@@ -122,6 +122,7 @@ class Copies(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("sigma", [0, 1, [0.1, 0.2], np.float32(0.1), "auto"])
+@pytest.mark.slow
 def test_a_call_copies_nothing_from_the_host(layer, sigma, monkeypatch):
     """A CUDA graph could not capture that."""
     image, kernel = torch.rand(2, 3, 40, 50, device="meta"), torch.ones(3, 3, device="meta")

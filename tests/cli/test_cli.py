@@ -237,6 +237,7 @@ def test_reproduce_without_data(capsys):
 
 
 @needs_data
+@pytest.mark.slow
 def test_reproduce_marks_what_is_quoted(capsys):
     assert main(["reproduce", "--draws", "1", "--data", str(DATA)]) == 0
     printed = capsys.readouterr().out

@@ -98,6 +98,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_an_array_is_restored_on_the_device_that_is_named(name, place):
     (function, image, arguments), (device, has_run) = CASES[name], place
     expected = function(image, **arguments)

@@ -75,6 +75,7 @@ def check_step(seed, device, twice=False):
 
 
 @pytest.mark.parametrize("seed", range(6 if HAS_GPU else 12))  # a GPU compiles for each
+@pytest.mark.slow
 def test_a_step(seed, device):
     check_step(seed, device)
 
@@ -126,11 +127,13 @@ def check_layer(layer, image, device, *arguments):
         ({"boundary": "periodic", "dims": 3, "iterations": 1}, (1, 1, 2, 1, 4), (0.1,)),
     ],
 )
+@pytest.mark.slow
 def test_a_layer(options, shape, more, device):
     check_layer(VTVSplitBregman(**{"iterations": 2} | options), torch.rand(shape), device, *more)
 
 
 @pytest.mark.parametrize("name", pretrained_names() if HAS_GPU else ["gray", "color"])
+@pytest.mark.slow
 def test_a_shipped_model(name, device):
     layer = VTVSplitBregman.from_pretrained(name)
     layer.boundary, size = "periodic", (8, 16) if HAS_GPU else (2, 12)
@@ -170,6 +173,7 @@ def test_half_precision_under_autocast(dtype, device):
     assert u.equal(layer(half.float(), 0.1).to(dtype))
 
 
+@pytest.mark.slow
 def test_a_compiled_layer_keeps_the_kernels(device):
     layer, image = small(device, learnable=True)
     compiled = torch.compile(layer, fullgraph=True, backend="inductor" if HAS_GPU else "aot_eager")

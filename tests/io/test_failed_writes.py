@@ -87,6 +87,7 @@ def test_a_table(capsys):
     fails_at_every_limit(line, "t.csv", capsys, lambda size: range(size - 8))  # the times vary
 
 
+@pytest.mark.slow
 def test_the_papers_figures(capsys):
     name = "reproduction/denoise.png"
     fails_at_every_limit("reproduce --draws 1", name, capsys, lambda size: [size - 1])

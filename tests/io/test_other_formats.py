@@ -8,6 +8,8 @@ import rawpy
 import tifffile
 from astropy.io import fits
 
+import vtv_torch
+
 from ..arrays.test_noise_kinds import mosaic, scene
 from ..helpers import ROOT, decibels
 from ..test_documents import blocks
@@ -45,9 +47,8 @@ def test_the_recipes_denoise_and_keep_the_rest(tmp_path, monkeypatch):
     with h5py.File("movie.h5", "x") as file:
         file["frames"] = frames = random.poisson(clean / 8, (3, *clean.shape)).astype(np.uint16)
 
-    names = {}
-    for _, code in blocks(ROOT / "docs" / "other-formats.md"):
-        exec(code, names)
+    ((_, code),) = blocks(ROOT / "docs" / "denoising.md", "py")  # which needs these files
+    exec(code, names := {"np": np, "vtv": vtv_torch})
 
     truth = developed("clean.dng")
     assert decibels(names["photo"], truth) > decibels(developed("photo.dng"), truth) + 2

@@ -16,3 +16,17 @@ def test_the_papers_tables(task, name):
     assert ours["degraded"] == pytest.approx(paper["degraded"], abs=0.06)
     assert ours["(13)"] >= paper["(13)"] - 0.12
     assert ours["(17)"] >= paper["(17)"] - 0.12
+
+
+@pytest.mark.parametrize(
+    ("task", "expected"),
+    [
+        ("denoise", {"degraded": 20.46, "SB": 27.09, "(13)": 27.34, "(17)": 27.62}),
+        ("deblur", {"degraded": 22.14, "(13)": 26.81, "(17)": 26.90}),
+    ],
+)
+def test_the_same_experiments_on_a_bundled_picture(task, expected):
+    """The figures are those of the code that passes the test above. Their order is the paper's."""
+    ours = experiments.run_experiment(experiments.load_images(None)["camera"], task, draws=1).psnr
+    assert ours == pytest.approx(expected, abs=0.03)
+    assert sorted(ours, key=ours.get) == sorted(ours, key=experiments.printed(task, "house").get)

@@ -129,6 +129,7 @@ def test_it_is_stored_and_run_on_another_device(tmp_path):
 
 
 @pytest.mark.skipif(torch.__version__ < "2.8", reason="torch 2.7 cannot trace the layer whole")
+@pytest.mark.slow
 def test_it_compiles_as_one_graph():
     layer = perturbed(VTVSplitBregman(iterations=1, learnable=True, dims=3))
     image = torch.rand(3, 4, 5)

@@ -14,3 +14,11 @@ def folder(tmp_path):
     for stray in (".DS_Store", "Thumbs.db", "notes.txt", "._0.png"):
         (path / stray).write_text("stray")
     return path
+
+
+@pytest.fixture(autouse=True)
+def without_plots(request, monkeypatch):
+    """Drawing the parameters takes longer than most runs. One module checks the drawings."""
+    if request.path.name != "test_whole_models.py":
+        for module in ("callbacks", "module"):
+            monkeypatch.setattr(f"vtv_torch.training.{module}.save_plot", lambda *_: None)

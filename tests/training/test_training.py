@@ -38,6 +38,7 @@ def last_state(run):
     return torch.load(run / "checkpoints" / "last.ckpt", weights_only=True)["state_dict"]
 
 
+@pytest.mark.slow
 def test_the_quick_config_improves_on_the_fixed_layer(tmp_path):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -59,6 +60,7 @@ def test_the_quick_config_improves_on_the_fixed_layer(tmp_path):
 
 
 @pytest.mark.parametrize(("workers", "task"), [(0, []), (1, []), (0, ENLARGING)])
+@pytest.mark.slow
 def test_a_resumed_run_ends_where_an_unbroken_one_does(
     folder, tmp_path, monkeypatch, workers, task
 ):
@@ -127,6 +129,7 @@ def test_a_released_config_and_checkpoint_resume(tmp_path):
 @pytest.mark.parametrize(
     "config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem
 )
+@pytest.mark.slow
 def test_every_config_runs(config, tmp_path):
     settings = [
         "--data.clean=null",

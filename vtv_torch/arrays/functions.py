@@ -86,6 +86,7 @@ def denoise(
         The same kind of object, with the same type, shape and device, and no graph.
 
     Example:
+        >>> import numpy as np
         >>> noisy = np.random.default_rng(0).normal(128, 20, (64, 96, 3)).astype(np.uint8)
         >>> clean = denoise(noisy)
         >>> clean.shape, clean.dtype, bool(clean.std() < 5)
@@ -113,6 +114,7 @@ def measure_noise(
         A small profile, which `denoise` takes as ``sigma``.
 
     Example:
+        >>> import numpy as np
         >>> frames = np.random.default_rng(0).poisson(40, (5, 64, 64)).astype(np.uint16)
         >>> profile = measure_noise(frames[0])
         >>> all(denoise(frame, profile).std() < 2 for frame in frames)
@@ -159,6 +161,7 @@ def deblur(
         spacing: For a 3-D kernel, the voxel's sides ``(dz, dy, dx)``.
 
     Example:
+        >>> import numpy as np
         >>> from vtv_torch.kernels import gaussian_kernel
         >>> deblur(np.zeros((32, 48), np.uint16), gaussian_kernel(1.5)).shape
         (32, 48)
@@ -188,6 +191,7 @@ def estimate_kernel(image: Image, size: int | None = None, *, axes: str | None =
         kernel is a single point, and there is a warning.
 
     Example:
+        >>> import numpy as np
         >>> from scipy import ndimage
         >>> squares = np.kron(np.random.default_rng(0).random((8, 8)), np.ones((12, 12)))
         >>> estimate_kernel(ndimage.uniform_filter1d(squares, 7), 11).shape
@@ -229,6 +233,7 @@ def inpaint(
             pixels come back exactly.
 
     Example:
+        >>> import numpy as np
         >>> image = np.array([[10, 10, 10], [10, 255, 10]], np.uint8)
         >>> inpaint(image, image == 255).tolist()
         [[10, 10, 10], [10, 10, 10]]

@@ -1,5 +1,6 @@
 """What the command's help shows. It imports nothing that takes time."""
 
+import functools
 from pathlib import Path
 
 TILE = 1008  # with the open boundary's margin, a fast size for the FFT
@@ -7,6 +8,7 @@ MAX_MEGAPIXELS = 500.0
 SHIPPED = Path(__file__).parent.parent / "pretrained"
 
 
+@functools.cache
 def shipped_files() -> dict[str, Path]:
     """By name: the layers, and then the `PlugAndPlay` models."""
     folders = SHIPPED, SHIPPED / "plug_and_play"
