@@ -1,0 +1,97 @@
+"""Clean scenes on [0, 1]: ``(H, W)``, or ``(H, W, 3)`` for a photograph."""
+
+import functools
+import string
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+from scipy import ndimage
+from skimage import data
+
+from ..scenes import SPECIMENS, specimen
+
+KINDS = ("photograph", "micrograph", "stars", "terrain", "print", "texture")
+Random = np.random.Generator
+
+
+def log_uniform(random: Random, low: float, high: float) -> float:
+    return float(np.exp(random.uniform(np.log(low), np.log(high))))
+
+
+def field(random: Random, size: Sequence[int], slope: float) -> np.ndarray:
+    """Gaussian, with an amplitude that falls by this power of the frequency."""
+    frequency = np.hypot(np.fft.fftfreq(size[0])[:, None], np.fft.rfftfreq(size[1]))
+    spectrum = np.fft.rfft2(random.normal(size=size)) / (frequency + 1 / max(size)) ** slope
+    values = np.fft.irfft2(spectrum, size)
+    return (values - values.min()) / np.ptp(values)
+
+
+@functools.cache
+def _opened(source: Path | str) -> Image.Image:
+    is_bundled = isinstance(source, str)
+    return (
+        Image.fromarray(getattr(data, str(source))()) if is_bundled else Image.open(source).copy()
+    )
+
+
+def _crop(random: Random, source: Path | str, size: Sequence[int]) -> np.ndarray:
+    """A third of the pictures are at half size, where their detail is finest."""
+    image = _opened(source)
+    pixels = np.asarray(image.reduce(2) if random.random() < 1 / 3 else image) / 255
+    short = [(0, max(0, n - have)) for n, have in zip(size, pixels.shape, strict=False)]
+    pixels = np.pad(pixels, short + [(0, 0)] * (pixels.ndim - 2), "reflect")
+    top, left = (random.integers(have - n + 1) for n, have in zip(size, pixels.shape, strict=False))
+    return pixels[top : top + size[0], left : left + size[1]]
+
+
+def _micrograph(random: Random, size: Sequence[int]) -> np.ndarray:
+    cells = specimen(str(random.choice(SPECIMENS)), (3, *size), random).sum(0)
+    cells = ndimage.gaussian_filter(cells, random.uniform(0.5, 1.5))
+    return random.choice([0, 0.02, 0.15]) + 0.85 * cells / max(cells.max(), 1e-9)
+
+
+def _stars(random: Random, size: Sequence[int]) -> np.ndarray:
+    points = (random.random(size) < log_uniform(random, 1e-3, 1e-2)) * random.pareto(1, size)
+    sky = ndimage.gaussian_filter(points, random.uniform(0.8, 2))
+    sky = (sky / max(np.quantile(sky, 0.999), 1e-9)).clip(max=1)
+    return 0.9 * sky + log_uniform(random, 0.003, 0.1) * (0.5 + 0.5 * field(random, size, 3))
+
+
+def _print(random: Random, size: Sequence[int]) -> np.ndarray:
+    paper, ink = (255, 0) if random.random() < 0.6 else random.permutation([30, 220]).tolist()
+    page, height = Image.new("L", (size[1], size[0]), paper), int(random.integers(8, 20))
+    font, letters = (
+        ImageFont.load_default(height),
+        [*string.ascii_letters, *" " * 9, *string.digits],
+    )
+    for top in range(2, size[0], round(height * random.uniform(1.1, 1.7))):
+        line = "".join(random.choice(letters, 3 * size[1] // height))
+        ImageDraw.Draw(page).text((3, top), line, ink, font)
+    return ndimage.gaussian_filter(np.asarray(page) / 255, random.choice([0, 0, 0.6]))
+
+
+def _cloth(random: Random, size: Sequence[int]) -> np.ndarray:
+    y, x = np.indices(size) + 12 * np.stack([field(random, size, 3.5) for _ in range(2)])
+    angle, period = random.uniform(0, np.pi), random.uniform(2.5, 8)
+    weave = np.sin(2 * np.pi * (y * np.sin(angle) + x * np.cos(angle)) / period)
+    return 0.25 + 0.5 * field(random, size, 2) + random.uniform(0.05, 0.25) * weave
+
+
+def scene(
+    random: Random,
+    kind: str,
+    size: Sequence[int],
+    photos: Sequence[Path | str],
+    textures: Sequence[str],
+) -> np.ndarray:
+    """``photos`` and ``textures`` are files, or the names of scikit-image's pictures."""
+    if kind == "photograph":
+        return _crop(random, photos[random.integers(len(photos))], size)
+    if kind == "texture" and random.random() < 0.6:
+        return _crop(random, textures[random.integers(len(textures))], size)
+    if kind == "terrain":
+        return field(random, size, random.uniform(1.6, 2.6))
+    make = {"micrograph": _micrograph, "stars": _stars, "print": _print, "texture": _cloth}
+    return make[kind](random, size)
