@@ -11,7 +11,7 @@ from PIL import Image
 from scipy import ndimage
 
 import vtv_torch as vtv
-from vtv_torch.estimation.mosaic import SITES
+from vtv_torch.estimation.mosaic import sites
 
 from .common import Data
 from .scenes import SPECIMENS, specimen
@@ -83,7 +83,7 @@ def _mosaics(data: Data) -> Table:
         random, scores = np.random.default_rng(0), []
         for photo in _pixels(data, "CBSD68", 3)[::7]:
             clean = np.empty(photo.shape[:2])
-            for site, color in zip(SITES, (0, 1, 1, 2), strict=True):
+            for site, color in zip(sites(2), (0, 1, 1, 2), strict=True):
                 clean[site] = photo[..., color][site]
             noisy = random.normal(clean, sigma)
             results = vtv.denoise(noisy, sigma, bayer=True), vtv.denoise(noisy)

@@ -1,5 +1,6 @@
 """A draw: a scene, its channels, its noise, its frames and its storage, all at random."""
 
+import functools
 import io
 from collections.abc import Sequence
 from pathlib import Path
@@ -28,6 +29,7 @@ class Sources(NamedTuple):
     textures: Sequence[str] = ("brick", "gravel")
 
     @classmethod
+    @functools.cache
     def of(cls, root: Path | None, final: bool) -> "Sources":
         """The final figure has scenes of its own, which choose nothing."""
         if root is None:
@@ -125,6 +127,14 @@ def _film(random: Random, still: np.ndarray) -> np.ndarray:
     return frames / max(1, frames.max() / max(still.max(), 1e-9))
 
 
+def _shading(random: Random, size: Sequence[int]) -> np.ndarray:
+    """From 0 to 1: a vignette, its inverse, or a slow random field."""
+    if random.random() < 0.5:
+        return (1.6 * field(random, size, 4) - 0.3).clip(0, 1)
+    y, x = np.indices(size) / np.reshape(size, (2, 1, 1)) - random.normal(0.5, 0.1, (2, 1, 1))
+    return abs(random.integers(2) - np.exp(-(y**2 + x**2) / log_uniform(random, 0.05, 0.3)))
+
+
 def _noise(
     random: Random, kind: str, clean: np.ndarray, is_mosaic: bool
 ) -> tuple[np.ndarray, Variance, list[str]]:
@@ -132,7 +142,7 @@ def _noise(
     if kind != "none" and random.random() < 0.2:
         words, factor = (
             ["varying"],
-            random.uniform(2, 5) ** (field(random, size, 4) - 0.5)[..., None],
+            random.uniform(2, 6) ** (_shading(random, size) - 0.5)[..., None],
         )
     read, gain, power = np.zeros(channels), np.zeros(channels), 1 + (kind == "multiplicative")
     unit = random.normal(size=clean.shape)

@@ -9,6 +9,7 @@ import torch
 from scipy import ndimage
 
 import vtv_torch as vtv
+from vtv_torch.arrays.rounding import stored
 
 from .draws import Draw, Variance
 
@@ -46,7 +47,7 @@ def _by_sites(denoise: Denoiser, period: int, values: np.ndarray, sigma: np.ndar
 
 def _by_colors(lattice: np.ndarray, values: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     colors = np.tile(lattice, values.shape[1:3])[: values.shape[1], : values.shape[2]]
-    return sum((colors == c)[..., None] * _by("gray", values, sigma, colors == c) for c in range(3))
+    return np.choose(colors[..., None], [_by("gray", values, sigma, colors == c) for c in range(3)])
 
 
 def _two_ways(
@@ -102,4 +103,6 @@ def oracle(draw: Draw) -> np.ndarray:
                 ((x - draw.truth[..., group])[:, draw.inside] ** 2).mean((0, 1)) for x in pair
             )
             best[..., group] = np.where(new < old, *pair)
-    return best
+    rounded = stored(best, draw.stored.dtype)  # as any result is
+    errors = (((x - draw.truth)[:, draw.inside] ** 2).sum() for x in (rounded, draw.stored))
+    return rounded if next(errors) < next(errors) else draw.stored

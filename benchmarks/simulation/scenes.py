@@ -88,9 +88,9 @@ def scene(
 ) -> np.ndarray:
     """``photos`` and ``textures`` are files, or the names of scikit-image's pictures."""
     if kind == "photograph":
-        return _crop(random, photos[random.integers(len(photos))], size)
+        return _crop(random, photos[int(random.integers(len(photos)))], size)
     if kind == "texture" and random.random() < 0.6:
-        return _crop(random, textures[random.integers(len(textures))], size)
+        return _crop(random, textures[int(random.integers(len(textures)))], size)
     if kind == "terrain":
         return field(random, size, random.uniform(1.6, 2.6))
     make = {"micrograph": _micrograph, "stars": _stars, "print": _print, "texture": _cloth}

@@ -87,9 +87,10 @@ def _simulated(data: Data, final: bool) -> list[Table]:
     first, sources = _FINAL_SEEDS * final, Sources.of(data.root, final)
     scores = [score(draw(first + n, sources)) for n in range(data.limit or _DRAWS)]
     method = (
-        f"`denoise` with no option, on {len(scores)} random draws of a scene, its channels, its noise, its"
-        " frames and its storage. Regret is the loss beside an oracle that undoes the true variance,"
-        " splits the true lattice and channels, and takes the best shipped model or the input."
+        f"`denoise` with no option, on {len(scores)} random draws of a scene, its channels,"
+        " its noise, its frames and its storage. Regret is the loss beside an oracle that undoes"
+        " the true variance, splits the true lattice and channels, and takes the best shipped model"
+        " or the input."
         + final
         * f" The photographs are of {data.label('CBSD68')}, and the draws chose nothing."
     )

@@ -6,7 +6,7 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 import vtv_torch as vtv
-from vtv_torch.estimation.mosaic import SITES, is_mosaic
+from vtv_torch.estimation.mosaic import lattice_period, sites
 from vtv_torch.io import EXAMPLES
 from vtv_torch.kernels import gaussian_kernel, motion_kernel
 
@@ -75,7 +75,7 @@ def test_deblurring_counts_jpeg_as_noise(kernel, quality, gray):
 
 def mosaic(rgb, order):
     raw = np.empty(rgb.shape[:2])
-    for site, color in zip(SITES, order, strict=True):
+    for site, color in zip(sites(2), order, strict=True):
         raw[site] = rgb[site][..., "RGB".index(color)]
     return raw
 
@@ -85,7 +85,7 @@ def test_a_mosaic_is_restored_as_its_four_planes(order, random):
     clean = 400 + 13 * mosaic(scene(), order)
     degraded = (clean + random.normal(0, 120, clean.shape)).clip(0).astype(np.uint16)
     apart = degraded.copy()
-    for site in SITES:
+    for site in sites(2):
         apart[site] = vtv.denoise(degraded[site], 120, model="gray")
     assert decibels(vtv.denoise(degraded), clean) > decibels(apart, clean) - 0.5
     assert decibels(vtv.denoise(degraded, 120), apart, 4095) > 60
@@ -101,9 +101,9 @@ def test_what_is_a_mosaic_and_what_is_not(name, random):
     stripes = 0.05 * (np.arange(len(gray)) % 2)[:, None]
     for level in (0, 0.05):
         noise = random.normal(0, level, gray.shape)
-        assert not any(is_mosaic(x + noise) for x in (gray, gray + stripes))
-        assert not is_mosaic((gray + noise)[:64, :64])
-        assert image.ndim == 2 or is_mosaic(mosaic(image, "BGGR") + noise)
+        assert all(lattice_period(x + noise) == 1 for x in (gray, gray + stripes))
+        assert lattice_period((gray + noise)[:64, :64]) == 1
+        assert image.ndim == 2 or lattice_period(mosaic(image, "BGGR") + noise) == 2
 
 
 @pytest.mark.parametrize("gray", [False, True])

@@ -9,7 +9,7 @@ from scipy import ndimage
 from skimage import data
 
 import vtv_torch as vtv
-from vtv_torch.estimation.mosaic import SITES
+from vtv_torch.estimation.mosaic import sites
 
 from ..helpers import blobs, decibels, through_jpeg
 from .test_noise_kinds import as_bytes, grain, mosaic, scene
@@ -182,7 +182,7 @@ def test_a_mosaics_planes_are_measured_together(random):
         for sigma in (8, 20):
             clean = mosaic(scene(name), "RGGB")
             noisy, given = random.normal(clean, sigma), np.empty_like(clean)
-            for site in SITES:
+            for site in sites(2):
                 given[site] = vtv.denoise(noisy[site], sigma)
             gaps.append(decibels(given, clean) - decibels(vtv.denoise(noisy), clean))
     assert np.mean(gaps) < 0.3

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from ..estimation.mosaic import is_mosaic
+from ..estimation.mosaic import lattice_period
 from ..estimation.noise_statistics import NoiseStatistics, row_length
 from ..estimation.outliers import despeckled
 from ..estimation.rician import rician_level
@@ -16,12 +16,13 @@ from .image import Pixels, either
 from .models import Solver
 from .noise import sites_of
 from .profile import ChannelProfile
-from .ranges import Range, Scale, as_double, bulk, value_range
+from .ranges import Range, Scale, as_double, bulk, byte_range, value_range
 from .report import note
 from .request import Request
 
 PLANES, _VALUES = 8, 1_000_000  # of a channel's sample
 _MOST_OFFSET = 0.4  # about the highest level of black, as a share of white, that a grey meter knows
+_DARKEST = 0.1  # floats under this are in other units than a photograph on [0, 1]
 _APART = 4.0  # a channel whose span is this many times smaller than the picture's gets its own
 _FEW_COUNTS = 48  # in 8 bits. On the whole range, the noise of so few would pass for rounding.
 _BIN = 3  # pixels each way, which are averaged so that single photons do not count as bright
@@ -38,7 +39,10 @@ def measure_channels(
     adapts = request.task == "denoise" and request.sigma is None and is_free and layer.dims == 2
     for channel, own in zip(picture.each(channel_axes), ranged.each(channel_axes), strict=True):
         level = _padding(channel) if request.task == "denoise" else None
-        scale, is_bytes = Scale(whole, padding=level), channel.source.dtype == np.uint8
+        scale, of_bytes = (
+            Scale(whole, padding=level),
+            adapts and byte_range(own.source, own.missing()),
+        )
         if level is not None and is_free:
             inside = own.replace(nodata=either(padding(own.source, level), own.nodata))
             scale = scale._replace(range=_own_range(inside, layer))
@@ -46,10 +50,10 @@ def measure_channels(
             apart = _own_range(own, layer)
             if layer.meter is not None or _APART * apart.span < whole.span:
                 scale = scale._replace(range=apart)
-        if adapts and is_bytes and channel.colors != 3:
-            scale = scale._replace(range=_of_few_counts(own) or scale.range)
-        mosaic = _has_mosaic(channel, request.bayer)
-        if adapts and not is_bytes and not request.rician:
+        if of_bytes and channel.colors != 3:
+            scale = scale._replace(range=_of_few_counts(own, of_bytes) or scale.range)
+        mosaic = _period(channel, request.bayer)
+        if adapts and not of_bytes and not request.rician:
             scale = scale._replace(tone=find_tone(_values(own, scale, mosaic)))
         sigma = magnitude_noise(channel, scale, request) if request.rician else None
         yield ChannelProfile(scale, mosaic, rician=sigma)
@@ -76,19 +80,28 @@ def given_channels(
         types = f"measured on {profile.dtype} and this is {picture.source.dtype.name}"
         note(f"the noise profile was {types}; it is right only in the same units", doubtful=True)
     bayer = request.bayer
-    return [x if bayer is None else x._replace(mosaic=bayer) for x in profile.channels]
+    return [x if bayer is None else x._replace(mosaic=1 + bayer) for x in profile.channels]
 
 
 def _own_range(image: Pixels, layer: Solver | None) -> Range:
-    if layer is None or layer.meter is None or layer.color:
-        return value_range(image.source, image.missing())
-    return value_range(image.source, image.missing(), most_offset=_MOST_OFFSET)
+    """A meter knows what noise goes with what brightness, so a dark picture must stay dark."""
+    values, missing = image.source, image.missing()
+    if layer is None or layer.meter is None:
+        return value_range(values, missing)
+    if of_bytes := byte_range(values, missing):
+        return of_bytes
+    if layer.color:
+        low, high = bulk(values, missing)
+        is_unit = values.dtype.kind == "f" and low > -_DARKEST and _DARKEST < high <= 1
+        return Range(0.0, 1.0) if is_unit else value_range(values, missing)
+    return value_range(values, missing, most_offset=_MOST_OFFSET)
 
 
-def _of_few_counts(image: Pixels) -> Range | None:
-    if max(x.bands(_VALUES // PLANES).source.max() for x in image.some(PLANES)) > _FEW_COUNTS:
+def _of_few_counts(image: Pixels, whole: Range) -> Range | None:
+    step, parts = whole.span / 255, (x.bands(_VALUES // PLANES) for x in image.some(PLANES))
+    if any((x.source > (_FEW_COUNTS + 0.5) * step).any() for x in parts):
         return None
-    return Range(0.0, max(bulk(image.source, image.missing())[1], 1.0))
+    return Range(0.0, max(bulk(image.source, image.missing())[1], step))
 
 
 def range_for(image: Pixels, layer: Solver | None) -> Range:
@@ -114,17 +127,17 @@ def _padding(channel: Pixels) -> float | None:
     return None
 
 
-def _has_mosaic(channel: Pixels, bayer: bool | None) -> bool:
+def _period(channel: Pixels, bayer: bool | None) -> int:
     if bayer and (channel.colors > 1 or min(channel.size[-2:]) < 2):
         raise ValueError("a Bayer mosaic has one value at each pixel, and at least 2×2 of them")
     if bayer is not None or channel.colors > 1:
-        return bool(bayer)
-    return is_mosaic(channel.central().source[..., 0])
+        return 2 if bayer else 1
+    return lattice_period(channel.central().source[..., 0])
 
 
-def _values(channel: Pixels, scale: Scale, mosaic: bool) -> torch.Tensor:
+def _values(channel: Pixels, scale: Scale, period: int) -> torch.Tensor:
     """A sample ``(colours, H, W)`` in the image's units, with NaN for what is missing."""
-    planes = [x for plane in channel.some(PLANES) for x in (sites_of(plane) if mosaic else [plane])]
+    planes = [x for plane in channel.some(PLANES) for x in sites_of(plane, period)]
     width, parts = min(x.size[1] for x in planes), []
     for plane in planes:
         part = plane.cut(np.s_[:, :width]).bands(_VALUES // len(planes))
@@ -138,7 +151,7 @@ def magnitude_noise(channel: Pixels, scale: Scale, request: Request) -> float:
         raise ValueError(RICIAN_IN_COLOR)
     if isinstance(request.sigma, float):
         return request.sigma
-    return rician_level(_values(channel, scale, False)[0])
+    return rician_level(_values(channel, scale, 1)[0])
 
 
 def dark_and_bright(channel: Pixels) -> tuple[float, float]:

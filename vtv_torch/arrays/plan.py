@@ -23,7 +23,7 @@ from .methods import (
 )
 from .models import Model, Pair
 from .noise import Estimator
-from .profile import ChannelProfile, PlaneNoise
+from .profile import ChannelProfile, NoiseModel
 from .ranges import Range, Scale
 from .report import Note
 from .request import Request
@@ -54,9 +54,24 @@ class Case(NamedTuple):
             return models.FOR_BLUR[is_color]
         return (models.FOR_ANY_NOISE if request.finds_noise else models.FOR_WHITE_NOISE)[is_color]
 
+    @property
+    def is_joint(self) -> bool:
+        """Whether it is a mosaic whose planes are restored together, and not one by one."""
+        period, noise = self.profile.period, self.profile.noise
+        is_film = self.has_depth and period == 2  # whose planes gain more from their neighbours
+        return (
+            self.request.finds_noise and period > 1 and (noise.period > 1 if noise else not is_film)
+        )
+
     def estimator(self) -> Estimator:
-        request, scale = self.request, self.profile.scale._replace(outliers=self.request.outliers)
-        return Estimator(scale, self.model, request.sigma, request.finds_noise, self.profile.noise)
+        request, profile = self.request, self.profile
+        scale, lattice = (
+            profile.scale._replace(outliers=request.outliers),
+            (profile.period, self.is_joint),
+        )
+        return Estimator(
+            scale, self.model, request.sigma, request.finds_noise, profile.noise, *lattice
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,7 +82,7 @@ class Plan:
     tiler: Tiler
     summary: str
     reasons: tuple[Note, ...]  # for what was decided unasked
-    noise: PlaneNoise | None = None  # that of a sample, if the blocks' halo had to be known
+    noise: NoiseModel | None = None  # that of a sample, if the blocks' halo had to be known
 
     @property
     def tiling(self) -> Tiling:
@@ -100,7 +115,7 @@ def _deconvolution(method: Any) -> Callable[[Case], Method]:
 
 def _is_stack(x: Case) -> bool:
     """A named model takes a stack slice by slice, which is quicker."""
-    return x.has_depth and x.request.model is None and x.request.kernel is None
+    return x.has_depth and x.request.model is None and not x.is_joint
 
 
 # The first row that applies gives the solver.
@@ -155,12 +170,14 @@ WRAPPERS = (
         InpaintingInDepth,
         "holes that differ between planes are filled from neighbouring planes",
     ),
-    Row(lambda x: x.profile.mosaic and x.request.bayer, Mosaic, "as a Bayer mosaic"),
     Row(
-        lambda x: x.profile.mosaic and not x.request.bayer,
-        Mosaic,
-        "this is a Bayer mosaic, so its four planes are restored apart",
+        lambda x: x.profile.period > 1 and not x.request.bayer,
+        None,
+        "this is a {mosaic}, whose pattern is kept",
         ("bayer", False),
+    ),
+    Row(
+        lambda x: x.profile.period > 1 and not x.is_joint, Mosaic, "each plane of the mosaic apart"
     ),
     Row(lambda x: x.request.stripes, Destriped, "after its stripes are removed"),
     Row(lambda x: x.request.rician, Magnitude, "without the bias of Rician noise"),
@@ -175,6 +192,8 @@ def choose(case: Case, tiler: Tiler) -> Plan:
         method = method if row.method is None else row.method(method)
     (black, span), padding = case.profile.scale.range, case.profile.scale.padding
     facts = {"model": case.request.model or case.model, "padding": padding}
+    period = case.profile.period
+    facts["mosaic"] = "Bayer mosaic" if period == 2 else f"colour mosaic with a period of {period}"
     facts["range"] = f"the range {black:.6g} to {black + span:.6g}"
     words, reasons = [row.words.format(**facts) for row in rows], []
     for text, (argument, value) in (

@@ -108,7 +108,7 @@ def measure_profile(image: Image, axes: str, request: Request) -> NoiseProfile:
     case, channels = Case(request, sample.colors), []
     profiles = measure_channels(sample, count, load_model(case.model), request)
     for channel, profile in zip(sample.each(count), profiles, strict=True):
-        noise = case._replace(profile=profile).estimator().of(channel.some(PLANES), profile.mosaic)
+        noise = case._replace(profile=profile).estimator().shared(channel.some(PLANES))
         sigma = magnitude_noise(channel, profile.scale, request) if channel.colors == 1 else None
         channels.append(profile._replace(noise=noise, rician=sigma))
     return NoiseProfile(tuple(channels), sample.colors, sample.source.dtype.name)

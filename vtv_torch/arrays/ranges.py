@@ -19,16 +19,20 @@ _WHITES = (1.0, 255.0, 4095.0, 65535.0)  # of floats, and of 8, 12 and 16 bits
 _NEAR = 0.1
 
 
-def bulk(values: np.ndarray, missing: np.ndarray | None = None) -> tuple[float, float]:
-    """The least and greatest of ``(..., H, W, channels)``, but for a few, and the ``missing``."""
-    stride = max(1, int((values.size / 4e6) ** 0.5))
+def _sample(values: np.ndarray, missing: np.ndarray | None, most: float) -> np.ndarray:
+    """About so many of ``(..., H, W, channels)`` that are finite and not missing."""
+    stride = max(1, int((values.size / most) ** 0.5))
     some: Any = np.s_[..., ::stride, ::stride, :] if values.ndim > 2 else np.s_[...]
     sample = values[some]
     sample = (
         sample.ravel() if missing is None else sample[np.broadcast_to(~missing[some], sample.shape)]
     )
-    sample = sample[np.isfinite(sample)] if values.dtype.kind == "f" else sample
-    if sample.size == 0:
+    return sample[np.isfinite(sample)] if values.dtype.kind == "f" else sample
+
+
+def bulk(values: np.ndarray, missing: np.ndarray | None = None) -> tuple[float, float]:
+    """The least and the greatest of the values, but for a few."""
+    if (sample := _sample(values, missing, 4e6)).size == 0:
         return 0.0, 0.0
     # Sorting is far quicker than `np.quantile`, and in the values' own type it is exact.
     sample = np.sort(sample.astype(sample.dtype.newbyteorder("="), copy=False))
@@ -58,6 +62,18 @@ def value_range(
         ):
             return Range(0.0, white)
     return Range(low, (high - low) or 1.0)
+
+
+def byte_range(values: np.ndarray, missing: np.ndarray | None) -> Range | None:
+    """The range of a picture that had 8 bits, whatever type it has been brought to since."""
+    if values.dtype == np.uint8:
+        return Range(0.0, 255.0)
+    sample = _sample(values, missing, 1e5).astype(np.float64)
+    for white in (1.0, 255.0, 65535.0)[values.dtype.kind != "f" :]:
+        levels = sample * (255 / white)
+        if np.allclose(levels, levels.round().clip(0, 255), rtol=1e-5, atol=0):
+            return Range(0.0, white)
+    return None
 
 
 def nominal_range(values: np.ndarray) -> Range:

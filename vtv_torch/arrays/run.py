@@ -18,7 +18,7 @@ from .tiles import WHOLE, Tile, Tiler
 _SMALL = 1 << 23  # values in a picture that one task measures and restores
 _TRIAL_CROPS, _TRIAL_SIDE = 3, 256
 _REPORTED_PLANES, _REPORTED_VALUES = 32, 250_000  # of which what was removed is measured
-_NEXT_TO_NOTHING = 0.0008  # of the range: a fifth of a step of 8 bits
+_NEXT_TO_NOTHING = 0.03  # of the mean difference between neighbouring pixels
 
 
 def restore(image: Image, axes: str, request: Request, tiler: Tiler, dry: bool = False) -> None:
@@ -67,7 +67,7 @@ def _planned(case: Case, tiler: Tiler, sample: Pixels | None) -> Plan:
     report.current().plans.append(plan.summary)
     if sample is None or case.request.task != "denoise" or case.request.dims == 3:
         return plan
-    noise = case.estimator().of(sample.some(PLANES), case.profile.mosaic)
+    noise = case.estimator().shared(sample.some(PLANES))
     crops = stacked([x.middle(_TRIAL_SIDE, step=16) for x in sample.some(_TRIAL_CROPS)], 0)
     if np.isfinite(crops.source).any((1, 2, 3)).all():
         crops = crops.replace(target=crops.source.copy())
@@ -78,16 +78,25 @@ def _planned(case: Case, tiler: Tiler, sample: Pixels | None) -> Plan:
 
 
 def _report_removed(channel: Pixels, case: Case) -> None:
-    scale, request, squares, count = case.profile.scale, case.request, 0.0, 0
+    scale, request, sums = case.profile.scale, case.request, np.zeros(3)
     for part in (plane.bands(_REPORTED_VALUES) for plane in channel.some(_REPORTED_PLANES)):
-        change = part.target[..., : part.colors].astype(np.float64) - part.source
-        missing = either(part.missing(), scale.padded(part.source), ~np.isfinite(change))
-        change = change if missing is None else change[~np.broadcast_to(missing, change.shape)]
-        squares, count = squares + np.square(change / scale.span).sum(), count + change.size
-    level = math.sqrt(squares / max(count, 1))
-    report.current().removals.append(level * scale.span)
-    is_measured = request.task == "denoise" and not isinstance(request.sigma, float)
-    if is_measured and count and level < _NEXT_TO_NOTHING * min(request.strength, 1) ** 2:
+        missing = either(part.missing(), scale.padded(part.source), part.not_finite())
+        source = np.where(
+            False if missing is None else missing, np.nan, part.source / np.float64(scale.span)
+        )
+        change = part.target[..., : part.colors] / np.float64(scale.span) - source
+        sums += (
+            np.nansum(change**2),
+            np.nansum(abs(np.diff(source, axis=1))),
+            np.isfinite(change).sum(),
+        )
+    squares, detail = sums[:2] / max(sums[2], 1)
+    report.current().removals.append(math.sqrt(squares) * scale.span)
+    is_measured = request.task == "denoise" and not isinstance(request.sigma, float) and sums[2]
+    if (
+        is_measured
+        and math.sqrt(squares) <= _NEXT_TO_NOTHING * detail * min(request.strength, 1) ** 2
+    ):
         is_thin = min(channel.size[-2:]) < 16
         cause = "it is too thin to measure its noise" if is_thin else "almost no noise was found"
         report.note(f"{cause}, so almost nothing was removed", "sigma", doubtful=True)

@@ -1,111 +1,66 @@
-"""Recognise a raw colour mosaic, whose pattern a denoiser would wipe out, and measure its noise."""
-
-import itertools
-import math
+"""Recognise a raw colour mosaic, whose pattern a denoiser would wipe out."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .flat_blocks import Tones, by_tone
-from .noise_curve import NoiseCurve
-from .white_noise import cosines
-
-SITES = tuple(np.s_[row::2, column::2] for row in (0, 1) for column in (0, 1))
-_BLOCK = 16
-_SIDE, _STRONG, _LAST = 3, 20, 3  # of a patch in each plane; and two counts of its 32 components
-_LEAST_PATCHES, _MOST_PATCHES, _FLATTEST = 300, 70_000, 0.2
-_NOTHING = 1e-14  # a variance that rounding leaves
-LOW_LINE = 0.1  # what is left of the scene only adds to the noise, so the line lies low
-_DROWNING = 0.08  # a σ beside which that is nothing, and the line goes through the middle
-_LEAST_BLOCKS = 6
-_MOST_PIXELS = 1_000_000
+_PERIODS = range(2, 7)
+_WHOLE = 60  # a spectrum whose side is a multiple of this has every period's carriers as its points
+# Colour that changes over the picture shows in small blocks, and a faint tint in a large one.
+_SIDES = _WHOLE, 8 * _WHOLE
+_PIXELS, _LEAST_SIDE = 250_000, 24  # in the blocks of each size; and of a plane
+_RING = 3, 5  # the distances at which a carrier is compared, in the block's own frequencies
+_SIGNIFICANT = 4.0  # times the greatest power there
+_FAINT = 3e-4  # of all power: a sensor's own pattern is fainter, and goes with its noise
+_MOST = 0.97  # of the carriers' power, which the shortest period must explain
 
 
-def is_mosaic(plane: np.ndarray) -> bool:
-    """Whether a 2×2 pattern runs through the plane, in step over whole blocks.
+def sites(period: int) -> list[tuple[slice, slice]]:
+    return [np.s_[y::period, x::period] for y, x in np.ndindex(period, period)]
 
-    Colour modulates a mosaic at the highest frequency: along both diagonals by green against red
-    and blue, and along each axis alike by red against blue. Stripes use one axis, and do not count.
+
+def _spectrum(plane: np.ndarray, h: int, w: int) -> Tensor:
+    """The mean power of blocks spread over the plane. Each counts alike, so that no few decide."""
+    steps = (max(n // 2, round(n * (plane.size / _PIXELS) ** 0.5)) for n in (h, w))
+    blocks = np.lib.stride_tricks.sliding_window_view(plane, (h, w))
+    starts = (np.s_[(n - 1) % k // 2 :: k] for n, k in zip(blocks.shape, steps, strict=False))
+    values = torch.from_numpy(blocks[*starts].astype(np.float64)).flatten(0, 1)
+    values = values.where(values.isfinite(), torch.nan)
+    values = (values - values.nanmean((1, 2), keepdim=True)).nan_to_num()
+    values = (values / values.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)).float()
+    size = [-(-n // _WHOLE) * _WHOLE for n in (h, w)]
+    window = torch.from_numpy(np.outer(np.hanning(h), np.hanning(w))).float()
+    rows, columns = (torch.from_numpy(np.sin(np.pi * np.arange(n) / n) ** 2) for n in size)
+    # A photograph's spectrum is about flat under this Laplacian.
+    power = torch.fft.fft2(values * window, size).abs().square() * (rows[:, None] + columns).float()
+    return (power / power.sum((1, 2), keepdim=True).clamp_min(1e-30)).mean(0)
+
+
+def _carriers(power: Tensor, period: int, h: int, w: int) -> np.ndarray:
+    """``(period, period)``: their power where it stands out, and otherwise 0."""
+    offsets, (height, width) = np.arange(-_RING[1], _RING[1] + 1), power.shape
+    rows, columns = (
+        (np.arange(period)[:, None] * (n // period) + np.rint(offsets * n / side).astype(int)) % n
+        for n, side in ((height, h), (width, w))
+    )
+    near = power.numpy()[rows[:, None, :, None], columns[None, :, None, :]]
+    ring = np.maximum.outer(abs(offsets), abs(offsets)) >= _RING[0]
+    own = near[..., _RING[1], _RING[1]]
+    own[0, 0] = 0
+    return own * (own > _SIGNIFICANT * near[..., ring].max(-1) + _FAINT)
+
+
+def lattice_period(plane: np.ndarray) -> int:
+    """That of a pattern that runs through ``(H, W)`` along both axes, or 1 if there is none.
+
+    Colour modulates a mosaic at the multiples of the pattern's frequency. Stripes use one axis.
     """
-    step = plane.size // _MOST_PIXELS + 1
-    bands = [plane[top : top + _BLOCK + 2] for top in range(0, len(plane), _BLOCK * step)]
-    parts = [plane] if step == 1 else bands
-    blocks = np.concatenate([_carriers(np.asarray(part, np.float64)) for part in parts])
-    blocks = blocks[np.isfinite(blocks).all((1, 2))]
-    if len(blocks) < _LEAST_BLOCKS:
-        return False
-    # No few blocks may decide: a patch of fine texture, or the edge of an area with no data.
-    power, control = np.minimum(blocks, np.quantile(blocks, 0.9, axis=0)).mean(0).T
-    across, down, diagonal = power > (5 + 60 / len(blocks)) * control + 1e-20 * power.max()
-    return bool(diagonal or (across and down and 0.25 < power[0] / power[1] < 4))
-
-
-def _carriers(pixels: np.ndarray) -> np.ndarray:
-    """``(blocks, 3, 2)``: the power at each carrier, and that right beside it."""
-    rows, columns = (max(side - 2, 0) // _BLOCK for side in pixels.shape)
-    x = pixels[: rows * _BLOCK + 2, : columns * _BLOCK + 2]
-    if not rows * columns:
-        return np.empty((0, 3, 2))
-    half, signs, found = _BLOCK // 2, (-1.0) ** np.arange(_BLOCK // 2), []
-    with np.errstate(all="ignore"):
-        across = np.diff(x, 2, axis=1)
-        down, diagonal = np.diff(x[:, 1:-1], 2, axis=0), np.diff(across, 2, axis=0)
-        for detail, by_row, by_column in (
-            (across[1:-1], abs(signs), signs),
-            (down, signs, abs(signs)),
-            (diagonal / 4, signs, signs),
-        ):
-            sums = by_row @ (detail.reshape(-1, half) @ by_column).reshape(2 * rows, half, -1)
-            a, b, c, d = (sums[site].ravel() for site in SITES)
-            beside = ((a + b - c - d) ** 2 + (a - b + c - d) ** 2) / 2
-            found.append(np.stack([(a + b + c + d) ** 2, beside], axis=-1))
-    return np.stack(found, axis=1)
-
-
-def mosaic_noise(planes: Tensor) -> NoiseCurve | None:
-    """That of the sensor behind the four planes ``(4, H, W)``, where NaN is not read.
-
-    In one plane, aliased texture looks like white noise. But the four see one scene, so that has
-    next to nothing in the last principal components of their patches, where noise has its share.
-    """
-    if min(planes.shape[1:]) < 2 * _BLOCK:
-        return None
-    patches, sides = _patches(planes)
-    if len(patches) < _LEAST_PATCHES:
-        return None
-    means, basis = patches.mean(2), cosines(_SIDE**2, patches)[1:]
-    details = (patches @ basis.T).flatten(1)
-    axes = torch.linalg.eigh(details.T @ details)[1]
-    # The first components pick the flat patches, and so do not bias what the others measure.
-    axes, strong = axes[:, :-_STRONG], axes[:, -_STRONG:]
-    roughness, details = (details @ strong).square().sum(1), details @ axes
-    found = []
-    for members in map(torch.from_numpy, by_tone(means.mean(1).numpy(), _LEAST_PATCHES)):
-        count = max(_LEAST_PATCHES, int(_FLATTEST * len(members)))
-        flat, rows = members[roughness[members].argsort()[:count]], []
-        # Each half is measured in the other's components: its own would follow its noise.
-        for own, other in itertools.permutations((flat[sides[flat]], flat[~sides[flat]])):
-            last = torch.linalg.eigh(details[other].T @ details[other])[1][:, :_LAST]
-            shares = (axes @ last).square().reshape(4, -1).sum(1) / _LAST  # of each plane
-            rows.append(torch.stack([means[own] @ shares, (details[own] @ last).square().mean(1)]))
-        brightness, variance = torch.cat(rows, 1).mean(1).tolist()
-        found.append((brightness, len(members), [variance] * 4))
-    if not (found := sorted(x for x in found if x[2][0] > _NOTHING)):
-        return None
-    points = Tones(*map(np.array, zip(*found, strict=True)))
-    return points.curve(np.clip(points.median(points.variance) / _DROWNING**2, LOW_LINE, 1))
-
-
-def _patches(planes: Tensor) -> tuple[Tensor, Tensor]:
-    """``(patches, 4, values)`` that are read and not clipped, and a chessboard's colour at each."""
-    step = math.ceil((planes[0].numel() / _MOST_PATCHES) ** 0.5)
-    patches = planes.unfold(1, _SIDE, step).unfold(2, _SIDE, step).permute(1, 2, 0, 3, 4)
-    rows, columns = (torch.arange(n, device="cpu") * step // _BLOCK for n in patches.shape[:2])
-    patches = patches.reshape(-1, 4, _SIDE**2).double()
-    usable = patches.isfinite().flatten(1).all(1)
-    if usable.any():
-        low, high = patches[usable].aminmax()
-        intact = usable & (((patches == low) | (patches == high)).sum((1, 2)) < 2)
-        usable = intact if 4 * intact.sum() > usable.sum() else usable
-    return patches[usable], ((rows[:, None] + columns) % 2 == 0).flatten()[usable]
+    if min(plane.shape) < _LEAST_SIDE:
+        return 1
+    found = dict.fromkeys(_PERIODS, 0.0)
+    for h, w in {(min(plane.shape[0], side), min(plane.shape[1], side)) for side in _SIDES}:
+        power = _spectrum(plane, h, w)
+        for period in _PERIODS:
+            peaks = _carriers(power, period, h, w)
+            found[period] += peaks.sum() * (peaks[1:].any() and peaks[:, 1:].any())
+    return min((x for x in found if found[x] > _MOST * max(found.values())), default=1)

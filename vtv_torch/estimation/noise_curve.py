@@ -1,4 +1,4 @@
-"""How the variance of a blurred image's noise grows with its brightness."""
+"""How the variance of the noise grows with brightness, and its fit to a blurred image."""
 
 import math
 from typing import NamedTuple
@@ -13,28 +13,44 @@ _MOST_SAMPLES = 100_000
 
 
 class NoiseCurve(NamedTuple):
-    """The variance is ``gain · (mean - dark) + read``, for a mean of at least ``dark``."""
+    """The variance is ``(gain · (mean - dark) + read)^power``, for a mean of at least ``dark``."""
 
     gain: float
     read: float
     dark: float = 0.0
+    power: int = 1  # for photons; or 2, for speckle
 
     def variance(self, mean: Tensor) -> Tensor:
-        return (mean - self.dark).clamp_min(0) * self.gain + self.read
+        return ((mean - self.dark).clamp_min(0) * self.gain + self.read) ** self.power
 
     def scaled(self, factor: float) -> "NoiseCurve":
         """For noise whose standard deviation is this many times larger."""
-        return NoiseCurve(self.gain * factor**2, self.read * factor**2, self.dark)
+        factor **= 2 / self.power
+        return self._replace(gain=self.gain * factor, read=self.read * factor)
 
     def stabilised(self, values: Tensor) -> Tensor:
-        """Through Anscombe's transform, after which this noise has a σ of 1."""
-        return 2 * (values - self.dark) / (self.variance(values).sqrt() + self.read**0.5)
+        """Through Anscombe's transform or a logarithm, after which this noise has a σ of 1."""
+        x = values - self.dark
+        if self.power == 1:
+            return 2 * x / (self.variance(values).sqrt() + self.read**0.5)
+        return (x.clamp_min(0) * (self.gain / self.read)).log1p() / self.gain + x.clamp_max(
+            0
+        ) / self.read
 
     def unstabilised(self, steady: Tensor) -> Tensor:
-        return self.dark + steady * (self.read**0.5 + self.gain * steady.clamp_min(0) / 4)
+        above = steady.clamp_min(0)
+        if self.power == 1:
+            return self.dark + steady * (self.read**0.5 + self.gain * above / 4)
+        return self.dark + self.read * ((above * self.gain).expm1() / self.gain + steady - above)
 
     def at_least(self, sigma: float) -> "NoiseCurve":
-        return self._replace(read=max(self.read, sigma**2))
+        return self._replace(read=max(self.read, sigma ** (2 / self.power)))
+
+    def for_few_counts(self) -> "NoiseCurve":
+        """One whose transform is nearly linear in the dark, where no transform evens the noise."""
+        return self._replace(
+            read=self.read + self.gain * (2 * self.gain if self.power == 1 else 0.01)
+        )
 
 
 def _three_taps(x: Tensor, centre: float, sides: float) -> Tensor:

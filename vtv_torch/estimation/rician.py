@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .flat_blocks import tones
+from .variance import fit_white
 from .white_noise import white_level
 
 
@@ -23,8 +23,8 @@ def _moments() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def rician_level(image: Tensor) -> float:
     """The σ of the real and the imaginary part behind ``(H, W)``, where NaN is not read."""
-    found = tones(image)
-    if found is None or not found.variance.any():
+    found = fit_white(image)
+    if found is None:
         return white_level(image[None, None], image.isfinite()[None, None]).item()
     _, mean, variance = _moments()
     seen = found.curve().variance(torch.from_numpy(found.brightness)).numpy()

@@ -11,8 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .flat_blocks import Tones, tones
 from .unmeasured import least_step
+from .variance import WhiteNoise, fit_white
 
 # In standard deviations of the noise at that brightness:
 _WIDE = 250.0  # data that span more get windows
@@ -83,7 +83,7 @@ def find_tone(image: Tensor) -> Windows | Knee | None:
     low, usual, top = np.quantile(values, (0.001, 0.8, 1)).tolist()
     has_highlights = top - low > _HIGHLIGHT * (usual - low) > 0
     if len(image) == 1:
-        if (found := tones(image[0])) is None or not _has_grain(image):
+        if (found := fit_white(image[0])) is None or found.is_white() or not _has_grain(image):
             return None
         # A few bright things in the dark are no scene under a sun.
         has_highlights &= usual - low > _SCENE * found.median(found.variance) ** 0.5
@@ -103,9 +103,9 @@ def _has_grain(image: Tensor) -> bool:
     return bool(is_rough and values.max() - values.min() > 256 * least_step(values.numpy()))
 
 
-def _find_windows(found: Tones, values: np.ndarray) -> Windows | None:
+def _find_windows(found: WhiteNoise, values: np.ndarray) -> Windows | None:
     # Correlated noise is stronger than its finest detail shows.
-    steepness = np.clip(found.median(found.energy[:, 0] / (found.variance + 1e-30)), 1, 30)
+    steepness = np.clip(found.excess(2), 1, 30)
     curve = found.curve().scaled(steepness**0.5)
     steady = curve.stabilised(torch.from_numpy(values)).numpy()
     if np.ptp(steady) < _WIDE:

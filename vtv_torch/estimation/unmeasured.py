@@ -8,7 +8,7 @@ from .noise_curve import NoiseCurve
 
 _SUDDEN = 0.4  # the share of its height that the picture has at the first pixel after a fill
 _LEAST_PADDING = 0.002  # of the pixels
-_FEW = 8  # counts
+_SCATTERED = 0.15  # the most of the pixels beside a fill that may have its value
 _RAMP = 4  # pixels in which it may reach that height
 _HOT = 6.0  # standard deviations
 _LEAST_HOT = 0.02  # of the range
@@ -39,7 +39,8 @@ def find_fill(values: np.ndarray, level: float | None = None) -> np.ndarray | No
     """Areas of ``([D,] H, W, colours)`` that a shear, a rotation or a mask has left at one level.
 
     By default that is zero, or the least value of signed data. Beside a black background the
-    picture rises slowly, and beside a fill at once.
+    picture rises slowly, and beside a fill at once. White paper and counts of zero rise at once
+    too, but their value goes on between the strokes and the photons.
     """
     level = min(0, np.nanmin(values).item()) if level is None else level
     flat = (values == level).all(-1)
@@ -47,11 +48,13 @@ def find_fill(values: np.ndarray, level: float | None = None) -> np.ndarray | No
         return None
     areas, height = grown(inner), np.nan_to_num(abs(values.astype(np.float32) - level).max(-1))
     margin = _from_the_edge(flat)
-    found, quantum = np.zeros_like(flat), least_step(height[~flat])
+    found = np.zeros_like(flat)
     for part in (margin, areas & ~margin):
         rim, far = grown(part) & ~flat, grown(part, _RAMP) & ~grown(part, _RAMP - 1) & ~flat
-        if rim.any() and far.any() and _is_sudden(height[rim], height[far], quantum):
-            found |= part
+        if rim.any() and far.any() and np.median(height[rim]) > _SUDDEN * np.median(height[far]):
+            solid = grown(inner & part)
+            beside = grown(solid, _RAMP) & ~solid
+            found |= part & bool(beside.any() and flat[beside].mean() < _SCATTERED)
     if flat.ndim == 3 and (empty := flat.all((1, 2))).any():  # whole slices
         beside = np.convolve(empty, [1, 1, 1], "same").astype(bool) & ~empty
         found[empty] = (flat[beside] & ~found[beside]).mean() < 0.01
@@ -75,12 +78,6 @@ def padding(values: np.ndarray, level: float) -> np.ndarray:
     """Where ``(..., H, W, colours)`` has that value in an area, and not by chance."""
     flat = (values == level).all(-1)
     return (flat & grown(~grown(~flat), 3))[..., None]
-
-
-def _is_sudden(rim: np.ndarray, far: np.ndarray, quantum: float) -> bool:
-    """A few counts beside zeros are photons, or a clipped shadow."""
-    first = np.median(rim)
-    return bool(first > _SUDDEN * np.median(far) and first > _FEW * quantum)
 
 
 def least_step(heights: np.ndarray) -> float:

@@ -29,6 +29,7 @@ _GROUP = 1 << 24  # a group of planes, and a plane of many that one task takes w
 _MASK = 64_000_000  # the largest mask that is read to find the halo
 _GROUPS = 8  # at least, so that several workers have one
 _CROPS, _SIDE = 32, 320  # of each channel's sample
+_MOST_TRIED = 4096  # crops, in search of one that is not blank
 _FOR_UNKNOWN_HOLES = 96  # pixels of halo
 
 
@@ -185,11 +186,26 @@ class LazyImage(Image):
         )
         count = _MOST_CROPPED // (picture.count(np.s_[:channels]) * _SIDE**2)
         count = min(max(count, 2), _CROPS * _SIDE**2 // math.prod(sides), 8 * _CROPS)
-        crops = []
-        for *place, i, j in spread_over((*size[channels:-2], len(rows), len(columns)), count):
-            crop = np.s_[rows[i] : rows[i] + sides[0], columns[j] : columns[j] + sides[1]]
-            crops.append(picture.cut((*[slice(None)] * channels, *place, *crop)))
-        return stacked(_read(crops), channels)
+        grid, crops = (*size[channels:-2], len(rows), len(columns)), list[Pixels]()
+
+        def crop(*place: int) -> LazyImage:
+            top, left = rows[place[-2]], columns[place[-1]]
+            window = np.s_[*place[:-2], top : top + sides[0], left : left + sides[1]]
+            return picture.cut((*[slice(None)] * channels, *window))
+
+        # If all of the first are blank, as around a small specimen, it looks further.
+        first = spread_over(grid, count)
+        places = [*dict.fromkeys([*first, *spread_over(grid, _MOST_TRIED)])]
+        for at in range(0, len(places), len(first)):
+            batch = _read([crop(*place) for place in places[at : at + len(first)]])
+            if crops := [x for x in batch if _varies(x)]:
+                break
+        return stacked(crops or batch, channels)
+
+
+def _varies(image: Pixels) -> bool:
+    values = image.source
+    return bool((np.isfinite(values) & (values != values[..., :1, :1, :])).any())
 
 
 def _read(images: Sequence[LazyImage]) -> list[Pixels]:

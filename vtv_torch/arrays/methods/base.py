@@ -7,7 +7,7 @@ import numpy as np
 
 from ...model.tiling import Tiling
 from ..image import Image, Pixels
-from ..profile import PlaneNoise
+from ..profile import NoiseModel
 from ..tiles import Tile, Tiler
 
 
@@ -18,7 +18,7 @@ class Method:
     def dims(self) -> int:
         return 2
 
-    def tiling(self, noise: PlaneNoise | None) -> Tiling:
+    def tiling(self, noise: NoiseModel | None) -> Tiling:
         """What a tile needs, under this noise if that is known."""
         raise NotImplementedError
 
@@ -41,7 +41,7 @@ class Method:
 
 
 class Unchanged(Method):
-    def tiling(self, noise: PlaneNoise | None) -> Tiling:
+    def tiling(self, noise: NoiseModel | None) -> Tiling:
         return Tiling(halo=0)
 
     def restore(self, image: Pixels, tiler: Tiler, measured: Any = None) -> None:

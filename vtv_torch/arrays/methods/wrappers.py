@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ...estimation.mosaic import SITES
 from ...estimation.rician import without_bias
 from ...estimation.stripes import find_stripes
 from ...model.tiling import Tiling
 from ..image import Image, Pixels, either
 from ..noise import Estimator, sites_of
-from ..profile import PlaneNoise
+from ..profile import NoiseModel
 from ..ranges import limits_of
 from ..rounding import stored
 from ..tiles import Tiler
@@ -32,7 +31,7 @@ class Wrapper(Method):
     def estimator(self) -> Estimator:
         return self.inner.estimator
 
-    def tiling(self, noise: PlaneNoise | None) -> Tiling:
+    def tiling(self, noise: NoiseModel | None) -> Tiling:
         return self.inner.tiling(noise)
 
     def measure(self, image: Image) -> Any:
@@ -50,21 +49,18 @@ class Wrapper(Method):
 
 
 class Mosaic(Wrapper):
-    """Restores the four planes of a Bayer mosaic apart."""
+    """Restores the planes of a mosaic apart."""
 
-    def tiling(self, noise: PlaneNoise | None) -> Tiling:
-        tiling = self.inner.tiling(noise)
-        return tiling._replace(halo=2 * tiling.halo, alignment=2 * tiling.alignment)
+    def tiling(self, noise: NoiseModel | None) -> Tiling:
+        tiling, period = self.inner.tiling(noise), self.estimator.period
+        return tiling._replace(halo=period * tiling.halo, alignment=period * tiling.alignment)
 
     def measure(self, image: Image) -> list[Any]:
-        if self.dims == 2 and self.estimator.finds_any:  # they share a sensor
-            return [self.estimator.of([image], mosaic=True)] * len(SITES)
-        return [self.inner.measure(site) for site in sites_of(image)]
+        return [self.inner.measure(site) for site in sites_of(image, self.estimator.period)]
 
     def restore(self, image: Pixels, tiler: Tiler, measured: Any = None) -> None:
-        each = measured or (self.measure(image) if self.dims == 2 else [None] * len(SITES))
-        for site, own in zip(sites_of(image), each, strict=True):
-            self.inner.restore(site, tiler, own)
+        for number, site in enumerate(sites_of(image, self.estimator.period)):
+            self.inner.restore(site, tiler, measured and measured[number])
 
 
 class Magnitude(Wrapper):
@@ -89,7 +85,7 @@ class Destriped(Wrapper):
 
     @property
     def period(self) -> int:
-        return 2 if isinstance(self.inner, Mosaic) else 1
+        return self.estimator.period
 
     def measure(self, image: Image) -> list[Any]:
         offsets = image.submit(

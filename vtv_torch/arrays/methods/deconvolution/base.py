@@ -12,7 +12,7 @@ from ....model.tiling import Tiling
 from ... import report
 from ...image import Image, Pixels, spread_over
 from ...models import Model, Solver, load_model
-from ...profile import PlaneNoise
+from ...profile import NoiseModel
 from ...request import Sigma
 from ...tiles import WHOLE, Tile, Tiler, Window, each_tile, for_blur
 from ..base import Method
@@ -53,7 +53,7 @@ class Deconvolution(Method):
     def layer(self) -> Solver:
         return load_model(self.model)
 
-    def tiling(self, noise: PlaneNoise | None) -> Tiling:
+    def tiling(self, noise: NoiseModel | None) -> Tiling:
         """Tiles lie on a grid, so that a lazy array's chunks can be the same."""
         return for_blur(self.layer.tiling, self.kernel)._replace(is_grid=True)
 

@@ -11,7 +11,7 @@ from ....model.tiling import Tiling
 from ....solver.holes import filled
 from ....solver.richardson_lucy import Anscombe, Prior, richardson_lucy
 from ...image import Pixels
-from ...profile import PlaneNoise
+from ...profile import NoiseModel
 from ...tiles import for_blur
 from .base import Deconvolution, Setup, with_less_blur
 from .observation import Observation, flat_kernel
@@ -65,7 +65,7 @@ def _weights(f: Tensor, noise: Anscombe, kernel_error: float) -> Tensor:
 class Emission(Deconvolution):
     keeps_flux = True
 
-    def tiling(self, noise: PlaneNoise | None) -> Tiling:
+    def tiling(self, noise: NoiseModel | None) -> Tiling:
         tiling = _OF_VOLUMES if self.dims == 3 else Tiling()
         return for_blur(tiling, self.kernel)._replace(is_grid=True)
 

@@ -12,7 +12,7 @@ from ... import report
 from ...image import Image, Pixels, either
 from ...models import FOR_WHITE_NOISE, fixed_for_volumes
 from ...noise import Estimator
-from ...profile import PlaneNoise
+from ...profile import NoiseModel
 from ...tiles import Tiler
 from ..denoising import Denoising
 from ..wrappers import Wrapper
@@ -32,7 +32,7 @@ class Slabs(Wrapper):
     def dims(self) -> int:
         return 3
 
-    def tiling(self, noise: PlaneNoise | None) -> Tiling:
+    def tiling(self, noise: NoiseModel | None) -> Tiling:
         fused = view_fusion.tiling(3 if self.estimator.layer.color else 1, _BLOCK_SIDE)
         alignment = math.lcm(fused.alignment, self.inner.tiling(noise).alignment)
         return fused._replace(alignment=alignment)

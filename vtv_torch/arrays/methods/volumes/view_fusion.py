@@ -24,6 +24,7 @@ _SIDE, _HALO = 256, 24  # of a grey block
 _ALIGNMENT = math.lcm(slice_similarity.CELL, slab_dct.THICKNESS // 2)
 # Of the noise's energy: what Wiener's filter takes away, and what no square of 16² may exceed.
 _OVER_NOISE, _MUCH = 1.6, 1.35
+_EVENT = 4.0  # times the usual energy of a local mean, from which it is given back
 _OF_MEANS = 1.15  # on white noise in the mean of a slab, as tuned on scans
 
 
@@ -97,6 +98,21 @@ def _blend(
         result[z].addcmul_(change, slice_similarity.enlarged(weights, f.shape[2:]))
 
 
+def _events(removed: Tensor) -> Tensor:
+    """The local mean of ``(C, H, W)``, where it stands out of that of the noise.
+
+    Noise has none, so it is something that only this slice shows, and that its neighbours took
+    away.
+    """
+    means = F.avg_pool2d(removed, 2, ceil_mode=True)
+    local = slice_similarity.box(means, 3)
+    energy = local.square() / (slice_similarity.box(means.square(), 15) + 1e-30)
+    excess = slice_similarity.box(energy.mean(0, keepdim=True), 3)
+    kept = (1 - _EVENT * excess.median() / (excess + 1e-30)).clamp_(0, 0.5) * 2
+    change = F.interpolate((local * kept)[None], scale_factor=2.0, mode="bilinear")
+    return change[0, :, : removed.shape[1], : removed.shape[2]]
+
+
 def _fuse_block(views: list[_View], sigma: float, pilot: Tensor, f: Tensor, spread: Any) -> Tensor:
     """Improve on the ``pilot``. Both it and the result are ``(C, D, H, W)``, as a tile is."""
     pilot = pilot.movedim(0, 1)
@@ -108,6 +124,8 @@ def _fuse_block(views: list[_View], sigma: float, pilot: Tensor, f: Tensor, spre
     result = pilot.clone()
     for view, share in zip(views, shares, strict=True):
         _blend(result, view, share, (f, pilot), spread)
+    for plane, noisy in zip(result, f, strict=True):
+        plane += _events(noisy - plane)
     return result.movedim(1, 0)
 
 

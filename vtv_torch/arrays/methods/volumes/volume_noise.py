@@ -10,17 +10,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ....estimation.flat_blocks import tones
 from ....estimation.noise_curve import NoiseCurve
 from ....estimation.noise_statistics import BLOCK, NoiseStatistics
+from ....estimation.variance import fit_white
 from ....estimation.white_noise import white_level
 from ....noise import estimate_sigma
 from ....solver.holes import filled
 from ...image import Image, Pixels, runs
 from ...models import FOR_WHITE_NOISE
-from ...noise import SAMPLE, Estimator, Sample, level_for, read_sample, white_curve
-from ...profile import PlaneNoise
+from ...noise import SAMPLE, Estimator, Sample, level_for, read_sample
+from ...profile import NoiseModel
 from ...ranges import Scale
+from ...report import Report
 from ...tiles import Window
 from . import slab_dct
 
@@ -42,7 +43,7 @@ class Kind(NamedTuple):
 
 
 class SliceNoise(NamedTuple):
-    noise: PlaneNoise | None  # None if that follows from the kind
+    noise: NoiseModel | None  # None if that follows from the kind
     level: float  # on [0, 1]
     finest: float = 0.0  # the noise in its finest detail that its brightness does not explain
 
@@ -55,7 +56,7 @@ class View(NamedTuple):
 
 
 class VolumeNoise(NamedTuple):
-    slices: list[PlaneNoise | None]
+    slices: list[NoiseModel | None]
     factors: Tensor  # on ``sigma``, for each slice
     sigma: float = 0.0
     kind: Kind = Kind()
@@ -137,7 +138,7 @@ def _finest(f: Tensor, tone: Tensor) -> tuple[Tensor, Tensor]:
 def _white_between_slices(slabs: Sequence[Tensor]) -> NoiseCurve | None:
     """Where slices have no flat place, their differences may still have nothing but noise."""
     first, second = (torch.cat([f[len(f) // 2 - k, 0] for f in slabs]) for k in (0, 1))
-    own, found = tones(first), tones((first - second) / 2**0.5, (first + second) / 2)
+    own, found = fit_white(first), fit_white((first - second) / 2**0.5, light=(first + second) / 2)
     if own is None or found is None or own.is_white() or not found.is_white():
         return None
     return curve if found.level(curve := found.curve()) > _VISIBLE else None
@@ -153,7 +154,10 @@ def _find_kind(estimator: Estimator, front: Sequence[Pixels], slices: Sample | N
         return Kind()
     white = None
     if slices is not None:
-        white = white_curve(slices, estimator.layer) or _white_between_slices([f for f, _ in slabs])
+        with Report().collecting():  # the slices give their own notes
+            noise = estimator.measure(slices)
+        is_white = noise.curves and noise.share > 0.5 and not noise.varies and noise.repeats == 1
+        white = noise.curves[0] if is_white else _white_between_slices([f for f, _ in slabs])
     if white is not None:
         grid = np.linspace(0, 1, 33) ** 2 * 1.5 + white.dark
         variance = white.variance(torch.from_numpy(grid)).numpy()
@@ -193,7 +197,8 @@ def _measure_slice(estimator: Estimator, plane: Pixels, kind: Kind) -> SliceNois
         return SliceNoise(None, finest, finest)
     noise = dataclasses.replace(estimator, known=None).of([plane])
     level = noise.level.level if isinstance(noise.level, NoiseStatistics) else noise.level
-    return SliceNoise(noise, level.item() if isinstance(level, Tensor) else finest, finest)
+    usual = level.item() if isinstance(level, Tensor) and not noise.parts else finest
+    return SliceNoise(noise, noise.share * usual, finest)
 
 
 @torch.no_grad()
@@ -214,7 +219,7 @@ def _joined(estimator: Estimator, groups: list[list[SliceNoise]], kind: Kind) ->
             x if kind.curve is None else kind.white.scaled(x.item() / kind.usual)
             for x in sigma * factors
         )
-        slices = [given or PlaneNoise(x, FOR_WHITE_NOISE.gray) for x in curves]
+        slices = [given or NoiseModel(x, FOR_WHITE_NOISE.gray) for x in curves]
     return VolumeNoise(slices, factors, sigma, kind)
 
 

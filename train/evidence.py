@@ -1,0 +1,148 @@
+"""Fit the perceptron that weighs the evidence for noise: ``evidence.py DATA gray|color COUNT``.
+
+Each picture is denoised under every description of its noise. The perceptron then learns the
+description, and the share of its change, that leave the least error. Fit ``gray`` first, since
+one description of colour is three grey pictures.
+"""
+
+import functools
+import multiprocessing
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import safetensors.torch
+import torch
+from PIL import Image
+from torch import Tensor
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
+
+from benchmarks.simulation.draws import Sources, draw
+from benchmarks.simulation.scenes import log_uniform, scene
+from vtv_torch.arrays import noise_kinds
+from vtv_torch.arrays.methods import Denoising
+from vtv_torch.arrays.planning import cases_of
+from vtv_torch.arrays.request import Request
+from vtv_torch.arrays.tiles import Tiler
+from vtv_torch.arrays.wrapping import Wrapped, named
+from vtv_torch.common.defaults import SHIPPED
+from vtv_torch.estimation import evidence
+
+FIRST_SEED = 10**6  # apart from the draws that the benchmarks score
+FORMS = {"gray": ["grey"] * 3 + ["mosaic"], "color": ["colour"] * 2 + ["tinted", "stains"]}
+PAIRS = {"gray": ["FMD/validate"], "color": ["SIDD/train", "SIDD/validate", "PolyU"]}
+REAL, CLEAN = {"gray": 0.05, "color": 0.18}, 0.25  # shares of the pictures; the rest are draws
+WEIGHTS = 3.0, 2.0, 1.0  # of a real pair, a clean photograph and a draw
+PERCEPTRONS, UNITS, STEPS = 5, 48, 3000
+JITTER, HEAT = 0.1, 0.4  # on the features, in their own spread; and on the entropy, in dB
+HARMLESS = 10 ** (-45 / 10)  # a squared error that a clean picture may have at little cost
+HARM = 3.0  # the further weight of a loss against the input
+
+
+def pair(root: Path, name: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, int]:
+    """A picture ``(H, W[, 3])``, its truth, where that counts, its span, and its kind."""
+    random, sources = np.random.default_rng([seed, 1]), Sources.of(root, final=False)
+    kind = int(np.searchsorted([REAL[name], REAL[name] + CLEAN], random.random()))
+    side = round(log_uniform(random, 96 if kind == 0 else 48, 160 if kind == 1 else 256))
+    if kind == 2:
+        case = draw(
+            seed, sources, str(random.choice(FORMS[name])), largest=256 if seed % 4 == 0 else 144
+        )
+        return case.as_given()[0], case.truth[0].squeeze(), case.inside, case.span, kind
+    if kind == 1:
+        image = scene(random, "photograph", (side, side), *sources)
+        noisy = clean = np.rint(255 * (image.mean(-1) if name == "gray" else image)).astype("u1")
+    else:
+        path = random.choice(sorted((root / random.choice(PAIRS[name]) / "noisy").iterdir()))
+        files = (Image.open(path.parent.with_name(x) / path.name) for x in ("noisy", "clean"))
+        noisy, clean = (np.array(x.convert("L" if name == "gray" else "RGB")) for x in files)
+        side = min(noisy.shape[:2]) if random.random() < 0.3 else side
+        top, left = (random.integers(n - side + 1) for n in noisy.shape[:2])
+        noisy, clean = (x[top : top + side, left : left + side] for x in (noisy, clean))
+    return noisy, clean, np.ones(noisy.shape[:2], bool), 255, kind
+
+
+@torch.no_grad()
+def trial(root: Path, name: str, seed: int) -> dict[str, np.ndarray] | None:
+    """The features, and for each description the terms of its squared error at a share."""
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    noisy, clean, inside, span, kind = pair(root, name, seed)
+    image, axes, _ = Wrapped.of(noisy, *named(noisy, "YXS"[: noisy.ndim]))
+    ((channel, _, case),) = cases_of(image, axes, Request("denoise", bayer=None))
+    if channel.colors != (3 if name == "color" else 1):
+        return None
+    estimator = case.estimator()
+    bands = estimator.sample([channel]).bands
+    statistics = noise_kinds.statistics_of(bands)
+    features, found = noise_kinds.descriptions(bands, statistics, case.profile.period)
+    found += [noise_kinds.apart(bands)] if name == "color" else []
+    noise, terms = (np.asarray(noisy, float) - clean)[inside] / span, []
+    for description in found:
+        pixels = channel.read().replace(target=channel.read().source.astype(float))
+        if description is not None:
+            Denoising(estimator).restore(pixels, Tiler(), description)
+        removed = (pixels.source - pixels.target).squeeze()[inside] / span
+        terms.append([np.mean(noise * removed), np.mean(removed**2), description is not None])
+    fields = {"features": features, "terms": terms, "noise": np.mean(noise**2), "kind": kind}
+    return {key: np.array(x, np.float32) for key, x in fields.items()}
+
+
+def loss_of(outputs: Tensor, batch: dict[str, Tensor], heat: float = 0.0) -> Tensor:
+    """In dB: the error beside the best description's, and more where it exceeds the input's."""
+    scores, shares = evidence.scores_and_shares(outputs)
+    (cross, square, possible), noise = batch["terms"].unbind(-1), batch["noise"][..., None]
+    floor = HARMLESS * (noise == 0) + 1e-10
+
+    def decibels(share: Tensor) -> Tensor:
+        error = (noise - 2 * share * cross + share**2 * square).clamp_min(0)
+        return 10 * ((error + floor) / (noise + floor)).log10()
+
+    own, best = decibels(shares), decibels((cross / square.clamp_min(1e-30)).clamp(0, 1))
+    costs = own - best.amin(-1, keepdim=True) + HARM * own.relu() * (noise > 0)
+    chances = (scores - 1e4 * (1 - possible)).softmax(-1)
+    # The entropy and the further weight keep a description that starts badly in the training.
+    losses = (chances + heat / 10 * possible) * costs + heat * chances * (chances + 1e-9).log()
+    return losses.sum(-1) * torch.tensor(WEIGHTS)[batch["kind"].long()]
+
+
+def fit(trials: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Each perceptron draws its own batches. A tenth of the pictures is held out."""
+    torch.manual_seed(0)
+    features, held = trials["features"].nan_to_num(), len(trials["noise"]) // 10
+    sizes, learned = (features.shape[1], UNITS, UNITS, 2 * trials["terms"].shape[1]), {}
+    for k, name in enumerate(("first", "second", "last")):
+        learned[name] = torch.randn(PERCEPTRONS, *sizes[k : k + 2]) * (3 * sizes[k]) ** -0.5
+        learned[f"{name}_bias"] = torch.zeros(PERCEPTRONS, 1, sizes[k + 1])
+    weights = learned | {"mean": features.mean(0), "spread": features.std(0) + 0.05}
+    optimizer = torch.optim.AdamW([x.requires_grad_() for x in learned.values()], weight_decay=0.2)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 6e-3, STEPS)
+    for _ in range(STEPS):
+        chosen = torch.randint(held, len(features), (PERCEPTRONS, 256))
+        jitter = JITTER * weights["spread"] * torch.randn(*chosen.shape, sizes[0])
+        outputs = evidence.weigh(features[chosen] + jitter, weights)
+        optimizer.zero_grad()
+        loss_of(outputs, {key: x[chosen] for key, x in trials.items()}, HEAT).mean().backward()
+        optimizer.step()
+        schedule.step()
+    scores, shares = evidence.weigh(features, weights).mean(0).chunk(2, -1)
+    best = (scores - 1e4 * (1 - trials["terms"][..., 2])).argmax(-1, keepdim=True)
+    losses = loss_of(
+        torch.cat([torch.zeros_like(scores).scatter(-1, best, 100), shares], -1), trials
+    )
+    print(f"loss in dB: {losses[held:].mean():.3f} trained on, {losses[:held].mean():.3f} held out")
+    return {key: x.detach() for key, x in weights.items()}
+
+
+def main(root: Path, name: str, count: int) -> None:
+    with multiprocessing.Pool() as pool:
+        seeds = range(FIRST_SEED, FIRST_SEED + count)
+        found = [x for x in pool.map(functools.partial(trial, root, name), seeds, 8) if x]
+    trials = {key: torch.from_numpy(np.stack([x[key] for x in found])) for key in found[0]}
+    safetensors.torch.save_file(fit(trials), SHIPPED / "evidence" / f"{name}.safetensors")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2], int(sys.argv[3]))
