@@ -11,9 +11,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from vtv_torch import VTVSplitBregman, reconstruct
+from vtv_torch import VTVSplitBregman, kernels, reconstruct
 from vtv_torch.io import read_image
-from vtv_torch.operators import Bayer, Downsample, Fourier
+from vtv_torch.operators import Bayer, Downsample, Fourier, Linear, Matrix
 
 from .common import Data, add_noise, photos, psnr
 from .table import Table
@@ -108,7 +108,9 @@ def reconstruction(data: Data) -> list[Table]:
     for name, (generated, kind, others) in tasks.items():
         trials = list(generated)
         plain = _run(lambda x: x.baseline, trials)[0]
-        fixed = _run(lambda x: reconstruct(x.data, x.operator, x.sigma, model="fixed"), trials)[0]
+        fixed = _run(
+            lambda x: reconstruct(x.data, x.operator, x.sigma or 0, model="fixed"), trials
+        )[0]
         ours, seconds = _run(lambda x: reconstruct(x.data, x.operator, x.sigma), trials)
         scores = f"{kind} {plain:.2f}", f"{fixed:.2f}", f"{ours:.2f}", f"{seconds:.1f}"
         rows.append([name if data.is_whole else data.label(name), *scores, others * data.is_whole])
@@ -117,10 +119,80 @@ def reconstruction(data: Data) -> list[Table]:
         " rounded to 8 bits, and the score is of luma, less a border of the factor. Demosaicing:"
         " less a border of 10; `color` was trained on these pictures, and the published figures are"
         " of the uncropped set. CT: the slices at a third and two thirds of the validation scan, at"
-        " 128², under deepinv's `Tomography(30, 128, normalize=True)` with σ = 0.002. ISTA-Net+ is"
+        " 128², under deepinv's `Tomography(30, 128, normalize=True)` with σ = 0.002. Elsewhere"
+        " `reconstruct` is given no `sigma`, and `fixed` is given 0. ISTA-Net+ is"
         " trained for each mask on brains of this kind. Others' figures were not run here."
     )
     return [Table("Inverse problems", method, rows)]
+
+
+def _operators(side: int) -> dict[str, tuple[int, int, Any]]:
+    """The channels and the side of the image, and the operator."""
+    import deepinv
+
+    at = torch.linspace(-0.5, 0.5, side)
+    lines = ((torch.rand(side) < 0.32) | (at.abs() < 0.06)).expand(side, side)
+    y, x = torch.meshgrid(at, at, indexing="ij")
+    places = ((0.5, 0), (-0.5, 0), (0, 0.5), (0, -0.5))
+    coils = torch.stack(
+        [(2j * (a * x - b * y) - 3 * (y - a) ** 2 - 3 * (x - b) ** 2).exp() for a, b in places]
+    )
+    blur = functools.partial(kernels.blur, kernel=kernels.gaussian_kernel(1.6))
+    small, rows = side // 2, 2 * (side // 2) ** 2 // 5
+    return {
+        "MRI, 40% of the lines": (1, side, Fourier(lines)),
+        "the same, 4 coils": (1, side, Fourier(lines, coils / coils.norm(dim=0))),
+        "CT, 30 views": (1, small, deepinv.physics.Tomography(30, small, normalize=True)),
+        "enlarging ×2": (1, side, Downsample(2)),
+        "demosaicing": (3, side, Bayer()),
+        "a blur through `Linear`": (1, side, Linear(blur, (1, side, side))),
+        "random projections, 40%": (
+            1,
+            small,
+            Matrix(torch.randn(rows, small**2) / rows**0.5, (1, small, small)),
+        ),
+    }
+
+
+def _of_real_part(clean: Tensor, restored: Tensor) -> float:
+    return psnr(restored.real, clean)
+
+
+def unknown_noise(data: Data) -> list[Table]:
+    torch.manual_seed(0)
+    levels, scenes = (0.01, 0.03, 0.08), data.images("CBSD68", 3)[::17]
+    rows = [["dB lost at σ =", *map(str, levels), "times as long"]]
+    for name, (channels, side, A) in _operators(128 if data.limit is None else 32).items():
+        rows.append([name])
+        seconds = []
+        for sigma in levels[: data.limit]:
+            trials = []
+            for scene in scenes:
+                square = (
+                    scene[None, :, :256, :256]
+                    if channels == 3
+                    else scene.mean(0)[None, None, :256, :256]
+                )
+                clean = F.interpolate(square, side, mode="bilinear", antialias=True)
+                exact = getattr(A, "A", A)(clean)
+                noise = (
+                    torch.randn_like(exact)
+                    * (exact != 0)
+                    * (sigma * (1 + exact.is_complex()) ** 0.5)
+                )
+                trials.append(
+                    _Trial(exact + noise, A, clean, functools.partial(_of_real_part, clean), sigma)
+                )
+            given, peer = _run(lambda x: reconstruct(x.data, x.operator, x.sigma), trials)
+            found, own = _run(lambda x: reconstruct(x.data, x.operator), trials)
+            rows[-1].append(f"{given - found:.2f}")
+            seconds.append(own / peer)
+        rows[-1] += [""] * (len(levels) - len(seconds)) + [f"{statistics.median(seconds):.1f}"]
+    method = (
+        f"`reconstruct` with no `sigma`, beside itself given the true one, on {len(scenes)} of"
+        f" {data.label('CBSD68')}: 256² reduced to 128², or to 64² for CT and random projections."
+    )
+    return [Table("Inverse problems with no σ", method, rows)]
 
 
 def trained(data: Data) -> list[Table]:
@@ -155,7 +227,7 @@ def trained(data: Data) -> list[Table]:
 
 
 def _with_model(model: str | None, trial: _Trial) -> Tensor:
-    return reconstruct(trial.data, trial.operator, trial.sigma, model=model)
+    return reconstruct(trial.data, trial.operator, trial.sigma or 0, model=model)
 
 
 def _deepinv_tv(weight: float, trial: _Trial) -> Tensor:

@@ -20,6 +20,7 @@ PAGE, CHART = "benchmarks.md", "images/psnr-time.png"
 _PUBLISHED = (
     "Real noise",
     "Clean pictures and white noise",
+    "Simulated noise",
     "Real instruments",
     "Coarse JPEG",
     "Mosaics",
@@ -36,6 +37,7 @@ _PUBLISHED = (
     "With no kernel",
     "Inpainting",
     "Inverse problems",
+    "Inverse problems with no σ",
     "Trained for an operator",
     "Volumes",
     "Lazy arrays beside memory",

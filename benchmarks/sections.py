@@ -24,6 +24,7 @@ from . import (
     volumes,
 )
 from .common import Data
+from .simulation import scores
 from .table import Table
 
 ALL = {
@@ -31,6 +32,8 @@ ALL = {
     for section in (
         real.real_noise,
         real.no_harm,
+        scores.simulation,
+        scores.simulation_for_tuning,
         scientific.scientific,
         real.real_time,
         calls.photograph_time,
@@ -51,6 +54,7 @@ ALL = {
         inverse.inpainting,
         inverse.tiling,
         reconstruction.reconstruction,
+        reconstruction.unknown_noise,
         reconstruction.beside_deepinv,
         reconstruction.trained,
         volumes.volumes,
@@ -82,6 +86,8 @@ ALL = {
 UNTIMED = (
     "real_noise",
     "no_harm",
+    "simulation",
+    "simulation_for_tuning",
     "scientific",
     "lazy_agreement",
     "levels",

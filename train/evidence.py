@@ -1,4 +1,4 @@
-"""Fit the perceptron that weighs the evidence for noise: ``evidence.py DATA gray|color COUNT``.
+"""Fit the perceptrons that weigh the evidence: ``evidence.py DATA gray|mosaic|color COUNT``.
 
 Each picture is denoised under every description of its noise. The perceptron then learns the
 description, and the share of its change, that leave the least error. Fit ``gray`` first, since
@@ -20,7 +20,7 @@ from torch import Tensor
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
 from benchmarks.simulation.draws import Sources, draw
-from benchmarks.simulation.scenes import log_uniform, scene
+from benchmarks.simulation.scenes import KINDS, drawing, log_uniform, scene
 from vtv_torch.arrays import noise_kinds
 from vtv_torch.arrays.methods import Denoising
 from vtv_torch.arrays.planning import cases_of
@@ -31,27 +31,37 @@ from vtv_torch.common.defaults import SHIPPED
 from vtv_torch.estimation import evidence
 
 FIRST_SEED = 10**6  # apart from the draws that the benchmarks score
-FORMS = {"gray": ["grey"] * 3 + ["mosaic"], "color": ["colour"] * 2 + ["tinted", "stains"]}
+FORMS = {"gray": ["grey"], "mosaic": ["mosaic"], "color": ["colour"] * 2 + ["tinted", "stains"]}
 PAIRS = {"gray": ["FMD/validate"], "color": ["SIDD/train", "SIDD/validate", "PolyU"]}
-REAL, CLEAN = {"gray": 0.05, "color": 0.18}, 0.25  # shares of the pictures; the rest are draws
-WEIGHTS = 3.0, 2.0, 1.0  # of a real pair, a clean photograph and a draw
-PERCEPTRONS, UNITS, STEPS = 5, 48, 3000
-JITTER, HEAT = 0.1, 0.4  # on the features, in their own spread; and on the entropy, in dB
+# The shares of real pairs and of clean pictures. The rest are draws.
+SHARES = {"gray": (0.03, 0.2), "color": (0.2, 0.2), "mosaic": (0, 0)}
+WIDE = 0.2  # of the draws
+WEIGHTS = 3.0, 4.0, 1.0  # of a real pair, a clean photograph and a draw
+PERCEPTRONS, UNITS, STEPS = 5, 64, 2000
+JITTER, HEAT = 0.2, 0.6  # on the features, in their own spread; and on the entropy, in dB
 HARMLESS = 10 ** (-45 / 10)  # a squared error that a clean picture may have at little cost
 HARM = 3.0  # the further weight of a loss against the input
 
 
 def pair(root: Path, name: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, int]:
-    """A picture ``(H, W[, 3])``, its truth, where that counts, its span, and its kind."""
+    """A picture ``(H, W[, 3])``, its truth, each pixel's weight, its span, and its kind."""
     random, sources = np.random.default_rng([seed, 1]), Sources.of(root, final=False)
-    kind = int(np.searchsorted([REAL[name], REAL[name] + CLEAN], random.random()))
+    kind = int(np.searchsorted(np.cumsum(SHARES[name]), random.random()))
     side = round(log_uniform(random, 96 if kind == 0 else 48, 160 if kind == 1 else 256))
     if kind == 2:
-        case = draw(
-            seed, sources, str(random.choice(FORMS[name])), largest=256 if seed % 4 == 0 else 144
-        )
-        return case.as_given()[0], case.truth[0].squeeze(), case.inside, case.span, kind
-    if kind == 1:
+        form, largest = str(random.choice(FORMS[name])), 320 if seed % 4 == 0 else 160
+        is_raw = name == "mosaic" and random.random() < 0.5  # most mosaics are photographs
+        largest, kinds = largest + 96 * is_raw, ["photograph"] if is_raw else KINDS
+        case = draw(seed, sources, form, largest, random.random() < WIDE, kinds)
+        # Half of the weight goes by the noise, or a lamp's would hide that of all the rest.
+        variance = case.variance.at(case.truth[0]).squeeze() + 1e-30
+        even = 1 / (variance + np.quantile(variance, 0.8))
+        weights = 1 / variance.mean() + even / (even * variance).mean()
+        inside = case.inside.reshape(case.inside.shape + (1,) * (weights.ndim - 2))
+        return case.as_given()[0], case.truth[0].squeeze(), weights * inside, case.span, kind
+    if kind == 1 and name == "gray" and random.random() < 0.15:
+        noisy = clean = drawing(random, (side, side))
+    elif kind == 1:
         image = scene(random, "photograph", (side, side), *sources)
         noisy = clean = np.rint(255 * (image.mean(-1) if name == "gray" else image)).astype("u1")
     else:
@@ -61,7 +71,13 @@ def pair(root: Path, name: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.n
         side = min(noisy.shape[:2]) if random.random() < 0.3 else side
         top, left = (random.integers(n - side + 1) for n in noisy.shape[:2])
         noisy, clean = (x[top : top + side, left : left + side] for x in (noisy, clean))
-    return noisy, clean, np.ones(noisy.shape[:2], bool), 255, kind
+    return (
+        noisy,
+        clean,
+        np.ones(noisy.shape),
+        max(int(noisy.max()), 1) if kind == 1 and noisy.max() < 64 else 255,
+        kind,
+    )
 
 
 @torch.no_grad()
@@ -69,24 +85,27 @@ def trial(root: Path, name: str, seed: int) -> dict[str, np.ndarray] | None:
     """The features, and for each description the terms of its squared error at a share."""
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    noisy, clean, inside, span, kind = pair(root, name, seed)
+    noisy, clean, weights, span, kind = pair(root, name, seed)
     image, axes, _ = Wrapped.of(noisy, *named(noisy, "YXS"[: noisy.ndim]))
     ((channel, _, case),) = cases_of(image, axes, Request("denoise", bayer=None))
-    if channel.colors != (3 if name == "color" else 1):
+    if (channel.colors == 3, case.profile.period > 1) != (name == "color", name == "mosaic"):
         return None
     estimator = case.estimator()
     bands = estimator.sample([channel]).bands
-    statistics = noise_kinds.statistics_of(bands)
-    features, found = noise_kinds.descriptions(bands, statistics, case.profile.period)
+    features, found = noise_kinds.descriptions(bands, None, case.profile.period)
     found += [noise_kinds.apart(bands)] if name == "color" else []
-    noise, terms = (np.asarray(noisy, float) - clean)[inside] / span, []
-    for description in found:
+    noise, terms = (np.asarray(noisy, float) - clean) / span, list[list[float]]()
+    mean = functools.partial(np.average, weights=weights)
+    for k, description in enumerate(found):
+        if k in (1, 2) and description and found[0] and description.curves == found[0].curves:
+            terms.append(terms[0])  # both are constant
+            continue
         pixels = channel.read().replace(target=channel.read().source.astype(float))
         if description is not None:
-            Denoising(estimator).restore(pixels, Tiler(), description)
-        removed = (pixels.source - pixels.target).squeeze()[inside] / span
-        terms.append([np.mean(noise * removed), np.mean(removed**2), description is not None])
-    fields = {"features": features, "terms": terms, "noise": np.mean(noise**2), "kind": kind}
+            Denoising(estimator).restore(pixels, Tiler(), noise_kinds.checked(description, bands))
+        removed = (pixels.source - pixels.target).squeeze() / span
+        terms.append([mean(noise * removed), mean(removed**2), description is not None])
+    fields = {"features": features, "terms": terms, "noise": mean(noise**2), "kind": kind}
     return {key: np.array(x, np.float32) for key, x in fields.items()}
 
 

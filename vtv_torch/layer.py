@@ -16,6 +16,7 @@ from .common.checks import check_choice
 from .common.devices import full_precision, one_call
 from .common.ranges import DataRange, Range
 from .common.tracing import fx_leaf
+from .estimation.cross_validation import noise_behind
 from .estimation.noise_statistics import NoiseStatistics, noise_statistics
 from .estimation.own_scale import own_level
 from .model import call_checks, multiscale, presets, weights
@@ -476,8 +477,6 @@ class VTVSplitBregman(nn.Module):
         sigma = settings.sigma if sigma is None else sigma
         if settings.dims == 1:
             image, sigma, given = as_rows(image, sigma, given)
-        if given.operator is not None and isinstance(sigma, str):
-            raise ValueError("with an operator, sigma must be a number or one for each sample")
         is_of_pixels = given.operator is given.data_term is None
         if given.data_range is None and is_of_pixels:
             call_checks.check_range(sigma, self)
@@ -487,10 +486,19 @@ class VTVSplitBregman(nn.Module):
             call = Call(image, max(settings.dims, 2), given, not has_lam, measures)
             call_checks.check_layout(call.batch, self.channels)
             f = call.data.image if is_of_pixels else call.range.to_unit(call.batch.image)
-            noise = self._noise(call.batch, f, sigma, call.data.mask, call.range.span)
+            if given.operator is not None and isinstance(sigma, str) and sigma == "auto":
+                fixed = VTVSplitBregman(dims=call.batch.dims, data_range=1).to(f.device)
+                noise: Any = call.batch.at_each_pixel(noise_behind(call.data, fixed))
+            else:
+                noise = self._noise(call.batch, f, sigma, call.data.mask, call.range.span)
             is_statistics = isinstance(noise, NoiseStatistics)
             call.exact = (noise.level * noise.gain if is_statistics else noise) == 0
-            if isinstance(sigma, str) and settings.task != "any" and not settings.meter:
+            if (
+                isinstance(sigma, str)
+                and given.operator is None
+                and settings.task != "any"
+                and not settings.meter
+            ):
                 call.reach = _REACH * noise
             if settings.task == "denoise" and not (call.is_plain and settings.gamma_follows()):
                 problem, level = call.problem(), None  # the fixed solver takes what else there is

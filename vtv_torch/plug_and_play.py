@@ -1,5 +1,6 @@
 """`PlugAndPlay`: ADMM with a denoiser in the place of the regulariser's proximal operator."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -13,6 +14,7 @@ from .common.checks import check_choice, check_count, check_number
 from .common.devices import one_call
 from .common.ranges import DataRange
 from .common.tracing import fx_leaf
+from .estimation.cross_validation import noise_behind
 from .estimation.white_noise import white_level
 from .layer import VTVSplitBregman, periodic_twin
 from .model import call_checks, prior_schedule, weights
@@ -25,6 +27,7 @@ from .solver.boundary import Frame
 from .solver.call import Arguments, Bounds, Call, Callback
 from .solver.data import Data
 from .solver.holes import fill_holes
+from .solver.measurement import stated_noise
 from .solver.plug_and_play import DataStep, data_step_of, plug_and_play
 from .solver.stopping import Monitor
 
@@ -125,12 +128,26 @@ class PlugAndPlay(nn.Module):
         tiling = self.layer.tiling if self.layer else Tiling()
         return tiling._replace(halo=2 * tiling.halo)
 
-    def noise_level(self, image: Tensor, sigma: Any = "auto", mask: Tensor | None = None) -> Any:
-        """As the layer's."""
+    def noise_level(
+        self,
+        image: Tensor,
+        sigma: Any = "auto",
+        mask: Tensor | None = None,
+        *,
+        operator: Any = None,
+    ) -> Any:
+        """As the layer's. With an ``operator``, it is each sample's σ in the data ``image``."""
+        if operator is not None:
+            with one_call(image.device):
+                return self._behind(Call(image, self.dims, Arguments(operator=operator)))
         batch = Batch(image, True, self.dims)
         if not isinstance(sigma, str) or sigma != "auto":
             return None if sigma is None else batch.sigma(sigma)
         return batch.at_each_pixel(white_level(batch.image, batch.mask(mask)))
+
+    def _behind(self, call: Call) -> Tensor:
+        denoise = functools.partial(self._denoised, self.denoiser, spacing=call.given.spacing)
+        return noise_behind(call.data, denoise)
 
     @property
     def config(self) -> dict[str, Any]:
@@ -186,10 +203,10 @@ class PlugAndPlay(nn.Module):
 
         Args:
             image: The data. With no operator, kernel, mask or data term, they are only denoised.
-            sigma: Their noise: a number, or one for each sample. ``None`` takes them for nearly
-                exact, unless the data term states the noise. Without an operator it may be
-                ``"auto"``. A deepinv physics in this place, as in ``model(y, physics)``, is the
-                operator, and its Gaussian ``noise_model`` gives the noise.
+            sigma: Their noise: a number, one for each sample, or ``"auto"``. ``None`` takes them
+                for nearly exact, unless the data term states the noise. A deepinv physics in this
+                place, as in ``model(y, physics)``, is the operator, and its Gaussian
+                ``noise_model`` gives the noise.
             data_range: The span of the result. By default the first guess suggests it.
             strength: A factor on the noise levels, and so on the prior's weight.
         """
@@ -221,8 +238,7 @@ class PlugAndPlay(nn.Module):
     ) -> Any:
         check_number(strength, "strength")
         if hasattr(sigma, "A_adjoint") and given.operator is None:
-            given, stated = given._replace(operator=sigma), getattr(sigma, "noise_model", None)
-            sigma = getattr(stated, "sigma", None)
+            given, sigma = given._replace(operator=sigma), stated_noise(sigma)
         layer, term = self.denoiser, data_terms.resolve(given.data_term)
         is_empty = working_precision(image).numel() == 0
         if given.operator is None and (is_empty or given.kernel is given.mask is term is None):
@@ -257,7 +273,7 @@ class PlugAndPlay(nn.Module):
 
     def _only_denoised(self, image: Tensor, sigma: Any, given: Arguments, record: bool) -> Any:
         call = Call(image, self.dims, given, measures=sigma is None)
-        u, noise = call.data.image, _noise(call, "auto" if sigma is None else sigma)
+        u, noise = call.data.image, _noise(self, call, "auto" if sigma is None else sigma)
         assert noise is not None
         monitor = Monitor(u, len(u), None)
         if u.numel():
@@ -295,13 +311,15 @@ class _Posed(NamedTuple):
     penalties: Tensor
 
 
-def _noise(call: Call, sigma: Any) -> Tensor | None:
+def _noise(model: PlugAndPlay, call: Call, sigma: Any) -> Tensor | None:
     """A caller's ``sigma``, with the image's axes."""
     data = call.data
     if not isinstance(sigma, str):
         return None if sigma is None else data.batch.sigma(sigma) / call.range.span
-    if sigma != "auto" or data.measurement is not None:
-        raise ValueError(f"sigma must be a number or one for each sample; got {sigma!r}")
+    if sigma != "auto":
+        raise ValueError(f"sigma must be a number, one for each sample or 'auto'; got {sigma!r}")
+    if data.measurement is not None:
+        return data.batch.at_each_pixel(model._behind(call))
     return data.batch.at_each_pixel(white_level(data.image, data.mask))
 
 
@@ -314,7 +332,11 @@ def _filled(data: Data) -> Data:
 
 
 def _pose(model: PlugAndPlay, call: Call, sigma: Any) -> _Posed:
-    data, frame, noise = call.data, Frame(call.batch.size, call.batch.size), _noise(call, sigma)
+    data, frame, noise = (
+        call.data,
+        Frame(call.batch.size, call.batch.size),
+        _noise(model, call, sigma),
+    )
     noise = None if noise is None else data.batch.of_groups(noise, data.groups)
     if call.kernel is None:
         data = _filled(data)
@@ -330,7 +352,7 @@ def _pose(model: PlugAndPlay, call: Call, sigma: Any) -> _Posed:
 
 def _pose_blur(model: PlugAndPlay, call: Call, sigma: Any) -> _Posed:
     """A blur under a weighted square has a quicker step, and there a map of σ is a weight."""
-    data, batch, kernel, noise = call.data, call.batch, call.kernel, _noise(call, sigma)
+    data, batch, kernel, noise = call.data, call.batch, call.kernel, _noise(model, call, sigma)
     term = data.term
     assert kernel is not None and isinstance(term, data_terms.Gaussian)
     total = kernel.sum(tuple(range(2, kernel.ndim)), keepdim=True)

@@ -63,6 +63,7 @@ class Draw(NamedTuple):
     is_masked: bool
     variance: Variance
     lattice: np.ndarray | None  # a mosaic's colour at each site
+    is_clipped: bool = False  # whether over a thousandth of its values did not fit the storage
 
     @property
     def is_clean(self) -> bool:
@@ -136,7 +137,7 @@ def _shading(random: Random, size: Sequence[int]) -> np.ndarray:
 
 
 def _noise(
-    random: Random, kind: str, clean: np.ndarray, is_mosaic: bool
+    random: Random, kind: str, clean: np.ndarray, is_mosaic: bool, is_wide: bool
 ) -> tuple[np.ndarray, Variance, list[str]]:
     (_, *size, channels), words, factor = clean.shape, [], np.ones((1, 1, 1))
     if kind != "none" and random.random() < 0.2:
@@ -151,18 +152,23 @@ def _noise(
         unit = (1 - share) ** 0.5 * unit + share**0.5 * random.normal(size=(*clean.shape[:3], 1))
         words.append("shared")
     if kind == "photons":
-        photons = log_uniform(random, 0.1, 1000)
-        gain += max(clean.mean(), 1e-6) / photons
+        photons = log_uniform(random, 3, 1e5) if is_wide else log_uniform(random, 0.1, 1000)
+        gain += max((clean.clip(0, 1) if is_wide else clean).mean(), 1e-6) / photons
         read += (gain * random.choice([0, 0, 0.3, 1.5])) ** 2
         noise = random.poisson(clean / (gain * factor**2)) * gain * factor**2 - clean
         noise += read**0.5 * factor * unit
         words.append(f"{photons:.2g} photons")
     else:
-        read += (kind == "white") * (log_uniform(random, 0.01, 0.2) * clean.max()) ** 2
+        level = (
+            log_uniform(random, 2e-4, 0.02)
+            if is_wide
+            else log_uniform(random, 0.01, 0.2) * clean.max()
+        )
+        read += (kind == "white") * level**2
         gain += (kind == "multiplicative") * log_uniform(random, 0.04, 0.4) ** 2
         noise = unit * factor * (read + gain * clean**2) ** 0.5
         words.append(f"{kind} {max(read[0], gain[0]) ** 0.5:.2g}")
-    if kind != "none" and not is_mosaic and random.random() < 0.2:
+    if kind != "none" and not is_mosaic and random.random() < 0.2 * (1 + is_wide):
         width = random.uniform(0.5, 1)
         spread = ndimage.gaussian_filter(noise, (0, width, width, 0))
         noise, words = spread * noise.std() / max(spread.std(), 1e-30), [*words, "grain"]
@@ -174,14 +180,38 @@ def _through_jpeg(image: np.ndarray, quality: int) -> np.ndarray:
     return np.array(Image.open(file)).reshape(image.shape)
 
 
-def draw(seed: int, sources: Sources, form: str | None = None, largest: int = 512) -> Draw:
-    """If the ``form`` of the channels is given, it is a single frame."""
+def _widened(random: Random, still: np.ndarray) -> np.ndarray:
+    """Linear light, perhaps with a lamp; or a faint scene on plateaus, as in a scan."""
+    y, x = np.indices(still.shape[:2]) / np.reshape(still.shape[:2], (2, 1, 1))
+    radius = np.hypot(y - random.random(), x - random.random())[..., None]
+    if random.random() < 0.6:
+        lamp = (radius < random.uniform(0.02, 0.1)) * (random.random() < 0.5)
+        return still.clip(0) ** 2.2 + lamp * log_uniform(random, 5, 2000)
+    plateaus = random.uniform(0, 1, 3)[np.searchsorted(np.sort(random.random(2)), radius)]
+    return plateaus + still * log_uniform(random, 0.003, 0.1)
+
+
+def draw(
+    seed: int,
+    sources: Sources,
+    form: str | None = None,
+    largest: int = 512,
+    is_wide: bool = False,
+    kinds: Sequence[str] = KINDS,
+) -> Draw:
+    """If the ``form`` of the channels is given, it is a single frame.
+
+    If it ``is_wide``, its range is up to thousands of times its noise, in 16 bits or floats.
+    """
     random = np.random.default_rng(seed)
     is_film, form = form is None and random.random() < 0.1, form or _one_of(random, _CHANNELS)
     side = log_uniform(random, 48, min(largest, 160) if is_film or form == "bands" else largest)
     size = [int(np.clip(side * random.uniform(0.8, 1.25), 48, largest)) for _ in range(2)]
-    kind = "photograph" if form == "colour" or random.random() < 0.2 else str(random.choice(KINDS))
+    kind = "photograph" if form == "colour" or random.random() < 0.2 else str(random.choice(kinds))
     still = _channels(random, form, kind, size, sources)
+    if is_wide and kind == "stars":
+        still = still + log_uniform(random, 1, 300) * still.clip(0) ** 4
+    still = _widened(random, still) if is_wide and kind != "stars" else still
     brightness = log_uniform(random, 0.08, 0.4) if random.random() < 0.25 else 1.0
     clean, lattice = brightness * (_film(random, still) if is_film else still[None]), None
     if form == "mosaic":
@@ -191,8 +221,10 @@ def draw(seed: int, sources: Sources, form: str | None = None, largest: int = 51
             np.take_along_axis(clean, colors[None, ..., None], -1),
             f"mosaic {len(lattice)}",
         )
-    noise, variance, words = _noise(random, _one_of(random, _NOISES), clean, lattice is not None)
-    noisy, dtype = clean + noise, str(random.choice(["uint8", "uint16", "float32"]))
+    noise, variance, words = _noise(
+        random, _one_of(random, _NOISES), clean, lattice is not None, is_wide
+    )
+    noisy, dtype = clean + noise, str(random.choice(["uint8", "uint16", "float32"][is_wide:]))
 
     span, black = log_uniform(random, 1e-3, 1e4), 0.0
     if dtype == "float32":
@@ -205,6 +237,7 @@ def draw(seed: int, sources: Sources, form: str | None = None, largest: int = 51
         if variance.power == 1 and variance.gain[0] * span > 1 and random.random() < 0.6:
             span = 1 / variance.gain[0]  # a photon counter
     stored, truth = black + span * noisy, black + span * clean
+    is_clipped = dtype != "float32" and np.mean((stored < -0.5) | (stored > white + 0.5)) > 1e-3
     if dtype != "float32":
         stored, truth = np.rint(stored).clip(0, white), truth.clip(0, white)
     stored = stored.astype(dtype)
@@ -236,4 +269,14 @@ def draw(seed: int, sources: Sources, form: str | None = None, largest: int = 51
         dtype,
     ]
     is_masked &= not inside.all()
-    return Draw(", ".join(words), stored, truth, span, inside, is_masked, variance, lattice)
+    return Draw(
+        ", ".join(words),
+        stored,
+        truth,
+        span,
+        inside,
+        is_masked,
+        variance,
+        lattice,
+        bool(is_clipped),
+    )

@@ -72,6 +72,15 @@ def _print(random: Random, size: Sequence[int]) -> np.ndarray:
     return ndimage.gaussian_filter(np.asarray(page) / 255, random.choice([0, 0, 0.6]))
 
 
+def drawing(random: Random, size: Sequence[int]) -> np.ndarray:
+    """Labels, a mask or contour lines: whole numbers in 8 bits, which have no noise."""
+    heights = field(random, size, random.uniform(2, 3.5)) * random.integers(2, 12)
+    regions = ndimage.label(heights % 2 < 1)[0] % 256
+    lines = heights % 1 < log_uniform(random, 0.05, 0.5)
+    kinds = regions, heights.astype(int) * random.integers(1, 22), lines * random.choice([1, 255])
+    return kinds[random.integers(3)].astype("u1")
+
+
 def _cloth(random: Random, size: Sequence[int]) -> np.ndarray:
     y, x = np.indices(size) + 12 * np.stack([field(random, size, 3.5) for _ in range(2)])
     angle, period = random.uniform(0, np.pi), random.uniform(2.5, 8)

@@ -1,6 +1,5 @@
 """Score `denoise` on many draws, and print the worst."""
 
-import functools
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -24,6 +23,7 @@ class Score(NamedTuple):
     gain: float  # in dB over the input; for a clean draw, the PSNR against it
     regret: float  # in dB under the oracle
     keeps_flux: bool
+    is_clipped: bool = False  # whether the storage has cut its noise off
 
 
 def error(case: Draw, result: np.ndarray) -> float:
@@ -52,12 +52,14 @@ def score(case: Draw, least_error: float | None = None) -> Score:
         gain,
         regret,
         bool((moved <= np.maximum(0.01 * flux, spread)).all()),
+        case.is_clipped,
     )
 
 
 def summary(scores: Sequence[Score]) -> dict[str, str]:
     gains, regrets = np.array([(x.gain, x.regret) for x in scores if not x.is_clean]).T
     clean = np.array([x.gain for x in scores if x.is_clean] or [np.inf])
+    unclipped = np.mean([x.keeps_flux for x in scores if not x.is_clipped])
     return {
         "noisy draws": str(len(gains)),
         "their median gain, dB": f"{np.median(gains):.2f}",
@@ -66,6 +68,7 @@ def summary(scores: Sequence[Score]) -> dict[str, str]:
         "median regret, dB": f"{np.median(regrets):.2f}",
         "its 95th percentile, dB": f"{np.quantile(regrets, 0.95):.2f}",
         "all draws that keep each channel's flux": f"{np.mean([x.keeps_flux for x in scores]):.1%}",
+        "the same, where no noise is clipped": f"{unclipped:.1%}",
         "clean draws under 40 dB": f"{np.mean(clean < 40):.1%}",
         "the worst clean draw, dB": f"{clean.min():.1f}",
     }
@@ -101,5 +104,9 @@ def _simulated(data: Data, final: bool) -> list[Table]:
     ]
 
 
-simulation = functools.partial(_simulated, final=True)
-simulation_for_tuning = functools.partial(_simulated, final=False)
+def simulation(data: Data) -> list[Table]:
+    return _simulated(data, final=True)
+
+
+def simulation_for_tuning(data: Data) -> list[Table]:
+    return _simulated(data, final=False)

@@ -135,14 +135,45 @@ def test_stars_with_wings_get_no_dark_ring():
 
 @pytest.mark.parametrize("photons", [20, 500])
 @pytest.mark.parametrize("kind", ["points", "cells"])
-def test_a_stack_beats_richardson_lucy_and_keeps_its_flux(kind, photons):
+def test_a_stack_beats_richardson_lucy(kind, photons):
     shape = (20, 48, 48)
     scene = points(shape, 30, 1) if kind == "points" else (blobs(*shape).numpy() - 0.55).clip(0)
     scene = scene * (photons / blurred(scene, PSF).max())
     f = random().poisson(blurred(scene, PSF)).astype(np.uint16)
     result, floats = (vtv.deblur(x, PSF, axes="ZYX") for x in (f, f.astype(np.float32)))
     assert gain(result, lucy(f, PSF), scene) > 0.5 and floats.min() >= 0
-    assert result.sum() / f.sum() == pytest.approx(1, abs=0.003)
+    assert result.sum() / scene.sum() == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("depth", [9, 16, 32])
+def test_apertures_in_a_thin_stack_hold_the_true_flux(depth):
+    psf = vtv.kernels.microscope_psf(
+        1.1, 600, (0.3, 0.15, 0.15), immersion=1.33, shape=(21, 31, 31)
+    ).numpy()
+    scene, places = np.zeros((depth + 20, 102, 102)), [(y, x) for y in (20, 50) for x in (20, 50)]
+    for y, x in places:
+        scene[10 + depth // 2, y + 15, x + 15] = 4e4
+    scene[8, 50, 50] = scene[-9, 18, 50] = 4e4  # outside of the stack
+    scene = ndimage.gaussian_filter(scene, (0.7, 1.3, 1.3))
+    f = random().poisson(signal.fftconvolve(scene, psf, "valid").clip(0) + 5).astype(np.float32)
+    result = vtv.deblur(f, psf, axes="ZYX")[depth // 2 - 4 : depth // 2 + 5] - 5
+    sums = [result[:, y - 7 : y + 8, x - 7 : x + 8].sum() for y, x in places]
+    assert np.median(sums) == pytest.approx(4e4, rel=0.03)
+
+
+def test_a_night_scene_with_lights_is_a_photograph():
+    scene, lights = 0.2 * shot()[0], ndimage.binary_dilation(points(shot()[0].shape, 5, 1) > 0.01)
+    f = as_bytes(random().normal(blurred(scene + 5000 * lights, SHAKE), 1.5))
+    clear = ~ndimage.binary_dilation(f == 255, iterations=8)
+    ours, named = (vtv.deblur(f, SHAKE, model=x)[clear] for x in (None, "gray-deblur"))
+    assert gain(ours, f[clear], scene[clear]) > max(3, gain(named, f[clear], scene[clear]) - 0.1)
+
+
+def test_a_scan_under_white_noise_is_as_clean_as_by_the_fixed_layer():
+    scene = 0.3 + 0.2 * np.digitize(blobs(24, 56, 56).numpy(), (0.4, 0.6))
+    f = random().normal(blurred(scene, PSF), 0.02)
+    ours, fixed = (vtv.deblur(f, PSF, axes="ZYX", model=x) for x in (None, "fixed"))
+    assert gain(ours, f, scene) > gain(fixed, f, scene) - 0.1
 
 
 def test_each_channel_keeps_its_flux():

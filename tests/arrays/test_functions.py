@@ -153,7 +153,7 @@ def test_memory_maps_booleans_and_the_smallest_pictures(tmp_path):
     mapped = np.load(tmp_path / "a.npy", mmap_mode="r")
     assert np.array_equal(vtv.denoise(mapped), vtv.denoise(np.array(mapped)))
     assert vtv.denoise(mapped > 128, 20).dtype == bool
-    for shape in ((1, 1), (1, 9), (7, 5, 3), (15, 300)):
+    for shape in ((1, 1), (1, 9), (7, 5, 3), (11, 300)):
         tiny = np.random.default_rng(0).random(shape)
         with pytest.warns(UserWarning, match="too thin to measure.*sigma"):
             assert np.array_equal(vtv.denoise(tiny), tiny)

@@ -146,10 +146,10 @@ def test_few_photons_need_no_other_strength(kind, photons, random):
 
 
 @pytest.mark.parametrize("name", ["grass", "gravel", "brick"])
-def test_clean_texture_is_neither_photons_nor_an_enlargement(name):
-    texture = getattr(data, name)()[:192, :192]
-    for image in (texture, texture // 2 + 20):
-        np.testing.assert_array_equal(vtv.denoise(image), vtv.denoise(image, model="gray-real"))
+def test_clean_texture_is_left_alone(name):
+    texture = getattr(data, name)()
+    for image in (texture[:192, :192], texture[:192, :192] // 2 + 20, texture[::2, ::2]):
+        assert decibels(vtv.denoise(image), image) > 40
 
 
 def test_sharp_anatomy_is_not_taken_for_photon_noise(random):
@@ -170,10 +170,10 @@ def test_coarse_jpeg_is_deblocked_within_its_steps(quality, gray):
 
 
 @pytest.mark.parametrize("quality", [60, 90])
-def test_finer_jpeg_is_left_to_the_meter(quality):
-    packed = through_jpeg(scene("astronaut"), quality)
-    result, models = vtv.denoise(packed), ("color-real", "color-camera")
-    assert any(np.array_equal(result, vtv.denoise(packed, model=name)) for name in models)
+def test_finer_jpeg_is_not_deblocked_and_not_harmed(quality, caplog):
+    packed = through_jpeg(clean := scene("astronaut"), quality)
+    with caplog.at_level("INFO", "vtv_torch"):
+        assert gain(vtv.denoise(packed), packed, clean) > -0.2 and "JPEG" not in caplog.text
 
 
 def test_a_mosaics_planes_are_measured_together(random):
@@ -309,8 +309,9 @@ def test_a_profile_has_each_channel_and_refuses_others(random):
         vtv.denoise(stack[0, 0], profile)
     with pytest.raises(ValueError, match="measured on RGB, and this has 1 channel"):
         vtv.denoise(FACE, vtv.measure_noise(random.normal(scene(), 10)))
+    for_a_meter = vtv.measure_noise(stack, axes="TCYX", model="gray-real")
     with pytest.raises(ValueError, match="the noise profile is for another model"):
-        vtv.denoise(stack[0], profile, axes="CYX", model="gray")
+        vtv.denoise(stack[0], for_a_meter, axes="CYX", model="gray")
     with pytest.warns(UserWarning, match="measured on float64 and this is float32"):
         vtv.denoise(stack[0].astype("f"), profile, axes="CYX")
 
@@ -332,8 +333,10 @@ def test_a_cameras_noise_takes_the_quicker_model_and_white_noise_does_not(random
         (random.normal(0, 9, clean.shape), "color-real"),
     ):
         noisy = np.rint(clean + noise).clip(0, 255).astype(np.uint8)
-        np.testing.assert_array_equal(vtv.denoise(noisy), vtv.denoise(noisy, model=name))
-        assert gain(vtv.denoise(noisy), noisy, clean) > 2
+        model = vtv.measure_noise(noisy).channels[0].noise.model
+        assert (model == "color-camera") == (name == "color-camera")
+        ours, named = (gain(vtv.denoise(noisy, model=x), noisy, clean) for x in (None, name))
+        assert ours > max(2, named - 0.2)
 
 
 @pytest.mark.parametrize(("exposure", "step", "least"), [(3800, 4, 1), (80, 30, 5)])

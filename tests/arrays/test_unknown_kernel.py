@@ -42,6 +42,18 @@ def test_it_finds_the_path_and_its_size(kernel):
     assert decibels(vtv.deblur(f, found), SCENE) > decibels(f, SCENE) + 3
 
 
+@pytest.mark.parametrize("radius", [8, 21])
+def test_strong_defocus_is_found_from_its_rings(radius, tmp_path):
+    scene, disc = data.camera().astype(float), kernels.defocus_kernel(radius).numpy()
+    f = through_jpeg(
+        np.random.default_rng(0).normal(signal.fftconvolve(scene, disc, "valid"), 1), 92
+    )
+    assert likeness(vtv.estimate_kernel(f), disc) > 0.98
+    Image.fromarray(f := f[:128, 100:228]).save(tmp_path / "a.png")
+    assert main(f"deblur {tmp_path}/a.png -o {tmp_path}/b.png --defocus {radius}".split()) == 0
+    assert np.array_equal(Image.open(tmp_path / "b.png"), vtv.deblur(f, disc))
+
+
 @pytest.mark.parametrize("kernel", [kernels.gaussian_kernel(1.6), kernels.defocus_kernel(4)])
 def test_soft_focus(kernel):
     scene = SCENE.mean(2)

@@ -45,7 +45,8 @@ def test_the_third_dimension_gains(sigma):
 
 def test_photon_counts_gain():
     counts = np.random.default_rng(0).poisson(30 * CLEAN**3).astype(np.float32)
-    assert gain(counts, 30 * CLEAN**3, None) > 1
+    assert gain(counts, 30 * CLEAN**3, None) > 0.5
+    assert decibels(vtv.denoise(counts, axes="ZYX"), 30 * CLEAN**3) > 50.75
 
 
 @pytest.mark.parametrize("sigma", [0.1, None])

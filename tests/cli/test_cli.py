@@ -98,9 +98,12 @@ def test_tiles_change_nothing_visible():
 @pytest.mark.parametrize(("channels", "name"), [(1, "gray"), (3, "color")])
 def test_the_default_finds_the_noise_and_auto_takes_it_for_white(channels, name):
     f = save(noisy(photo(channels), 0.1), "a.png")
-    for option, model in (("", f"{name}-real"), ("--sigma auto", name)):
+    found = denoise((255 * f).round().byte()) / 255
+    for option, expected in (
+        ("", found),
+        ("--sigma auto", VTVSplitBregman.from_pretrained(name)(f, "auto").clamp(0, 1)),
+    ):
         assert vtv(f"denoise a.png -o b.png --overwrite {option}") == 0
-        expected = VTVSplitBregman.from_pretrained(model)(f, "auto").clamp(0, 1)
         close(read_image("b.png"), expected.detach(), 0.51 / 255)
 
 

@@ -275,7 +275,7 @@ def test_each_sample_converges_by_itself_and_a_result_is_still_a_triple():
         (lambda: {"initial": torch.rand(8, 9)}, "initial must be"),
         (lambda: {"callback": 3}, "callback must be"),
         (lambda: {"operator": Downsample(2), "mask": torch.ones(8, 8)}, "operator rules out"),
-        (lambda: {"operator": Downsample(2), "sigma": "auto"}, "sigma must be a number"),
+        (lambda: {"operator": Downsample(2), "sigma": "some"}, "sigma must be a number"),
         (
             lambda: {"operator": Downsample(2), "image": torch.full((8, 8), torch.nan)},
             "must be finite",

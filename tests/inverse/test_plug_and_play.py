@@ -84,7 +84,7 @@ def test_any_scale_of_the_data_and_norm_of_the_operator(scale, norm, model):
 @pytest.mark.parametrize("sigma", [None, 0, 0.1])
 def test_a_flat_image_stays_flat(value, sigma):
     for A in (Downsample(2), Downsample(2, torch.ones(2, 2) / 4)):
-        close(reconstruct(torch.full((8, 8), value), A, sigma), torch.full((16, 16), value), 1e-3)
+        close(reconstruct(torch.full((10, 10), value), A, sigma), torch.full((20, 20), value), 1e-3)
 
 
 def test_complex_images_and_coils():
@@ -198,7 +198,11 @@ def test_it_is_saved_with_its_denoiser(learnable, tmp_path):
     for other in (PlugAndPlay.from_pretrained(path), pickle.loads(pickle.dumps(model))):
         close(other(f, operator=Downsample(2)), expected, 0)
         assert {x.requires_grad for x in other.parameters()} == {learnable}
-    close(reconstruct(f, Downsample(2), model=path), expected.detach(), 1e-6)
+    close(
+        reconstruct(f, Downsample(2), 0.1, model=path),
+        model(f, 0.1, operator=Downsample(2)).detach(),
+        1e-6,
+    )
     with pytest.raises(ValueError, match="holds a PlugAndPlay"):
         VTVSplitBregman.from_pretrained(path)
     with pytest.raises(ValueError, match="holds a VTVSplitBregman"):

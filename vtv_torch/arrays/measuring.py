@@ -154,10 +154,10 @@ def magnitude_noise(channel: Pixels, scale: Scale, request: Request) -> float:
     return rician_level(_values(channel, scale, 1)[0])
 
 
-def dark_and_bright(channel: Pixels) -> tuple[float, float]:
-    """The shares of the pixels that lie in the range's lowest tenth, and in its upper half."""
+def is_mostly_dark(channel: Pixels) -> bool:
+    """Whether over half of the pixels lie in the lowest tenth of the range."""
     if channel.source.dtype == np.uint8 and channel.colors == 3:  # a photograph, even by night
-        return 0.0, 0.0
+        return False
     rows, columns = (side // _BIN for side in channel.size[-2:])
     starts = _BIN * np.arange(0, rows, channel.count() // 4_000_000 + 1)
     part = channel.cut(np.s_[..., (starts[:, None] + np.arange(_BIN)).ravel(), : _BIN * columns])
@@ -167,6 +167,6 @@ def dark_and_bright(channel: Pixels) -> tuple[float, float]:
     with np.errstate(invalid="ignore"):  # of infinite values
         bins = squares.mean((1, 3))
     if not len(bins := bins[np.isfinite(bins)]):
-        return 0.0, 0.0
+        return False
     low, high = bulk(bins)
-    return np.mean(bins <= low + 0.1 * (high - low)).item(), np.mean(bins > (low + high) / 2).item()
+    return bool(np.median(bins) <= low + 0.1 * (high - low))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..estimation.mosaic import sites
 from ..estimation.noise_statistics import BLOCK, NoiseStatistics, noise_statistics
+from ..estimation.tone import Windows
 from ..estimation.white_noise import white_level
 from .image import Image, Pixels, either
 from .models import Model, Solver, load_model
@@ -121,7 +122,8 @@ class Estimator:
     @torch.no_grad()
     def measure(self, sample: Sample) -> NoiseModel:
         if self.finds_any and len(sample.bands) in (1, 3):  # the meter alone reads CMYK
-            return find_noise(*sample, self.period if self.is_joint else 1)
+            period = self.period if self.is_joint else 1
+            return find_noise(*sample, period, isinstance(self.scale.tone, Windows))
         level = level_for(self.layer, sample.bands)
         return NoiseModel(level if isinstance(level, NoiseStatistics) else level.reshape(()))
 

@@ -8,8 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..estimation import enlargement, evidence, jpeg
-from ..estimation.noise_statistics import NoiseStatistics, noise_statistics, position
-from ..estimation.variance import fit_white
+from ..estimation.noise_statistics import NoiseStatistics, flattest_only, noise_statistics, position
+from ..estimation.variance import WhiteNoise, fit_white
 from . import report
 from .models import FOR_A_CAMERA, FOR_ANY_NOISE, FOR_WHITE_NOISE, load_model
 from .profile import NoiseModel
@@ -19,6 +19,8 @@ _TONES = np.array([0.1, 0.3, 0.6])  # at which the meter is read
 _UNDER_JPEG = 1.5  # times its errors: stronger noise is the meter's to remove, with the blocks
 _OF_A_CAMERA = 0.6  # the fineness of its grain, at most
 _RELATED = 0.5  # the least correlation of channels that are restored as their principal components
+_EMPTY = 0.01  # a channel with less of the strongest noise than this is empty
+_WEAKER = 0.6  # on σ
 _CLIPPED = 0.001  # of the values
 _LEVELS = 256  # a picture with more has not come straight from a JPEG
 
@@ -42,28 +44,52 @@ def _reading(statistics: NoiseStatistics, is_color: bool) -> np.ndarray:
     return np.interp(knots, range(len(sigmas)), sigmas)
 
 
+def _as_white(image: Tensor, fits: list[WhiteNoise | None], period: int) -> list[NoiseModel | None]:
+    """With a constant, a linear and a quadratic variance; and the best, varying over the frame."""
+    shapes = [[*(x for _, x in fit.curves()), fit.curve()] for fit in fits if fit]
+    levels = [fit.level(fit.curve()) for fit in fits if fit]
+    if not all(fits) or min(levels) < _EMPTY * max(levels):
+        return [None] * 4
+    common = NoiseModel(image.new_zeros(()), period=period)
+    if period > 1:
+        planes = F.pixel_unshuffle(_whole_cells(image, period), period)
+        common = common._replace(model=FOR_WHITE_NOISE.gray, basis=_principal(planes))
+    return [
+        common._replace(level=curves if len(curves) > 1 else curves[0], varies=k == 3)
+        for k, curves in enumerate(zip(*shapes, strict=True))
+    ]
+
+
+def _as_grain(statistics: NoiseStatistics, is_color: bool) -> NoiseModel | None:
+    if not (level := statistics.level.item()):
+        return None
+    # A camera has smoothed its finest noise away, and what is left takes fewer iterations.
+    is_smoothed = is_color and enlargement.fineness(statistics) < _OF_A_CAMERA
+    is_camera = is_smoothed and _reading(statistics, True).max() > level / 3
+    return NoiseModel(statistics, FOR_A_CAMERA.color if is_camera else None)
+
+
 def descriptions(
-    image: Tensor, statistics: NoiseStatistics, period: int = 1
+    image: Tensor, statistics: NoiseStatistics | None = None, period: int = 1
 ) -> tuple[np.ndarray, list[NoiseModel | None]]:
-    """The evidence; and the noise as white and even, as white and varying, and as the meter's."""
+    """The evidence, and each description of the noise, or ``None`` where one is not possible.
+
+    Four are of white noise. Two are the meter's: from all blocks, and from the flattest alone. A
+    mosaic has a weaker white one in their place, since its detail passes for noise more easily.
+    """
     fits, is_color = [fit_white(plane, period) for plane in image], len(image) == 3
     each = [evidence.of_fit(*pair) for pair in zip(fits, image, strict=True)]
-    estimate = _meter(statistics, is_color)
-    metered = evidence.of_meter(statistics, estimate.sigma, estimate.embedding) * (period == 1)
-    own = evidence.of_channels(image, each) if is_color else np.append(each[0], period - 1)
-    white = grain = None
-    if all(fits):
-        curves = tuple(fit.curve() for fit in fits if fit)
-        white = NoiseModel(curves if is_color else curves[0], period=period)
-    if white is not None and period > 1:
-        planes = F.pixel_unshuffle(_whole_cells(image, period), period)
-        white = white._replace(model=FOR_WHITE_NOISE.gray, basis=_principal(planes))
-    if period == 1 and statistics.level.item():
-        # A camera has smoothed its finest noise away, and what is left takes fewer iterations.
-        is_smoothed = is_color and enlargement.fineness(statistics) < _OF_A_CAMERA
-        is_camera = is_smoothed and _reading(statistics, True).max() > statistics.level.item() / 3
-        grain = NoiseModel(statistics, FOR_A_CAMERA.color if is_camera else None)
-    return np.concatenate([own, metered]), [white, white and white._replace(varies=True), grain]
+    white = _as_white(image, fits, period)
+    if period > 1:
+        weaker = (best := white[-1]) and best._replace(
+            level=best.curves[0].scaled(_WEAKER), varies=False
+        )
+        return np.append(each[0], [period, period == 2, period % 2]), [*white, weaker]
+    own = evidence.of_channels(image, each) if is_color else each[0]
+    statistics = statistics or statistics_of(image)
+    both = statistics, flattest_only(statistics)
+    metered = evidence.of_meter(statistics, [_meter(x, is_color) for x in both])
+    return np.concatenate([own, metered]), white + [_as_grain(x, is_color) for x in both]
 
 
 def _whole_cells(image: Tensor, period: int) -> Tensor:
@@ -92,29 +118,40 @@ def apart(image: Tensor) -> NoiseModel:
 
 
 def _weighed(
-    image: Tensor, statistics: NoiseStatistics | None = None, period: int = 1
+    image: Tensor, statistics: NoiseStatistics | None = None, period: int = 1, is_sure: bool = False
 ) -> NoiseModel:
     is_color = len(image) == 3
-    features, found = descriptions(image, statistics or statistics_of(image), period)
+    features, found = descriptions(image, statistics, period)
     possible = [x is not None for x in found] + [True] * is_color
-    best, share = evidence.decide(features, is_color, possible)
+    best, share = evidence.decide(
+        features, "mosaic" if period > 1 else ("gray", "color")[is_color], possible, is_sure
+    )
     if not any(possible) or not share:
         return NoiseModel(image.new_zeros(()), period=period, share=0.0)
-    noise = [*found, None][best] or apart(image)
-    # Clipping has shifted the mean of a camera's colours, which the meter undoes.
-    is_clipped = is_color and ((image == 0) | (image == 1)).float().mean() > _CLIPPED
-    return noise._replace(share=share, keeps_flux=not (is_clipped and noise is found[-1]))
+    return checked([*found, None][best] or apart(image), image)._replace(share=share)
 
 
-def find_noise(bands: Tensor, middle: Tensor, corner: tuple[int, int], period: int) -> NoiseModel:
-    """From samples ``(1 or 3, H, W)`` on [0, 1]: bands of rows, and a square at ``corner``."""
+def checked(noise: NoiseModel, image: Tensor) -> NoiseModel:
+    """It keeps its flux, unless clipping has shifted its colours' means, which the meter undoes."""
+    undoes = len(image) == 3 and isinstance(noise.level, NoiseStatistics)
+    is_clipped = undoes and ((image == 0) | (image == 1)).float().mean() > _CLIPPED
+    return noise._replace(keeps_flux=not is_clipped)
+
+
+def find_noise(
+    bands: Tensor, middle: Tensor, corner: tuple[int, int], period: int, is_sure: bool
+) -> NoiseModel:
+    """From samples ``(1 or 3, H, W)`` on [0, 1]: bands of rows, and a square at ``corner``.
+
+    It ``is_sure`` to have noise if it is seen through windows, which were fitted to that.
+    """
     is_color = len(bands) == 3
 
     def note(text: str) -> None:
         report.note(text, "model", FOR_ANY_NOISE[is_color])
 
     if period > 1:
-        return _weighed(bands, period=period)
+        return _weighed(bands, None, period, is_sure)
     if (repeats := enlargement.repetition(middle)) > 1:
         note("its pixels are repeated, so it is restored at its first size")
         return _weighed(enlargement.without_repeats(middle)[0])._replace(repeats=repeats)
@@ -124,7 +161,9 @@ def find_noise(bands: Tensor, middle: Tensor, corner: tuple[int, int], period: i
     if steps is not None and _reading(statistics, is_color).mean() < _UNDER_JPEG * steps.sigma:
         note("it is a coarse JPEG, whose blocks and ringing are removed")
         steps = steps._replace(top=steps.top + corner[0], left=steps.left + corner[1])
-        return NoiseModel(torch.tensor(steps.sigma), FOR_WHITE_NOISE[is_color], jpeg=steps)
+        return NoiseModel(
+            torch.tensor(steps.sigma), FOR_WHITE_NOISE[is_color], jpeg=steps, keeps_flux=True
+        )
     coarse = (
         None if middle.isnan().any() else enlargement.find_factor(middle, statistics, statistics_of)
     )
@@ -132,8 +171,8 @@ def find_noise(bands: Tensor, middle: Tensor, corner: tuple[int, int], period: i
         factor, statistics = coarse
         note(f"its grain is coarse, so it is restored {factor:g} times smaller")
         share = _weighed(enlargement.reduced(middle, factor), statistics).share
-        return NoiseModel(statistics, enlargement=factor, share=share)
-    noise = _weighed(bands, statistics)
+        return NoiseModel(statistics, enlargement=factor, share=share, keeps_flux=True)
+    noise = _weighed(bands, statistics, 1, is_sure)
     if noise.parts:
         note("its channels are unlike a photograph's, so they are restored apart")
     return noise

@@ -19,6 +19,7 @@ from .methods import (
     Mosaic,
     Photograph,
     Slabs,
+    Sloped,
     Unchanged,
 )
 from .models import Model, Pair
@@ -29,8 +30,6 @@ from .report import Note
 from .request import Request
 from .tiles import Tiler
 
-_MOSTLY_DARK, _FEW_BRIGHT = 0.5, 0.02  # shares of the pixels
-
 
 class Case(NamedTuple):
     """What was asked for a channel, and what was measured on it."""
@@ -39,8 +38,8 @@ class Case(NamedTuple):
     colors: int = 1
     has_depth: bool = False  # whether its planes lie along Z or T
     profile: ChannelProfile = ChannelProfile(Scale(Range(0.0, 1.0)))
-    dark: float = 0.0  # the shares of its pixels that are so, if it is to be deblurred
-    bright: float = 0.0
+    is_dark: bool = False  # for the most part, if it is to be deblurred
+    emits: bool = False  # whether it is best taken for sources of light in the dark
 
     @property
     def model(self) -> Model:
@@ -59,8 +58,8 @@ class Case(NamedTuple):
         """Whether it is a mosaic whose planes are restored together, and not one by one."""
         period, noise = self.profile.period, self.profile.noise
         is_film = self.has_depth and period == 2  # whose planes gain more from their neighbours
-        return (
-            self.request.finds_noise and period > 1 and (noise.period > 1 if noise else not is_film)
+        return period > 1 and (
+            noise.period > 1 if noise else self.request.finds_noise and not is_film
         )
 
     def estimator(self) -> Estimator:
@@ -108,7 +107,7 @@ def _denoising(x: Case) -> Method:
 def _deconvolution(method: Any) -> Callable[[Case], Method]:
     def build(x: Case) -> Method:
         asked = x.request.kernel, x.request.sigma, x.request.strength, x.request.spacing
-        return method(x.model, *asked, is_dark=x.dark > _MOSTLY_DARK)
+        return method(x.model, *asked, is_dark=x.is_dark)
 
     return build
 
@@ -127,14 +126,14 @@ SOLVERS = (
     ),
     Row(lambda x: x.request.kernel is None, _denoising, "restored by {model} on {range}"),
     Row(
-        lambda x: x.request.model is None and x.request.dims == 3,
+        lambda x: x.emits and x.request.dims == 3,
         _deconvolution(Emission),
         "deconvolved by Richardson–Lucy",
     ),
     Row(
-        lambda x: x.request.model is None and x.dark > _MOSTLY_DARK and x.bright < _FEW_BRIGHT,
+        lambda x: x.emits,
         _deconvolution(Emission),
-        "it is a few bright things in the dark, so it is restored by Richardson–Lucy",
+        "it is bright things in the dark, so it is restored by Richardson–Lucy",
         ("model", models.FOR_BLUR),
     ),
     Row(
@@ -171,6 +170,11 @@ WRAPPERS = (
         "holes that differ between planes are filled from neighbouring planes",
     ),
     Row(
+        lambda x: x.request.task == "inpaint" and x.request.model is None and not x.has_depth,
+        Sloped,
+        "holes in a smooth surface continue its slopes",
+    ),
+    Row(
         lambda x: x.profile.period > 1 and not x.request.bayer,
         None,
         "this is a {mosaic}, whose pattern is kept",
@@ -182,6 +186,10 @@ WRAPPERS = (
     Row(lambda x: x.request.stripes, Destriped, "after its stripes are removed"),
     Row(lambda x: x.request.rician, Magnitude, "without the bias of Rician noise"),
 )
+
+
+def solver_for(case: Case) -> Any:
+    return next(row for row in SOLVERS if row.applies(case)).method(case)
 
 
 def choose(case: Case, tiler: Tiler) -> Plan:

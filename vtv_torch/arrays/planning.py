@@ -12,17 +12,22 @@ from .image import Image, Pixels, is_gray
 from .measuring import (
     PLANES,
     RICIAN_IN_COLOR,
-    dark_and_bright,
     given_channels,
+    is_mostly_dark,
     magnitude_noise,
     measure_channels,
 )
+from .methods.deconvolution.trial import predicts_better
 from .models import load_model
-from .plan import Case
+from .plan import Case, solver_for
 from .profile import NoiseProfile
 from .psf import cropped_to_depth
 from .request import Request
 from .unknown_kernel import find_kernel
+
+# Richardson–Lucy takes a PSF that is deeper than the stack, since its far slices hold the light
+# that the stack misses. Beyond these slices, and four times the stack's, they cost too much time.
+_DEEPEST = 64
 
 
 def check_axes_suit(axes: str, size: tuple[int, ...], request: Request) -> None:
@@ -52,7 +57,8 @@ def cases_of(picture: Image, axes: str, request: Request) -> Iterator[tuple[Imag
     sample = _with_colors(picture.sample(axes), picture.size, request)
     picture = picture if sample.colors == picture.colors else picture.as_gray()
     if request.kernel is not None and request.dims == 3:
-        kernel = cropped_to_depth(request.kernel, picture.size[-3])
+        depth = picture.size[-3] if request.model else max(4 * picture.size[-3], _DEEPEST)
+        kernel = cropped_to_depth(request.kernel, depth)
         request = dataclasses.replace(request, kernel=kernel)
     case = Case(request, sample.colors, depth_axis(axes, picture.size) is not None)
     layer = load_model(case.model)
@@ -60,13 +66,25 @@ def cases_of(picture: Image, axes: str, request: Request) -> Iterator[tuple[Imag
         text = "the model was trained without a noise level, so sigma is not used"
         report.note(text, doubtful=True)
     if request.kernel is not None:
-        shares = map(dark_and_bright, sample.each(count))
-        cases = [case._replace(dark=dark, bright=bright) for dark, bright in shares]
+        pairs = zip(picture.each(count), map(is_mostly_dark, sample.each(count)), strict=True)
+        cases = [_with_solver(x, case._replace(is_dark=is_dark)) for x, is_dark in pairs]
     else:
         find = measure_channels if request.profile is None else given_channels
         profiles = find(sample, count, layer, request)
         cases = [_as_magnitude(case._replace(profile=x)) for x in profiles]
     yield from zip(picture.each(count), sample.each(count), cases, strict=True)
+
+
+def _with_solver(channel: Image, case: Case) -> Case:
+    """A stack or a dark picture is taken for emission, unless the other solver fits it better."""
+    if case.request.model is not None or not (case.is_dark or case.request.dims == 3):
+        return case
+    emitting = case._replace(emits=True)
+    # A blur hides how sharp a point is, so held-out data would not show what a dark stack loses.
+    kernel: Any = case.request.kernel
+    is_sure = case.request.dims == 3 and (case.is_dark or kernel.shape[1] > channel.size[-3])
+    is_other = not is_sure and predicts_better(channel, solver_for(case), solver_for(emitting))
+    return case if is_other else emitting
 
 
 def _with_colors(sample: Pixels, size: tuple[int, ...], request: Request) -> Pixels:

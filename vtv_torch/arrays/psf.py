@@ -187,7 +187,7 @@ def _cropped(planes: np.ndarray, origin: list[int] | None, done: list[str]) -> n
 
 
 def cropped_to_depth(kernel: Tensor, depth: int) -> Tensor:
-    """``(1, d, h, w)`` cut evenly around its origin, to a stack's depth."""
+    """``(1, d, h, w)`` cut evenly around its origin, to this depth."""
     if (have := kernel.shape[1]) <= depth:
         return kernel
     kernel = kernel.narrow(1, have // 2 - depth // 2, depth)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..common.ranges import Range  # which stored noise profiles name by this module
 from ..estimation.outliers import find_outliers
+from ..estimation.residual import lost_flux
 from ..estimation.tone import Knee, Windows
 from ..estimation.unmeasured import grown, padding
 from .image import Pixels, either
@@ -160,7 +161,14 @@ class Scale(NamedTuple):
         is_data = torch.from_numpy(values != self.padding).movedim(-1, 0)
         return image.where(is_data, image.clamp(0, 1))
 
-    def write(self, part: Pixels, before: Tensor, after: Tensor, kept: np.ndarray | None) -> None:
+    def write(
+        self,
+        part: Pixels,
+        before: Tensor,
+        after: Tensor,
+        kept: np.ndarray | None,
+        keeps_flux: bool = False,
+    ) -> None:
         """What is nodata, is `kept`, or was left alone by the layer stays exact in any type."""
         values, holes, nodata = part.source, part.holes, either(part.nodata)
         if self.tone is None:
@@ -171,9 +179,16 @@ class Scale(NamedTuple):
         keep = (before == after).movedim(0, -1).numpy()
         keep = keep if nodata is None else keep | nodata
         keep = keep if kept is None else keep | (kept if holes is None else kept & ~holes)
-        floats = restored.clamp_(*self.limits).movedim(0, -1).numpy()
+        restored.clamp_(*self.limits)
+        if keeps_flux:
+            skipped = either(holes, nodata, kept)
+            source = as_double(values if skipped is None else np.where(skipped, np.nan, values))
+            pair = (x.sub(self.limits[0]).div_(self.span).float() for x in (source, restored))
+            restored.add_(lost_flux(*pair), alpha=self.span).clamp_(*self.limits)
+        floats = restored.movedim(0, -1).numpy()
         result = stored(floats, part.target.dtype, values, keep, dark=self.limits[0])
         if nodata is not None:  # no pixel may turn into the mark of no data
             mark = values.flat[np.argmax(np.broadcast_to(nodata, values.shape))]
-            np.copyto(result, values, "unsafe", result == mark)
+            if not ((values == mark) & ~nodata).any():  # what lies under a mask may be no mark
+                np.copyto(result, values, "unsafe", result == mark)
         part.target[...] = result

@@ -1,6 +1,7 @@
 """`reconstruct`: one call for any linear measurement."""
 
 import copy
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,7 +18,7 @@ from ..operators import Bayer
 from ..plug_and_play import PlugAndPlay
 from ..solver.batch import working_precision
 from ..solver.call import Arguments, Bounds, Call
-from ..solver.measurement import image_like
+from ..solver.measurement import image_like, stated_noise
 from .models import FOR_WHITE_NOISE, Model, load_model
 from .wrapping import device_for
 
@@ -40,8 +41,9 @@ def reconstruct(
         data: A NumPy array or a tensor, real or complex, in the operator's own layout and at any
             scale. It is never written to.
         operator: One of `operators`, or a deepinv ``LinearPhysics``.
-        sigma: The noise in the data, in their units: a number, or one for each sample. ``None``
-            takes them for nearly exact.
+        sigma: The noise in the data, in their units: a number, or one for each sample. 0 means
+            exact data. ``None`` believes a deepinv physics' ``noise_model``, and otherwise finds
+            it.
         strength: A factor on the prior's weight.
         model: A `PlugAndPlay`, a file of one, or ``"demosaic"``; or any denoiser that it takes,
             which by default is ``color`` for an RGB image and otherwise ``gray``.
@@ -75,13 +77,26 @@ def reconstruct(
             copy.deepcopy(operator).to(device) if isinstance(operator, nn.Module) else operator
         )
     with torch.no_grad(), reuse_buffers(), checking_on_devices():
-        if isinstance(solver, VTVSplitBregman) and solver.task != "denoise":
+        minimises = isinstance(solver, VTVSplitBregman) and solver.task != "denoise"
+        prior = None if minimises else solver
+        prior = prior or load_model(FOR_WHITE_NOISE[_is_rgb(operator, f)])
+        prior = prior if isinstance(prior, PlugAndPlay) else PlugAndPlay(prior)
+        if sigma is None or (isinstance(sigma, str) and sigma == "auto"):
+            sigma = _noise(prior, f, operator, believes=sigma is None)
+        if isinstance(solver, VTVSplitBregman) and minimises:
             u = _minimised(solver, f, operator, sigma, strength, bounds)
         else:
-            solver = solver or load_model(FOR_WHITE_NOISE[_is_rgb(operator, f)])
-            solver = solver if isinstance(solver, PlugAndPlay) else PlugAndPlay(solver)
-            u = solver(f, sigma, operator=operator, bounds=bounds, strength=strength)
+            u = prior(f, sigma, operator=operator, bounds=bounds, strength=strength)
     return u.to(data.device) if isinstance(data, Tensor) else u.numpy(force=True)
+
+
+def _noise(prior: PlugAndPlay, f: Tensor, operator: Any, believes: bool) -> Tensor:
+    stated = stated_noise(operator) if believes else None
+    sigma = prior.noise_level(f, operator=operator) if stated is None else as_real(stated, "sigma")
+    levels = ", ".join(f"{x:.3g}" for x in sigma.flatten().tolist())
+    source = "the data show" if stated is None else "the operator's noise_model states"
+    logging.getLogger("vtv_torch").info("%s noise of σ = %s", source, levels)
+    return sigma
 
 
 def _is_rgb(operator: Any, f: Tensor) -> bool:
@@ -95,5 +110,5 @@ def _minimised(
 ) -> Tensor:
     """The layer takes images on [0, 1], so it is given the span of the first guess."""
     span = Call(f, layer.dims, Arguments(operator=operator)).span().max().item()
-    sigma = as_real(0.0 if sigma is None else sigma, "sigma") * strength
+    sigma = as_real(sigma, "sigma") * strength
     return layer(f, sigma, operator=operator, bounds=bounds, data_range=span)

@@ -54,6 +54,10 @@ def _carried(errors: np.ndarray) -> np.ndarray:
     return counts.reshape(errors.shape)
 
 
+def _by_color(values: np.ndarray) -> np.ndarray:
+    return np.array([x.sum(dtype=np.float64) for x in np.moveaxis(values, -1, 0)])
+
+
 def stored(
     values: np.ndarray,
     dtype: np.dtype,
@@ -63,7 +67,7 @@ def stored(
 ) -> np.ndarray:
     """A restored ``(..., H, W, colours)`` as ``dtype``, rounded so that its sum holds.
 
-    Values go to the nearest integer, unless that moves the flux above ``dark``, which is by
+    Values go to the nearest integer, unless that moves a colour's flux above ``dark``, which is by
     default the least of them. Then each rounding error is carried on to the next pixel of its
     colour. Where ``kept`` is true, the result is ``source``.
     """
@@ -78,10 +82,11 @@ def stored(
         np.copyto(errors, 0, where=~counted)
         if dark is None:
             dark = result.min(where=counted, initial=np.iinfo(dtype).max)
-        flux = (result * counted).sum(dtype=np.float64) - float(dark) * np.count_nonzero(counted)
+        error, total, count = (_by_color(x) for x in (errors, result * counted, counted))
         is_photograph = dtype == np.uint8 and values.shape[-1] == 3
-        if abs(errors.sum()) > (_FOR_PHOTOGRAPHS if is_photograph else _TOLERANCE) * abs(flux):
-            result = cast(result + _carried(errors).astype(np.float64), dtype)
+        tolerance = _FOR_PHOTOGRAPHS if is_photograph else _TOLERANCE
+        if (moved := abs(error) > tolerance * abs(total - float(dark) * count)).any():
+            result = cast(result + _carried(errors * moved).astype(np.float64), dtype)
     if source is None or kept is None:
         return result
     return np.where(kept, source if source.dtype == dtype else copy_as(source, dtype), result)

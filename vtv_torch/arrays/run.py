@@ -92,7 +92,8 @@ def _report_removed(channel: Pixels, case: Case) -> None:
         )
     squares, detail = sums[:2] / max(sums[2], 1)
     report.current().removals.append(math.sqrt(squares) * scale.span)
-    is_measured = request.task == "denoise" and not isinstance(request.sigma, float) and sums[2]
+    is_measured = request.task == "denoise" and not isinstance(request.sigma, float)
+    is_measured = is_measured and request.strength > 0 and sums[2] > 0
     if (
         is_measured
         and math.sqrt(squares) <= _NEXT_TO_NOTHING * detail * min(request.strength, 1) ** 2

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..estimation import sharpness, unmeasured
-from ..estimation.blind import blind_kernel, energy
+from ..estimation.blind import blind_kernel, energy, refitted
 from ..estimation.kernel_error import spread
 from ..estimation.smoothing import dilated, smooth
 from ..estimation.spectrum import Ripples
@@ -17,6 +17,7 @@ from ..estimation.white_noise import white_level
 from ..kernels import defocus_kernel, gaussian_kernel, motion_kernel
 from ..solver.holes import filled
 from .image import Pixels
+from .models import FOR_BLUR, load_model
 from .ranges import bulk
 from .report import note
 
@@ -34,6 +35,10 @@ _SIMPLER = 1.02  # a line, a Gaussian or a disc is preferred at this much more e
 # under the energy beside it, as a share of that with no blur. Sharp photographs leave 0.7 or more.
 _BELIEVED = ((0.6, 1.2), (0.7, 1.12), (0.8, 1.04))
 _STRAIGHT = 0.45  # a line that leaves less, and clearly less than the free estimate, is taken
+_VERY_SOFT = 1.5  # the width of the edges, from which a wide disc is looked for
+_FOR_A_REFIT = 0.015  # the least σ, which allows for the error of the kernel so far
+_RADII, _WIDEST = (5.0, 11.0), 44  # of a disc, in the pixels of the smaller copy; and in its own
+_OF_RINGS = 0.3  # a disc is believed if it leaves under this share of them
 _STEEPEST = 1.1  # of what the blur allows
 
 
@@ -47,6 +52,7 @@ class _NoBlurError(Exception):
     """Its text says why none was found."""
 
 
+@torch.no_grad()
 def find_kernel(image: Pixels, size: int | None) -> Tensor | None:
     """That of one picture ``(channels..., H, W, colours)``, or ``None`` to leave it alone."""
     height, width = image.size[-2:]
@@ -56,7 +62,8 @@ def find_kernel(image: Pixels, size: int | None) -> Tensor | None:
             f" {width}×{height}; got {size}"
         )
     try:
-        kernel, text = _judged(_best_part(image), size)
+        part = _best_part(image)
+        kernel, text = _strong_defocus(part, size) or _judged(part, size)
     except _NoBlurError as reason:
         note(f"{reason}, so it is left as it is", "kernel", doubtful=True)
         return None
@@ -132,7 +139,7 @@ def _judged(part: _Part, size: int | None) -> tuple[Tensor, str]:
     kernel = blind_kernel(
         plane, usable, most, sigma, line, most if size else round(_ROOM * most) | 1
     )
-    text = f"a shake of {_length(kernel)} pixels"
+    shake, text = kernel, f"a shake of {_length(kernel)} pixels"
 
     def cost(candidate: Tensor) -> float:
         return energy(plane, usable, candidate, _WEIGHT + 3 * sigma**2)
@@ -153,7 +160,34 @@ def _judged(part: _Part, size: int | None) -> tuple[Tensor, str]:
             kernel, text, is_believed = simple, words, True
     if not is_believed or sharpness.steepness(plane, usable, kernel) > _STEEPEST:
         raise _NoBlurError("no one blur explains it")
-    return kernel, text
+
+    def deblur(candidate: Tensor) -> Tensor:
+        level = max(sigma, _FOR_A_REFIT)
+        return load_model(FOR_BLUR.gray)(plane[None, None], level, candidate, data_range=1)[0, 0]
+
+    return refitted(plane, usable, kernel, deblur) if kernel is shake else kernel, text
+
+
+def _strong_defocus(part: _Part, size: int | None) -> tuple[Tensor, str] | None:
+    """A disc too wide to leave an edge, from the rings in the spectrum of a smaller copy."""
+    if sharpness.edge_width(part.plane, part.usable) < _VERY_SOFT:
+        return None
+    most, found = min(_WIDEST, ((size or min(part.plane.shape) // 3) - 1) / 2), []
+    for factor in (1, 2, 4):
+        ripples = Ripples(F.avg_pool2d(part.plane[None], factor)[0], 128)
+        radii = np.arange(*_RADII, 0.125)
+        radii = radii[(factor * radii <= most) & (6 * radii < ripples.spectrum.size[0])].tolist()
+        found += [(ripples.left_of_rings(defocus_kernel(x)), x, factor, ripples) for x in radii]
+    if not found or (best := min(found, key=lambda x: x[0]))[0] > _OF_RINGS:
+        return None
+    # A Gaussian that sinks into the noise has one such ring, and a line has them in one direction.
+    left, radius, factor, ripples = best
+    gaussians = (gaussian_kernel(x * radius) for x in np.linspace(0.4, 1.2, 9).tolist())
+    line = _straight_motion(ripples, round(3 * radius))[0]
+    is_round = ripples.unexplained(defocus_kernel(radius)) < ripples.unexplained(line)
+    if not is_round or min(map(ripples.left_of_rings, gaussians)) < 2 * left:
+        return None
+    return defocus_kernel(factor * radius), f"a disc with a radius of {factor * radius:.3g} pixels"
 
 
 def _straight_motion(ripples: Ripples, most: int) -> tuple[Tensor, str]:

@@ -12,7 +12,7 @@ from ..common.optics import Objective, usual_immersion
 from ..io import Picture
 from ..io.files import naming
 from ..io.kernel_files import read_with_voxel
-from ..kernels import gaussian_kernel, microscope_psf, motion_kernel
+from ..kernels import defocus_kernel, gaussian_kernel, microscope_psf, motion_kernel
 
 _SAME = 0.02  # voxel sides that differ by less are the same
 
@@ -30,6 +30,8 @@ class Blur:
             self.kernel = motion_kernel(*args.motion)[None]
         elif getattr(args, "gaussian", None) is not None:
             self.kernel = gaussian_kernel(args.gaussian)[None]
+        elif getattr(args, "defocus", None) is not None:
+            self.kernel = defocus_kernel(args.defocus)[None]
 
     def _from_file(self, stack: bool) -> Tensor:
         assert self.values is not None

@@ -68,6 +68,7 @@ def _add_blur(parser: ArgumentParser, deblurs: bool = False) -> None:
     add("--kernel", type=Path, metavar="FILE", help="the blur: .npy, a picture or text")
     add("--motion", type=_motion, metavar="LENGTH[,ANGLE]", help="pixels, degrees anticlockwise")
     add("--gaussian", type=_widths, metavar="S", help="a standard deviation in pixels, or SZ,SY,SX")
+    add("--defocus", type=_positive, metavar="RADIUS", help="that of a disc, in pixels")
     if deblurs:
         add("--kernel-size", type=_count, metavar="N", help="with no kernel: the most to look for")
         add("--na", type=_positive, metavar="X", help="a microscope's numerical aperture")

@@ -15,7 +15,7 @@ from ..common.text import printable
 from .console import complain, flag
 
 _SEVERAL_FLAGS = {
-    "kernel": "--kernel, --motion or --gaussian",
+    "kernel": "--kernel, --motion, --gaussian or --defocus",
     "optics": "--confocal, --immersion or --spacing",
 }
 

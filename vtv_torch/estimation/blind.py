@@ -5,6 +5,7 @@ strong edges; and the kernel that takes those edges to the picture's.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -26,9 +27,10 @@ _FAINT, _ISLAND = 0.04, 0.03  # of the kernel's peak, and of its sum
 _KERNEL_STEPS, _MARGIN_STEPS = 60, 4
 _SMOOTHNESS = 0.01  # the weight of the squared gradient, for the margin
 _SLACK = 3  # pixels by which the kernel may grow in a round
-_HALF_SIZE = 2  # the level at which one of the attempts is chosen
-_BOLD = 0.85  # a factor in its favour, since it finds more of a faint path
-_CONVINCING = 0.75  # the most of the spectrum's ripples that a bold attempt may leave
+_HALF_SIZE = 2  # the level from which on fewer rounds are needed
+_AS_GOOD = 1.1  # times the best attempt's share of the spectrum's ripples
+_FINER = 4  # kernels are aligned to this part of a pixel
+_REFITS, _REFIT_RIDGE, _REFIT_PEAK = 2, 0.002, 0.02
 
 
 class _Attempt(NamedTuple):
@@ -159,8 +161,8 @@ def blind_kernel(
 
     Its path spans about ``most`` pixels or fewer, and its side is at most ``side``.
 
-    Texture traps the alternation in local minima. So there are three attempts up to half the size:
-    a cautious one, a bold one, and one from the ``guess``. The spectrum decides which goes on.
+    Texture traps the alternation in local minima. So there are three attempts: a cautious one, a
+    bold one, and one from the ``guess``. Those that explain the spectrum best are averaged.
     """
 
     def run(attempt: _Attempt, first: int, last: int) -> _Attempt:
@@ -186,12 +188,41 @@ def blind_kernel(
         run(_Attempt(point, 7e-3, 2.6e-3, 0.02), top, _HALF_SIZE),
         run(_Attempt(_rescaled(guess, 2 ** (-level / 2)), 4e-3, 1.5e-3, 0.1), level, _HALF_SIZE),
     ]
-    ripples = Ripples(_resized(f, 0.5), 64, reach=2.2)
-    scores = [ripples.unexplained(attempt.kernel) for attempt in attempts]
-    ranks = [score * bias for score, bias in zip(scores, (1, _BOLD, 1), strict=True)]
-    best = attempts[ranks.index(min(ranks)) if min(scores) < _CONVINCING else 0]
-    best = run(best._replace(kernel=_rescaled(best.kernel, math.sqrt(2))), _HALF_SIZE - 1, 0)
-    for _ in range(_LAST_ROUNDS):
-        best = best._replace(kernel=_centred(best.kernel, 2, side), weight=_LAST_WEIGHT)
-        best = best._replace(kernel=_round(f, usable, best, 3 * sigma**2, _LAST_RIDGE))
-    return _centred(best.kernel, 0, side)
+    kernels = []
+    for attempt in attempts:
+        larger = attempt._replace(kernel=_rescaled(attempt.kernel, math.sqrt(2)))
+        attempt = run(larger, _HALF_SIZE - 1, 0)
+        for _ in range(_LAST_ROUNDS):
+            attempt = attempt._replace(
+                kernel=_centred(attempt.kernel, 2, side), weight=_LAST_WEIGHT
+            )
+            attempt = attempt._replace(kernel=_round(f, usable, attempt, 3 * sigma**2, _LAST_RIDGE))
+        kernels.append(_centred(attempt.kernel, 0, side))
+    ripples = Ripples(f, max(128, 2 * most))
+    ranked = sorted(((ripples.unexplained(x), x) for x in kernels), key=lambda x: x[0])
+    good = [kernel for left, kernel in ranked if left <= _AS_GOOD * ranked[0][0]]
+    return _centred(_cleaned(_aligned_mean(good), _REFIT_PEAK), 0, side)
+
+
+def _aligned_mean(kernels: list[Tensor]) -> Tensor:
+    """Each is moved to where it best matches the first."""
+    side = max(map(len, kernels)) + 4
+    spectra = [torch.fft.fft2(F.pad(x, [(side - len(x)) // 2] * 4)) for x in kernels]
+    waves = torch.outer(torch.arange(_FINER * side) / _FINER, torch.fft.fftfreq(side))
+    shifts, total = torch.exp(-2j * math.pi * waves), torch.zeros_like(spectra[0])
+    for spectrum in spectra:
+        match = (shifts @ (spectrum * spectra[0].conj()) @ shifts.T).real
+        y, x = divmod(int(match.argmax()), len(match))
+        total += spectrum * shifts[y, :, None] * shifts[x]
+    return torch.fft.ifft2(total).real.clamp_min(0)
+
+
+def refitted(
+    f: Tensor, usable: Tensor, kernel: Tensor, deblur: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """Fitted to the scene that ``deblur`` finds under it, which has the detail a cartoon lacks."""
+    side = len(kernel)
+    for _ in range(_REFITS):
+        kernel = _fitted_kernel(_gradient(deblur(kernel)), f, usable, kernel, _REFIT_RIDGE)
+        kernel = _centred(_cleaned(kernel, _REFIT_PEAK), 0, side)
+    return kernel

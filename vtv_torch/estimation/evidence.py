@@ -7,6 +7,7 @@ fits them to the error that each description leaves, on simulated and real pictu
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import safetensors.torch
@@ -20,7 +21,7 @@ from .unmeasured import least_step
 from .variance import WhiteNoise, flatness
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
-_OF_A_FIT = 38  # features
+_OF_A_FIT = 47  # features
 _LARGE = 128**2  # pixels, from which more are no further evidence
 _LIMIT = 12.0  # on a feature, which is mostly a logarithm
 _OVERSHOOT = 0.1  # of the sigmoid, so that a share can be exactly 0 or 1
@@ -40,7 +41,8 @@ def of_fit(fit: WhiteNoise | None, plane: Tensor) -> np.ndarray:
     """The features of a plane on about [0, 1]."""
     if fit is None:
         return np.zeros(_OF_A_FIT)
-    curve, patches, values = fit.curve(), fit.patches, plane[plane.isfinite()].numpy()
+    curves, patches, values = fit.curves(), fit.patches, plane[plane.isfinite()].numpy()
+    least, curve = min(curves, key=lambda x: x[0])
     level, step = fit.level(curve), least_step(values)
     expected = curve.variance(torch.from_numpy(patches.brightness)).numpy()
     relative, on_curve = (
@@ -60,6 +62,9 @@ def of_fit(fit: WhiteNoise | None, plane: Tensor) -> np.ndarray:
         patches.brightness.std() / level,
         expected.max() / expected.min(),
         min(curve.gain / step, 30) + 0.03,
+        *(score - least + 0.1 for score, _ in curves),
+        *(fit.level(x) / level for _, x in curves),
+        *(x.variance(plane.new_tensor(values.max())).item() / level**2 for _, x in curves),
     ]
     shares = [patches.blank, np.mean(values == values.min()), np.mean(values == values.max())]
     others = [curve.power - 1, fit.mean(abs(misfit)), np.median(patches.brightness)]
@@ -67,9 +72,12 @@ def of_fit(fit: WhiteNoise | None, plane: Tensor) -> np.ndarray:
     return np.array([*logs, *_unevenness(fit, relative), *np.sqrt(shares), *others])
 
 
-def of_meter(statistics: NoiseStatistics, sigma: Tensor, embedding: Tensor) -> np.ndarray:
-    levels = (torch.cat([statistics.level, sigma], -1).flatten() / 0.02 + 1e-3).log()
-    return torch.cat([statistics.rows[0, 0, 0], levels, embedding.flatten()]).double().numpy()
+def of_meter(statistics: NoiseStatistics, readings: Sequence[Any]) -> np.ndarray:
+    """``readings`` are the meter's estimates."""
+    sigmas = [x.sigma * x.curves[:, :, :1, 0].exp().mean(-1, keepdim=True) for x in readings]
+    levels = (torch.cat([statistics.level, *sigmas], -1).flatten() / 0.02 + 1e-3).log()
+    embeddings = (x.embedding.flatten() for x in readings)
+    return torch.cat([statistics.rows[0, 0, 0], levels, *embeddings]).double().numpy()
 
 
 def correlations(image: Tensor, side: int) -> Tensor:
@@ -109,11 +117,15 @@ def _shipped(name: str) -> dict[str, Tensor]:
     return safetensors.torch.load_file(SHIPPED / "evidence" / f"{name}.safetensors")
 
 
-def decide(features: np.ndarray, is_color: bool, possible: Sequence[bool]) -> tuple[int, float]:
-    """The best of the ``possible`` descriptions, and its share."""
-    weights = _shipped("color" if is_color else "gray")
+def decide(
+    features: np.ndarray, name: str, possible: Sequence[bool], is_sure: bool
+) -> tuple[int, float]:
+    """The best of the ``possible`` descriptions, and its share, by the perceptrons of this name."""
+    weights = _shipped(name)
     scores, shares = scores_and_shares(
         weigh(torch.from_numpy(features).float()[None], weights).mean((0, 1))
     )
+    if is_sure:  # the scores tell little apart where the shares are small
+        scores, shares = scores + (shares + 0.01).log(), torch.ones_like(shares)
     best = max(range(len(possible)), key=lambda k: scores[k].item() if possible[k] else -math.inf)
     return best, shares[best].item()

@@ -57,6 +57,13 @@ def amplitudes(statistics: NoiseStatistics) -> Tensor:
     return row[first : first + _ENERGIES].exp() * statistics.level[0, 0, 0]
 
 
+def flattest_only(statistics: NoiseStatistics) -> NoiseStatistics:
+    """Those of a picture that is everywhere as its flattest blocks are."""
+    rows, length = statistics.rows.clone(), (statistics.rows.shape[-1] - 2) // len(_SHARES)
+    rows[..., :-2] = rows[..., :1, :length].repeat(1, 1, 1, len(_SHARES))
+    return statistics._replace(rows=rows)
+
+
 def position(brightness: Tensor, black: Tensor | float) -> Tensor:
     """Where a brightness lies among the knots, from 0 to ``KNOTS - 1``."""
     share = (brightness - black) / (1 - black)

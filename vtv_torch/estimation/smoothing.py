@@ -1,5 +1,8 @@
 """Local means and maxima."""
 
+import functools
+
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -13,6 +16,13 @@ def smooth(image: Tensor, width: float) -> Tensor:
     frame = Frame.around(image, "open")
     gaussian = (laplacian(frame.outer, image) * (-(width**2) / 2)).clamp_min(-30).exp()
     return frame.crop(plain(frame.mirror(image), gaussian))
+
+
+def box(x: Tensor, side: int) -> Tensor:
+    """The mean over a square, for ``(N, H, W)``."""
+    padded = F.pad(x, [side // 2] * 4, "replicate")
+    rows = functools.reduce(torch.add, padded.unfold(1, x.shape[1], 1).mT.unbind(1))
+    return functools.reduce(torch.add, rows.unfold(2, x.shape[2], 1).unbind(2)) / side**2
 
 
 def dilated(image: Tensor, reach: int) -> Tensor:

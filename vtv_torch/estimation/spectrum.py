@@ -63,6 +63,22 @@ class Ripples:
         left = (self.values - self._rough((passed + x * (floor + 0.25)).log()) for x in _FLOORS)
         return min(x.var().item() for x in left) / max(self.values.var().item(), 1e-30)
 
+    def left_of_rings(self, kernel: Tensor) -> float:
+        """`unexplained`, in the mean over directions, where a disc's rings stand out of noise."""
+        squares = self.spectrum.curvature[self.band]
+        side = self.spectrum.size[0]
+        rings = torch.hypot(torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side))[self.band]
+        rings = (side * rings).round().long().unique(return_inverse=True)[1]
+
+        def variance(x: Tensor) -> float:
+            return (rings.bincount(x) / rings.bincount()).var().item()
+
+        passed = self.spectrum.passed(kernel)[self.band]
+        logs = ((passed + x * (squares + 0.25)).log() for x in _FLOORS)
+        return min(variance(self.values - self._rough(x)) for x in logs) / (
+            variance(self.values) + 1e-30
+        )
+
     def strongest_echo(self, most: int) -> tuple[float, float]:
         """The length and the angle of the cepstrum's lowest point: for a line, its two ends."""
         values, size = torch.zeros_like(self.spectrum.power), self.spectrum.size

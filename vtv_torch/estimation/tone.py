@@ -83,7 +83,7 @@ def find_tone(image: Tensor) -> Windows | Knee | None:
     low, usual, top = np.quantile(values, (0.001, 0.8, 1)).tolist()
     has_highlights = top - low > _HIGHLIGHT * (usual - low) > 0
     if len(image) == 1:
-        if (found := fit_white(image[0])) is None or found.is_white() or not _has_grain(image):
+        if (found := fit_white(image[0])) is None or not _has_grain(image):
             return None
         # A few bright things in the dark are no scene under a sun.
         has_highlights &= usual - low > _SCENE * found.median(found.variance) ** 0.5

@@ -8,6 +8,7 @@ from .noise_curve import NoiseCurve
 
 _SUDDEN = 0.4  # the share of its height that the picture has at the first pixel after a fill
 _LEAST_PADDING = 0.002  # of the pixels
+_FEW = 8  # counts: so few beside zeros are photons, or a clipped shadow
 _SCATTERED = 0.15  # the most of the pixels beside a fill that may have its value
 _RAMP = 4  # pixels in which it may reach that height
 _HOT = 6.0  # standard deviations
@@ -48,10 +49,12 @@ def find_fill(values: np.ndarray, level: float | None = None) -> np.ndarray | No
         return None
     areas, height = grown(inner), np.nan_to_num(abs(values.astype(np.float32) - level).max(-1))
     margin = _from_the_edge(flat)
-    found = np.zeros_like(flat)
+    found, few = np.zeros_like(flat), _FEW * least_step(height[~flat])
     for part in (margin, areas & ~margin):
         rim, far = grown(part) & ~flat, grown(part, _RAMP) & ~grown(part, _RAMP - 1) & ~flat
-        if rim.any() and far.any() and np.median(height[rim]) > _SUDDEN * np.median(height[far]):
+        if not (rim.any() and far.any()):
+            continue
+        if np.median(height[rim]) > max(few, _SUDDEN * np.median(height[far])):
             solid = grown(inner & part)
             beside = grown(solid, _RAMP) & ~solid
             found |= part & bool(beside.any() and flat[beside].mean() < _SCATTERED)

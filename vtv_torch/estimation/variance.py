@@ -62,29 +62,41 @@ class WhiteNoise(NamedTuple):
         return self.excess(1) < _WHITE[0] and self.excess(2) < _WHITE[1]
 
     def curve(self) -> NoiseCurve:
-        """The one that fits where there is only noise, and that lies under all the rest.
+        return min(self.curves(), key=lambda x: x[0])[1]
 
-        It is constant, linear as for photons, or quadratic as for speckle.
+    def curves(self) -> list[tuple[float, NoiseCurve]]:
+        """A constant, a line as for photons, and a parabola as for speckle, each with its misfit.
+
+        Each fits where there is only noise, and lies under all the rest.
         """
+        # Noise scatters the brightness of black, so the rise may begin at either end of that.
+        is_black = self.brightness <= self.brightness[0] + self.variance[0] ** 0.5
+        darks = {self.brightness[0], self.brightness[is_black][-1]}
+        shapes = (1, 1.0), (1, 1e-5), (2, 1e-5)
+        return [min(self._fitted(*shape, dark) for dark in darks) for shape in shapes]
+
+    def _fitted(self, power: int, lowest: float, dark: float) -> tuple[float, NoiseCurve]:
+        """``lowest`` is the least that its line may be at ``dark``, beside the brightest range."""
         steepness = np.log(self.energy[:, 1] / self.variance)
         purity = np.exp(-4 * (steepness - max(0, np.log(self.excess(1)))).clip(0) ** 2)
-        dark, extent = self.brightness[0], np.ptp(self.brightness) + 1e-30
-        at_dark = np.geomspace(1, 1e-5, 60)[:, None]  # as a share of the line at the brightest
-        lines = np.log(at_dark + (1 - at_dark) * (self.brightness - dark) / extent)
-        shapes = np.stack([lines, 2 * lines])
-        tops = np.log(self.variance) - shapes  # for a curve through each point
-        excess = tops[..., None, :] - tops[..., None]
+        weights, extent = np.sqrt(self.counts), float(self.brightness[-1] - dark) + 1e-30
+        at_dark = np.geomspace(1, lowest, 60)
+        lines = at_dark[:, None] + np.outer(1 - at_dark, (self.brightness - dark).clip(0) / extent)
+        lines /= lines[:, -1:]
+        tops = np.log(self.variance) - power * np.log(lines)  # for a curve through each point
+        excess = tops[:, None] - tops[..., None]
         losses = np.where(excess < 0, excess**2, np.minimum(excess**2, 1) * purity)
-        weights = np.sqrt(self.counts)
-        score = losses @ weights - _SIMPLER * shapes[..., :1] * np.array([1, 1.5])[:, None, None]
-        power, shape, point = np.unravel_index(score.argmin(), score.shape)
-        near = weights * purity * np.exp(-8 * excess[power, shape, point] ** 2) + 1e-30
-        top = math.exp(np.average(tops[power, shape], weights=near) / (power + 1))
-        gain, read = top * (1 - at_dark[shape, 0]) / extent, top * at_dark[shape, 0]
-        below = min(0.8 * read / gain, 0.2 * extent) if gain else 0.0  # some pixels are darker
-        return NoiseCurve(
-            float(gain), float(read - gain * below), float(dark - below), int(power) + 1
-        )
+        score = losses @ weights - _SIMPLER * power * (power + 1) / 2 * np.log(lines[:, :1])
+        line, point = np.unravel_index(score.argmin(), score.shape)
+        near = weights * purity * np.exp(-8 * excess[line, point] ** 2) + 1e-30
+        top = math.exp(np.average(tops[line], weights=near) / power)
+        gain, read = float(top * (1 - lines[line, 0]) / extent), float(top * lines[line, 0])
+        if not gain:
+            return float(score.min()), NoiseCurve(0.0, read**power, float(self.brightness[0]))
+        below = min(0.8 * read / gain, 0.2 * extent) * bool(
+            dark == self.brightness[0]
+        )  # darker pixels
+        return float(score.min()), NoiseCurve(gain, read - gain * below, float(dark) - below, power)
 
 
 def _components(details: Tensor, side: int) -> Tensor:

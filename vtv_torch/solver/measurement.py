@@ -47,6 +47,11 @@ def _maps(operator: Any) -> tuple[Map, Map]:
     return operator, operator.adjoint
 
 
+def stated_noise(operator: Any) -> Any:
+    """The σ of a deepinv physics' Gaussian ``noise_model``, if it has one."""
+    return getattr(getattr(operator, "noise_model", None), "sigma", None)
+
+
 def image_like(operator: Any, data: Tensor) -> tuple[Tensor, Tensor]:
     """Check that the data fit. Returns their adjoint image, and what the operator makes of that."""
     forward, adjoint = _maps(operator)

@@ -5,6 +5,7 @@ from .deconvolution.emission import Emission
 from .deconvolution.layer import LayerDeconvolution
 from .deconvolution.photograph import Photograph
 from .denoising import Denoising
+from .slopes import Sloped
 from .volumes.slabs import InpaintingInDepth, Slabs
 from .wrappers import Destriped, Magnitude, Mosaic
 
@@ -19,5 +20,6 @@ __all__ = [
     "Mosaic",
     "Photograph",
     "Slabs",
+    "Sloped",
     "Unchanged",
 ]

@@ -66,7 +66,9 @@ class Denoising(Method):
         restore, kept = self._restorer(moved(noise, tiler.device)), scale.kept(image.source)
         for window, before, after in each_tile(restore, tiles, read, tiler.device, finite=True):
             part = image.replace(holes=holes).cut(window)
-            scale.write(part, before, after, None if kept is None else kept[window])
+            scale.write(
+                part, before, after, None if kept is None else kept[window], noise.keeps_flux
+            )
             report.current().advance(before[0].numel())
         # A meter has no one level, and a layer trained on pairs only a nominal one.
         has_level = not (self.estimator.layer.trained_sigma or self.estimator.finds_any)

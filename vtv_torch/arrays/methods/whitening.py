@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...estimation.noise_curve import NoiseCurve
+from ...estimation.residual import spectral_peaks
 from ...estimation.smoothing import smooth
 from ...solver.holes import fill_holes
 from ..models import FOR_ANY_NOISE, Solver, load_model
@@ -17,7 +18,6 @@ _SPANS = (
 _PILOT = 1.5  # pixels: the width of the Gaussian under which a pixel's brightness is read
 _QUIETEST = 0.03  # the least share of the transform's variance that a pixel is given
 _FOR_THE_MEAN = 2.0  # pixels: the width over which the mean that the transform lost returns
-_FOR_THE_FLUX = 16.0  # pixels: so wide a mean holds next to none of the noise
 _REACH = 5.0  # standard deviations: no noise moves a pixel further, so no denoising may
 _NEAR, _LOCAL = 3.0, 12.0  # pixels: the widths over which whiteness, and a varying level, are read
 _OF_LOGARITHMS = 1.4  # what their mean, and the discount for texture, take of pure noise's variance
@@ -40,9 +40,6 @@ def denoised(
         result = layer(image, noise.level * strength, None, mask, data_range=1, **options)  # type: ignore[operator]
     else:
         return image
-    if noise.keeps_flux and len(image) == 3 and not noise.parts:  # a grey model keeps it by itself
-        removed = image - result if mask is None else (image - result).where(mask, 0)
-        result = result + _blurred(removed, _FOR_THE_FLUX)
     if noise.share == 1:
         return result
     doubted = image.lerp(result, noise.share)
@@ -133,6 +130,8 @@ def _stabilised(
     reach = _REACH * max(strength, 1) * variance.clamp_min(1).sqrt()
     reach = reach if seen is None else reach.where(seen, torch.inf)
     clean = clean.clamp(steady - reach, steady + reach)
+    removed = (steady - clean) / variance.sqrt()
+    clean += spectral_peaks(removed if seen is None else removed * seen) * variance.sqrt()
     result = _each(curves, "unstabilised", clean)
     if is_curved:  # the transform is concave, so the variance that was removed has lowered the mean
         linear = (steady - clean) * _each(curves, "variance", result).sqrt()

@@ -132,7 +132,7 @@ class Deconvolution(Method):
         return Solved(found.cut(keep), self._solved(found, tiler, setup).result[keep])
 
     def _flux(self, setup: Setup, parts: Sequence[Solved | None]) -> np.ndarray | None:
-        if self.dark(setup.seen) is None or not any(parts):
+        if not self.keeps_flux or self.dark(setup.seen) is None or not any(parts):
             return None
         return np.sum([output.flux_sums(*x, setup.seen) for x in parts if x], axis=0)
 

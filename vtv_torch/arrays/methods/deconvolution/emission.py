@@ -63,7 +63,10 @@ def _weights(f: Tensor, noise: Anscombe, kernel_error: float) -> Tensor:
 
 
 class Emission(Deconvolution):
-    keeps_flux = True
+    @property
+    def keeps_flux(self) -> bool:
+        """A stack's sum is not its objects': much of their light falls outside of it."""
+        return self.dims == 2
 
     def tiling(self, noise: NoiseModel | None) -> Tiling:
         tiling = _OF_VOLUMES if self.dims == 3 else Tiling()

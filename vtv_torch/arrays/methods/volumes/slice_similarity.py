@@ -4,12 +4,13 @@ The constants were fitted on scans with thin and thick slices, pans, moving obje
 unrelated pictures.
 """
 
-import functools
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+from ....estimation.smoothing import box
 
 CELL = 4  # the weights have one value for each square of this side
 _FLOOR = 0.02  # of the noise's variance: details this weak may be what the pilot has left of it
@@ -21,13 +22,6 @@ class Similarity(NamedTuple):
 
     depth: Tensor  # the slabs' weight, against that of the slice alone
     sides: Tensor  # the share of that weight which the two side views get
-
-
-def box(x: Tensor, side: int) -> Tensor:
-    """The mean over a square, for ``(N, H, W)``."""
-    padded = F.pad(x, [side // 2] * 4, "replicate")
-    rows = functools.reduce(torch.add, padded.unfold(1, x.shape[1], 1).mT.unbind(1))
-    return functools.reduce(torch.add, rows.unfold(2, x.shape[2], 1).unbind(2)) / side**2
 
 
 def _energy(x: Tensor) -> Tensor:

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from ....common.devices import moved
 from ....estimation.noise_statistics import NoiseStatistics
+from ....estimation.residual import events
+from ....estimation.smoothing import box
 from ....model.tiling import Tiling
 from ... import report
 from ...image import Pixels
@@ -24,7 +26,6 @@ _SIDE, _HALO = 256, 24  # of a grey block
 _ALIGNMENT = math.lcm(slice_similarity.CELL, slab_dct.THICKNESS // 2)
 # Of the noise's energy: what Wiener's filter takes away, and what no square of 16² may exceed.
 _OVER_NOISE, _MUCH = 1.6, 1.35
-_EVENT = 4.0  # times the usual energy of a local mean, from which it is given back
 _OF_MEANS = 1.15  # on white noise in the mean of a slab, as tuned on scans
 
 
@@ -36,7 +37,7 @@ def _shrunk(x: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
     """Wiener's filter by the local energy, and whether each plane holds too much for that."""
     energy = (x / sigma).square()
     squares = F.avg_pool2d(F.avg_pool2d(energy, 8, ceil_mode=True), 2, 1, 1)
-    kept = 1 - _OVER_NOISE / slice_similarity.box(energy[:, 0], 7)[:, None]
+    kept = 1 - _OVER_NOISE / box(energy[:, 0], 7)[:, None]
     return x * kept.clamp_min_(0), squares.amax((1, 2, 3)) > _MUCH
 
 
@@ -98,22 +99,9 @@ def _blend(
         result[z].addcmul_(change, slice_similarity.enlarged(weights, f.shape[2:]))
 
 
-def _events(removed: Tensor) -> Tensor:
-    """The local mean of ``(C, H, W)``, where it stands out of that of the noise.
-
-    Noise has none, so it is something that only this slice shows, and that its neighbours took
-    away.
-    """
-    means = F.avg_pool2d(removed, 2, ceil_mode=True)
-    local = slice_similarity.box(means, 3)
-    energy = local.square() / (slice_similarity.box(means.square(), 15) + 1e-30)
-    excess = slice_similarity.box(energy.mean(0, keepdim=True), 3)
-    kept = (1 - _EVENT * excess.median() / (excess + 1e-30)).clamp_(0, 0.5) * 2
-    change = F.interpolate((local * kept)[None], scale_factor=2.0, mode="bilinear")
-    return change[0, :, : removed.shape[1], : removed.shape[2]]
-
-
-def _fuse_block(views: list[_View], sigma: float, pilot: Tensor, f: Tensor, spread: Any) -> Tensor:
+def _fuse_block(
+    views: list[_View], sigma: float, checks: bool, pilot: Tensor, f: Tensor, spread: Any
+) -> Tensor:
     """Improve on the ``pilot``. Both it and the result are ``(C, D, H, W)``, as a tile is."""
     pilot = pilot.movedim(0, 1)
     similarity = slice_similarity.similarity(pilot.mean(1), sigma, views[0].is_white)
@@ -124,8 +112,8 @@ def _fuse_block(views: list[_View], sigma: float, pilot: Tensor, f: Tensor, spre
     result = pilot.clone()
     for view, share in zip(views, shares, strict=True):
         _blend(result, view, share, (f, pilot), spread)
-    for plane, noisy in zip(result, f, strict=True):
-        plane += _events(noisy - plane)
+    for plane, noisy in zip(result, f, strict=True) if checks else ():
+        plane += events(noisy - plane)
     return result.movedim(1, 0)
 
 
@@ -157,9 +145,9 @@ def fuse_views(
         return
     blocks = tiler.cut(image.size, tiling(image.colors))
     first = image if len(blocks) == 1 else image.replace(target=image.target.copy())
-    is_white = noise.kind.white is not None
+    is_white, checks = noise.kind.white is not None, any(x and x.keeps_flux for x in noise.slices)
     views = [_View(x, is_white, layer, strength) for x in moved(noise.views, tiler.device)]
-    model = functools.partial(_fuse_block, views, noise.sigma * strength)
+    model = functools.partial(_fuse_block, views, noise.sigma * strength, checks)
 
     def read(window: Window) -> tuple[Any, ...]:
         f, pilot = _read_block(first.cut(window), scale)
@@ -169,5 +157,5 @@ def fuse_views(
         # A slice at a time, since a block's copy is large.
         for z, plane in enumerate(image.cut(window).each(1)):
             plane = plane.replace(source=plane.target[..., : image.colors], holes=None)
-            scale.write(plane, before[:, z], after[:, z], scale.kept(plane.source))
+            scale.write(plane, before[:, z], after[:, z], scale.kept(plane.source), checks)
         report.current().advance(before[0].numel())

@@ -219,7 +219,7 @@ def _joined(estimator: Estimator, groups: list[list[SliceNoise]], kind: Kind) ->
             x if kind.curve is None else kind.white.scaled(x.item() / kind.usual)
             for x in sigma * factors
         )
-        slices = [given or NoiseModel(x, FOR_WHITE_NOISE.gray) for x in curves]
+        slices = [given or NoiseModel(x, FOR_WHITE_NOISE.gray, keeps_flux=True) for x in curves]
     return VolumeNoise(slices, factors, sigma, kind)
 
 
