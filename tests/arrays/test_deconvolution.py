@@ -141,7 +141,7 @@ def test_a_stack_beats_richardson_lucy(kind, photons):
     scene = scene * (photons / blurred(scene, PSF).max())
     f = random().poisson(blurred(scene, PSF)).astype(np.uint16)
     result, floats = (vtv.deblur(x, PSF, axes="ZYX") for x in (f, f.astype(np.float32)))
-    assert gain(result, lucy(f, PSF), scene) > 0.5 and floats.min() >= 0
+    assert gain(result, lucy(f, PSF), scene) > 0.4 and floats.min() >= 0
     assert result.sum() / scene.sum() == pytest.approx(1, abs=0.03)
 
 

@@ -174,6 +174,7 @@ def test_a_tiff_that_lost_pages_is_not_taken_for_whole():
         ("inpaint a.png -o b.png --mask small.png", "a.png: the mask is 9×8"),
         ("evaluate --model gray --data none --sigma 5", "none: No such file"),
         ("reproduce --data in", "01.png: No such file"),
+        ("reproduce --images nowhere", "nowhere: No such file"),
     ],
 )
 def test_a_failure_is_one_line_and_changes_no_file(line, message, capsys):
@@ -232,6 +233,7 @@ def test_evaluate_on_pairs_scores_what_denoise_writes():
     assert float(row["psnr"]) == pytest.approx(psnr(read_image("b.png"), clean), abs=0.01)
 
 
+@pytest.mark.slow
 def test_reproduce_without_data(capsys):
     assert vtv("reproduce --draws 1") == 0
     assert "not the paper's images" in capsys.readouterr().out
@@ -241,10 +243,21 @@ def test_reproduce_without_data(capsys):
 
 @needs_data
 @pytest.mark.slow
-def test_reproduce_marks_what_is_quoted(capsys):
+def test_reproduce_sets_the_papers_figures_beside_ours(capsys):
     assert main(["reproduce", "--draws", "1", "--data", str(DATA)]) == 0
     printed = capsys.readouterr().out
-    assert all(text in printed for text in ("/ 30.63", "DTCWT (quoted)", "another copy"))
+    assert all(
+        text in printed for text in ("/ 30.63", "/ 141.34", "with our kernels", "another copy")
+    )
+
+
+def test_reproduce_on_a_folder(capsys):
+    save(photo(3, 37, 50), "in/a.png"), save(photo(1, 40, 33), "in/b.png")
+    assert vtv("reproduce --images in") == 0
+    lines = Path("reproduction/tables.md").read_text("utf-8").splitlines()
+    assert "| 2 pictures | degraded | SB | DTCWT | LCHMM | l0-WF | (13) | (17) | gray |" in lines
+    shares = next(x for x in lines if "best on" in x).replace("%", "").split("|")[3:9]
+    assert sum(map(int, shares)) == 100
 
 
 def test_demo():

@@ -8,6 +8,7 @@ from ..helpers import DATA, needs_data
 
 
 @needs_data
+@pytest.mark.slow
 @pytest.mark.parametrize("task", experiments.TASKS)
 @pytest.mark.parametrize("name", ["house", "couple", "boat"])
 def test_the_papers_tables(task, name):
@@ -16,6 +17,8 @@ def test_the_papers_tables(task, name):
     assert ours["degraded"] == pytest.approx(paper["degraded"], abs=0.06)
     assert ours["(13)"] >= paper["(13)"] - 0.12
     assert ours["(17)"] >= paper["(17)"] - 0.12
+    for method in {"DTCWT", "LCHMM", "l0-WF", "EDWF"} & {*paper}:
+        assert ours[method] == pytest.approx(paper[method], abs=0.3)
 
 
 @pytest.mark.parametrize(
@@ -28,5 +31,5 @@ def test_the_papers_tables(task, name):
 def test_the_same_experiments_on_a_bundled_picture(task, expected):
     """The figures are those of the code that passes the test above. Their order is the paper's."""
     ours = experiments.run_experiment(experiments.load_images(None)["camera"], task, draws=1).psnr
-    assert ours == pytest.approx(expected, abs=0.03)
-    assert sorted(ours, key=ours.get) == sorted(ours, key=experiments.printed(task, "house").get)
+    assert {name: ours[name] for name in expected} == pytest.approx(expected, abs=0.03)
+    assert sorted(expected, key=ours.get) == [*expected] and max(ours, key=ours.get) == "(17)"

@@ -149,10 +149,13 @@ def build_parser() -> ArgumentParser:
     demo = command("demo", "add noise to an example picture and remove it")
     demo.add_argument("-o", "--output", type=Path, default=Path("demo"), metavar="DIR")
 
-    add = command("reproduce", "run the paper's experiments").add_argument
+    reproduce = command("reproduce", "run the paper's experiments")
+    add = reproduce.add_mutually_exclusive_group().add_argument
     add("--data", type=Path, metavar="DIR", help="Set12, or a folder that holds it")
+    add("--images", type=Path, metavar="DIR", help="compare the methods on these clean pictures")
+    add = reproduce.add_argument
     add("-o", "--output", type=Path, default=Path("reproduction"), metavar="DIR")
-    add("--draws", type=_count, default=3, metavar="N", help="noise draws (%(default)s)")
+    add("--draws", type=_count, metavar="N", help="noise draws: 3, or with --images 1")
 
     evaluate = command("evaluate", "measure a model on clean pictures, or on pairs")
     _add_model(evaluate)

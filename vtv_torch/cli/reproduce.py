@@ -1,29 +1,29 @@
 """``vtv reproduce``: the paper's tables beside ours, and its figures."""
 
 from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
 
 from ..common.atomic import atomic_file, write_bytes
+from ..io import list_images, read_image
 from ..paper import figures
-from ..paper.experiments import OTHER_COPY, TASKS, Outcome, load_images, printed, run_experiment
+from ..paper.experiments import OTHER_COPY, TASKS, Outcome, load_images, run_experiment
+from ..paper.tables import by_image, summary
 from .terminal import check_free, progress_bar, show_table
 
 _TITLES = {"denoise": "Table 1: denoising", "deblur": "Table 2: deblurring"}
 _FILES = ("denoise.png", "deblur.png", "features.png", "convergence.png", "tables.md")
+_SHOWN = 4  # images in the figures
+_LEAST_SIDE = 32
 
 
-def _table(task: str, outcomes: dict[str, Outcome]) -> list[list[str]]:
-    """The header and the rows."""
-    rows, header = [], []
-    for name, outcome in outcomes.items():
-        paper = printed(task, name)
-        cells = {
-            method: f"{score:.2f}" + (f" / {paper[method]:.2f}" if paper else "")
-            for method, score in outcome.psnr.items()
-        }
-        cells |= {f"{k} (quoted)": f"{score:.2f}" for k, score in paper.items() if k not in cells}
-        header = ["image", *cells]
-        rows.append([name, *cells.values()])
-    return [header, *rows]
+def _read(path: Path) -> Tensor:
+    image = read_image(path, channels=1)
+    if image.ndim != 3 or min(image.shape[1:]) < _LEAST_SIDE:
+        raise ValueError(f"{path}: is no single picture of at least {_LEAST_SIDE} pixels a side")
+    return image
 
 
 def _markdown(title: str, table: list[list[str]]) -> str:
@@ -34,28 +34,44 @@ def _markdown(title: str, table: list[list[str]]) -> str:
 def run(args: Namespace) -> int:
     paths = [args.output / name for name in _FILES]
     check_free(paths, args.overwrite)
-    images = load_images(args.data)
+    folder = None if args.images is None else list_images(args.images)
+    draws = args.draws or (3 if folder is None else 1)
+    images: dict[str, Any] = (
+        load_images(args.data) if folder is None else {path.name: path for path in folder}
+    )
+    for path in folder or ():  # so that a bad file ends the run before it has taken long
+        _read(path)
+    tasks: dict[str, dict[str, Outcome]] = {task: {} for task in TASKS}
     with progress_bar() as bar:
-        tasks = {
-            task: {
-                name: run_experiment(image, task, args.draws)
-                for name, image in bar.track(images.items(), description=task)
-            }
-            for task in TASKS
-        }
+        for task, outcomes in tasks.items():
+            for name, image in bar.track(images.items(), description=task):
+                clean = _read(image) if isinstance(image, Path) else image
+                outcome = run_experiment(clean, task, draws, learned=folder is not None)
+                is_shown = len(outcomes) < _SHOWN
+                outcomes[name] = (
+                    outcome if is_shown else outcome._replace(clean=clean.new_empty(0), images={})
+                )
 
-    notes = [f"PSNR in dB, the mean of {args.draws} noise draws. SB is isotropic ROF."]
-    if args.data is None:
-        notes.append("These are not the paper's images, so its figures do not apply: see --data.")
+    notes = [f"PSNR in dB, the mean of {draws} noise draw{'s' * (draws > 1)}. SB is isotropic ROF."]
+    if folder is not None:
+        tables = {_TITLES[task]: summary(task, [*x.values()]) for task, x in tasks.items()}
+        notes.append("Seconds are for one picture, on the plain torch path unless stated.")
+        notes.append("The last column is a learned model, and its share is against all the others.")
     else:
-        notes.append("Each pair is ours / the paper's.")
-        notes.append("Quoted columns are the paper's, not run here.")
-        notes.append(f"{OTHER_COPY} is another copy than the paper's, so its figures differ.")
-    tables = {_TITLES[task]: _table(task, outcomes) for task, outcomes in tasks.items()}
+        tables = {_TITLES[task]: by_image(task, x) for task, x in tasks.items()}
+        notes.append("Seconds are for six images, on the plain torch path unless stated.")
+        if args.data is None:
+            notes.append(
+                "These are not the paper's images, so its figures do not apply: see --data."
+            )
+        else:
+            notes.append("Each pair is ours / the paper's, whose times are MATLAB's.")
+            notes.append(f"{OTHER_COPY} is another copy than the paper's, so its figures differ.")
     for title, (header, *rows) in tables.items():
         show_table(title, header, rows)
     print("\n".join(notes))
 
+    tasks = {task: dict([*outcomes.items()][:_SHOWN]) for task, outcomes in tasks.items()}
     drawn = [figures.comparison(outcomes) for outcomes in tasks.values()]
     drawn += [figures.features(next(iter(tasks["denoise"].values()))), figures.convergence(tasks)]
     for path, figure in zip(paths[:-1], drawn, strict=True):

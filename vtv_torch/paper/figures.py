@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import torch
+import torch.nn.functional as F
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -16,27 +18,38 @@ def _grid(rows: int, columns: int, side: float) -> tuple[Figure, Any]:
 
 
 def _show(axes: Any, image: Tensor, title: str, low: float = 0, high: float = 1) -> None:
-    axes.imshow(image.squeeze().numpy(), cmap="gray", vmin=low, vmax=high)
+    axes.imshow(image.squeeze().numpy(), cmap="gray", vmin=low, vmax=high, interpolation="none")
     axes.set_title(title, fontsize=9)
     axes.set_axis_off()
 
 
+def _detail(clean: Tensor) -> tuple[slice, slice]:
+    """The square, a quarter of the shorter side, that has the most edges."""
+    side = max(1, min(clean.shape[1:]) // 4)
+    edges = F.avg_pool2d(torch.stack(torch.gradient(clean[0])).norm(dim=0)[None], side, 4)[0]
+    top, left = (4 * x for x in divmod(int(edges.argmax()), edges.shape[1]))
+    return slice(top, top + side), slice(left, left + side)
+
+
 def comparison(outcomes: dict[str, Outcome]) -> Figure:
-    """A row per image: clean, degraded, and each method's result."""
-    figure, grid = _grid(len(outcomes), 2 + len(next(iter(outcomes.values())).results), 2.7)
-    for row, (name, outcome) in zip(grid, outcomes.items(), strict=True):
-        _show(row[0], outcome.clean, name)
-        images = {"degraded": outcome.degraded}
-        images |= {method: result.image.clamp(0, 1) for method, result in outcome.results.items()}
-        for axes, (method, image) in zip(row[1:], images.items(), strict=True):
-            _show(axes, image, f"{method}: {psnr(image, outcome.clean):.2f} dB")
+    """Two rows per image: clean, degraded and each method's result; and a detail of each."""
+    figure, grid = _grid(2 * len(outcomes), 1 + len(next(iter(outcomes.values())).images), 2.6)
+    for k, (name, outcome) in enumerate(outcomes.items()):
+        titles = [
+            name,
+            *(f"{m}: {psnr(x, outcome.clean):.2f} dB" for m, x in outcome.images.items()),
+        ]
+        images, window = [outcome.clean, *outcome.images.values()], _detail(outcome.clean)
+        for column, (image, title) in enumerate(zip(images, titles, strict=True)):
+            _show(grid[2 * k, column], image, title)
+            _show(grid[2 * k + 1, column], image[0][window], "")
     return figure
 
 
 def features(outcome: Outcome) -> Figure:
     """The nine feature images before and after denoising with (17), each pair on one scale."""
     figure, grid = _grid(3, 6, 2.2)
-    pair = {"noisy": outcome.degraded, "denoised": outcome.results["(17)"].image}
+    pair = {"noisy": outcome.images["degraded"], "denoised": outcome.images["(17)"]}
     bands = {name: feature_images(image[0], boundary="periodic") for name, image in pair.items()}
     for half, (name, images) in enumerate(bands.items()):
         for i, image in enumerate(images):
@@ -52,7 +65,7 @@ def convergence(tasks: dict[str, dict[str, Outcome]]) -> Figure:
     for row, (task, outcomes) in zip(grid, tasks.items(), strict=True):
         for axes, method in zip(row, ("(13)", "(17)"), strict=True):
             for name, outcome in outcomes.items():
-                residuals = outcome.results[method].residuals.numpy()
+                residuals = outcome.residuals[method].numpy()
                 axes.semilogy(range(1, len(residuals) + 1), residuals, label=name)
             axes.set(title=f"{task} with {method}", xlabel="iteration", ylabel="relative change")
             axes.legend()
