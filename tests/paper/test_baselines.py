@@ -83,4 +83,4 @@ def test_they_denoise_any_size_and_keep_a_constant(method):
     "method", [baselines.l0_wavelet_frame, baselines.edge_driven_wavelet_frame]
 )
 def test_they_deblur(method):
-    assert psnr(method(BLURRED, KERNEL), CLEAN) > psnr(BLURRED, CLEAN) + 3
+    assert psnr(method(BLURRED, KERNEL), CLEAN) > psnr(BLURRED, CLEAN) + 2

@@ -25,7 +25,7 @@ from .wrapping import Wrapped, as_array, device_for, named
 Image = TypeVar("Image")  # a NumPy array or a tensor; or a Dask or Zarr array
 
 
-def _restored(
+def restored(
     image: Any,
     values: tuple[Any, str],
     holes: Any,
@@ -96,7 +96,7 @@ def denoise(
     kinds: Any = {"outliers": outliers, "stripes": stripes, "rician": rician, "bayer": bayer}
     request = Request("denoise", sigma, strength, model, profile=profile, **kinds)
     with to_caller():
-        return _restored(image, named(image, axes), None, request, tile, device)
+        return restored(image, named(image, axes), None, request, tile, device)
 
 
 def measure_noise(
@@ -174,7 +174,7 @@ def deblur(
         request = Request("deblur", sigma, strength, model, kernel, spacing=spacing)
         if spacing is not None and request.dims == 2:
             note("spacing has no effect with a 2-D kernel", doubtful=True)
-        return _restored(image, values, holes, request, tile, device)
+        return restored(image, values, holes, request, tile, device)
 
 
 def estimate_kernel(image: Image, size: int | None = None, *, axes: str | None = None) -> Image:
@@ -242,4 +242,4 @@ def inpaint(
         raise TypeError("holes must be an array that is true where a pixel is to be filled")
     request = Request("inpaint", sigma, model=model, spacing=spacing)
     with to_caller():
-        return _restored(image, named(image, axes), holes, request, tile, device)
+        return restored(image, named(image, axes), holes, request, tile, device)

@@ -14,15 +14,19 @@ from ..backends.buffers import reuse_buffers
 from ..common.checks import as_real, as_tensor, check_number
 from ..common.tracing import checking_on_devices
 from ..layer import VTVSplitBregman
-from ..operators import Bayer
+from ..operators import Bayer, Downsample
 from ..plug_and_play import PlugAndPlay
 from ..solver.batch import working_precision
 from ..solver.call import Arguments, Bounds, Call
 from ..solver.measurement import image_like, stated_noise
+from .functions import restored
 from .models import FOR_WHITE_NOISE, Model, load_model
-from .wrapping import device_for
+from .report import Report
+from .request import Request
+from .wrapping import device_for, named
 
 Image = TypeVar("Image", np.ndarray, Tensor)
+_LOG = logging.getLogger("vtv_torch")
 
 
 def reconstruct(
@@ -81,7 +85,10 @@ def reconstruct(
         prior = None if minimises else solver
         prior = prior or load_model(FOR_WHITE_NOISE[_is_rgb(operator, f)])
         prior = prior if isinstance(prior, PlugAndPlay) else PlugAndPlay(prior)
-        if sigma is None or (isinstance(sigma, str) and sigma == "auto"):
+        is_picture = type(operator) is Downsample and operator.kernel is None and not f.is_complex()
+        if sigma is model is None and is_picture:
+            f = _denoised(f, strength)
+        elif sigma is None or (isinstance(sigma, str) and sigma == "auto"):
             sigma = _noise(prior, f, operator, believes=sigma is None)
         if isinstance(solver, VTVSplitBregman) and minimises:
             u = _minimised(solver, f, operator, sigma, strength, bounds)
@@ -90,12 +97,21 @@ def reconstruct(
     return u.to(data.device) if isinstance(data, Tensor) else u.numpy(force=True)
 
 
+def _denoised(picture: Tensor, strength: float) -> Tensor:
+    """The noise of a picture that is to be enlarged may be a camera's or JPEG's, and not white."""
+    with Report().collecting() as report:  # finding none is no cause for a warning here
+        values, request = named(picture, None), Request("denoise", strength=strength)
+        clean = restored(picture, values, None, request, None, None)
+    _LOG.info("noise of σ = %.3g is removed before enlarging", max(report.removals, default=0))
+    return clean
+
+
 def _noise(prior: PlugAndPlay, f: Tensor, operator: Any, believes: bool) -> Tensor:
     stated = stated_noise(operator) if believes else None
     sigma = prior.noise_level(f, operator=operator) if stated is None else as_real(stated, "sigma")
     levels = ", ".join(f"{x:.3g}" for x in sigma.flatten().tolist())
     source = "the data show" if stated is None else "the operator's noise_model states"
-    logging.getLogger("vtv_torch").info("%s noise of σ = %s", source, levels)
+    _LOG.info("%s noise of σ = %s", source, levels)
     return sigma
 
 

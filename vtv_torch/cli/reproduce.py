@@ -1,5 +1,6 @@
 """``vtv reproduce``: the paper's tables beside ours, and its figures."""
 
+import functools
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -72,11 +73,14 @@ def run(args: Namespace) -> int:
     print("\n".join(notes))
 
     tasks = {task: dict([*outcomes.items()][:_SHOWN]) for task, outcomes in tasks.items()}
-    drawn = [figures.comparison(outcomes) for outcomes in tasks.values()]
-    drawn += [figures.features(next(iter(tasks["denoise"].values()))), figures.convergence(tasks)]
-    for path, figure in zip(paths[:-1], drawn, strict=True):
+    drawings = [
+        *(functools.partial(figures.comparison, outcomes) for outcomes in tasks.values()),
+        functools.partial(figures.features, next(iter(tasks["denoise"].values()))),
+        functools.partial(figures.convergence, tasks),
+    ]
+    for path, draw in zip(paths[:-1], drawings, strict=True):
         with atomic_file(path, args.overwrite) as file:
-            figure.savefig(file, format="png")
+            draw().savefig(file, format="png")
     text = [*(_markdown(title, table) for title, table in tables.items()), " ".join(notes), ""]
     write_bytes(paths[-1], "\n".join(text).encode(), args.overwrite)
     print(f"wrote {', '.join(_FILES)} in {args.output}")

@@ -126,5 +126,7 @@ def _find_windows(found: WhiteNoise, values: np.ndarray) -> Windows | None:
     edges = np.flatnonzero(np.diff(chosen, prepend=0)).reshape(-1, 2).T
     at = middle + _CELL * (first + edges)
     lows, highs = curve.unstabilised(torch.from_numpy(at)).tolist()
+    if highs[-1] - lows[0] > 2 * np.ptp(values):  # so steep a curve is not that of the noise
+        return None
     shares = ((edges[1] - edges[0]) / chosen.sum()).tolist()
     return Windows(tuple(lows), tuple(highs), tuple(shares))

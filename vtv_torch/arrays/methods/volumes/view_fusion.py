@@ -12,7 +12,7 @@ from torch import Tensor
 from ....common.devices import moved
 from ....estimation.noise_statistics import NoiseStatistics
 from ....estimation.residual import events
-from ....estimation.smoothing import box
+from ....estimation.smoothing import box, smooth
 from ....model.tiling import Tiling
 from ... import report
 from ...image import Pixels
@@ -26,6 +26,7 @@ _SIDE, _HALO = 256, 24  # of a grey block
 _ALIGNMENT = math.lcm(slice_similarity.CELL, slab_dct.THICKNESS // 2)
 # Of the noise's energy: what Wiener's filter takes away, and what no square of 16² may exceed.
 _OVER_NOISE, _MUCH = 1.6, 1.35
+_LOCAL, _OF_REMOVED = 6.0, 1.08  # pixels over which a varying level is read; and its factor
 _OF_MEANS = 1.15  # on white noise in the mean of a slab, as tuned on scans
 
 
@@ -151,7 +152,11 @@ def fuse_views(
 
     def read(window: Window) -> tuple[Any, ...]:
         f, pilot = _read_block(first.cut(window), scale)
-        return pilot.movedim(1, 0), f, noise.spread(window[0], pilot)
+        by_slice, spread = noise.spread(window[0], pilot)
+        if noise.kind.varies:  # as what the slices alone have lost does
+            lost = ((f - pilot) / (noise.sigma * spread)).square_().mean(0, keepdim=True)
+            spread = spread * (_OF_REMOVED * smooth(lost, _LOCAL).clamp_min(0.01).sqrt())
+        return pilot.movedim(1, 0), f, (by_slice, spread)
 
     for window, before, after in each_tile(model, blocks, read, tiler.device):
         # A slice at a time, since a block's copy is large.

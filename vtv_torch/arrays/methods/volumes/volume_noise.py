@@ -30,6 +30,7 @@ _RUN = 4 * SAMPLE  # values in the slices that one task measures
 _VISIBLE = 0.01  # of the range: fainter differences between slices may be the scene's own
 _BINS = 12  # of brightness
 _ALIKE = 1.3  # slices whose levels are within this factor of the median count as equal
+_SURE = 0.9  # the share of the slices together, under which each is measured by itself
 _SHARED = 0.8  # slices share their noise if the highest frequency has less than this part of it
 
 Slab = tuple[Tensor, Tensor]  # (D, C, H, W): the noisy values, and the same with little noise
@@ -40,6 +41,7 @@ class Kind(NamedTuple):
     curve: Curve | None = None
     white: NoiseCurve | None = None  # if the noise was not given, and proves to be white
     usual: float = 0.0  # its root mean square, which the factors are relative to
+    varies: bool = False  # whether that has a further factor, which changes over the frame
 
 
 class SliceNoise(NamedTuple):
@@ -141,7 +143,9 @@ def _white_between_slices(slabs: Sequence[Tensor]) -> NoiseCurve | None:
     own, found = fit_white(first), fit_white((first - second) / 2**0.5, light=(first + second) / 2)
     if own is None or found is None or own.is_white() or not found.is_white():
         return None
-    return curve if found.level(curve := found.curve()) > _VISIBLE else None
+    # Fine texture that moves makes white differences too, but more than a slice has by itself.
+    level = found.level(curve := found.curve())
+    return curve if _VISIBLE < level < _ALIKE * own.level(own.curve()) else None
 
 
 @torch.no_grad()
@@ -152,20 +156,21 @@ def _find_kind(estimator: Estimator, front: Sequence[Pixels], slices: Sample | N
     energy, tone = (torch.cat(x).flatten().numpy() for x in zip(*pairs, strict=True))
     if not energy.any():
         return Kind()
-    white = None
+    white, varies = None, False
     if slices is not None:
         with Report().collecting():  # the slices give their own notes
             noise = estimator.measure(slices)
-        is_white = noise.curves and noise.share > 0.5 and not noise.varies and noise.repeats == 1
+        is_white = noise.curves and noise.share > _SURE and noise.repeats == 1
         white = noise.curves[0] if is_white else _white_between_slices([f for f, _ in slabs])
+        varies = bool(is_white) and noise.varies
     if white is not None:
         grid = np.linspace(0, 1, 33) ** 2 * 1.5 + white.dark
         variance = white.variance(torch.from_numpy(grid)).numpy()
         usual = np.interp(tone, grid, variance).mean()
         if energy.mean() > _SHARED**2 * usual:  # each slice has noise of its own
             factors = np.sqrt(variance / usual).clip(0.2)
-            is_even = factors[-1] < 1.2 * factors[0]
-            return Kind(None if is_even else (grid, factors), white, usual**0.5)
+            is_even = factors[-1] < 1.2 * factors[0] and not varies
+            return Kind(None if is_even else (grid, factors), white, usual**0.5, varies)
     # Half of the edges follow the voxels and half the range, for a few bright specks on black.
     shares = np.linspace(0, 1, _BINS // 2 + 1)
     edges = np.union1d(
@@ -214,12 +219,15 @@ def _joined(estimator: Estimator, groups: list[list[SliceNoise]], kind: Kind) ->
     )
     if kind.white is not None:
         # A few photons mislead the slices' own estimates, and crowded structures raise them.
-        sigma = kind.usual if 1 / _ALIKE < sigma / kind.usual < 2 else sigma
+        sigma = kind.usual
         curves = (
             x if kind.curve is None else kind.white.scaled(x.item() / kind.usual)
             for x in sigma * factors
         )
-        slices = [given or NoiseModel(x, FOR_WHITE_NOISE.gray, keeps_flux=True) for x in curves]
+        slices = [
+            given or NoiseModel(x, FOR_WHITE_NOISE.gray, varies=kind.varies, keeps_flux=True)
+            for x in curves
+        ]
     return VolumeNoise(slices, factors, sigma, kind)
 
 
