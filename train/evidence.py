@@ -35,7 +35,7 @@ FORMS = {"gray": ["grey"], "mosaic": ["mosaic"], "color": ["colour"] * 2 + ["tin
 PAIRS = {"gray": ["FMD/validate"], "color": ["SIDD/train", "SIDD/validate", "PolyU"]}
 # The shares of real pairs and of clean pictures. The rest are draws.
 SHARES = {"gray": (0.03, 0.2), "color": (0.2, 0.2), "mosaic": (0, 0)}
-WIDE = 0.2  # of the draws
+WIDE, TEXTURES = 0.3, 30  # a share of the draws; and a number of photographs
 WEIGHTS = 3.0, 4.0, 1.0  # of a real pair, a clean photograph and a draw
 PERCEPTRONS, UNITS, STEPS = 5, 64, 2000
 JITTER, HEAT = 0.2, 0.6  # on the features, in their own spread; and on the entropy, in dB
@@ -43,11 +43,23 @@ HARMLESS = 10 ** (-45 / 10)  # a squared error that a clean picture may have at 
 HARM = 3.0  # the further weight of a loss against the input
 
 
+@functools.cache
+def sources_of(root: Path) -> Sources:
+    """The photographs with the most fine detail serve as textures too."""
+
+    def detail(path: Path | str) -> float:
+        pixels = np.array(Image.open(path).convert("L").reduce(2), float)
+        return float(np.median(abs(np.diff(np.diff(pixels, 2, 0), 2, 1))))
+
+    photos, textures = Sources.of(root, final=False)
+    return Sources(photos, [*[*textures] * 5, *map(Path, sorted(photos, key=detail)[-TEXTURES:])])
+
+
 def pair(root: Path, name: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, int]:
     """A picture ``(H, W[, 3])``, its truth, each pixel's weight, its span, and its kind."""
-    random, sources = np.random.default_rng([seed, 1]), Sources.of(root, final=False)
+    random, sources = np.random.default_rng([seed, 1]), sources_of(root)
     kind = int(np.searchsorted(np.cumsum(SHARES[name]), random.random()))
-    side = round(log_uniform(random, 96 if kind == 0 else 48, 160 if kind == 1 else 256))
+    side = round(log_uniform(random, 96 if kind == 0 else 48, 224 if kind == 1 else 256))
     if kind == 2:
         form, largest = str(random.choice(FORMS[name])), 320 if seed % 4 == 0 else 160
         is_raw = name == "mosaic" and random.random() < 0.5  # most mosaics are photographs
@@ -62,7 +74,9 @@ def pair(root: Path, name: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.n
     if kind == 1 and name == "gray" and random.random() < 0.15:
         noisy = clean = drawing(random, (side, side))
     elif kind == 1:
-        image = scene(random, "photograph", (side, side), *sources)
+        subject = str(random.choice(["photograph", "texture", "print"], p=[0.5, 0.35, 0.15]))
+        image = scene(random, subject, (side, side), *sources)
+        image = image if image.ndim == 3 else image[..., None] * random.uniform(0.6, 1, 3)
         noisy = clean = np.rint(255 * (image.mean(-1) if name == "gray" else image)).astype("u1")
     else:
         path = random.choice(sorted((root / random.choice(PAIRS[name]) / "noisy").iterdir()))

@@ -26,7 +26,7 @@ _X_TRANS = "110112 112110 201021 112110 110112 021201"
 
 class Sources(NamedTuple):
     photos: Sequence[Path | str] = ("astronaut", "coffee", "chelsea", "rocket")
-    textures: Sequence[str] = ("brick", "gravel")
+    textures: Sequence[Path | str] = ("brick", "gravel")
 
     @classmethod
     @functools.cache
@@ -171,6 +171,8 @@ def _noise(
     if kind != "none" and not is_mosaic and random.random() < 0.2 * (1 + is_wide):
         width = random.uniform(0.5, 1)
         spread = ndimage.gaussian_filter(noise, (0, width, width, 0))
+        if is_wide:  # the noise of filtered back-projection lacks the lowest frequencies too
+            spread -= random.random() * ndimage.gaussian_filter(spread, (0, 2, 2, 0))
         noise, words = spread * noise.std() / max(spread.std(), 1e-30), [*words, "grain"]
     return noise, Variance(read, gain, power, 0.0, np.broadcast_to(factor, (*size, 1))), words
 
@@ -181,14 +183,18 @@ def _through_jpeg(image: np.ndarray, quality: int) -> np.ndarray:
 
 
 def _widened(random: Random, still: np.ndarray) -> np.ndarray:
-    """Linear light, perhaps with a lamp; or a faint scene on plateaus, as in a scan."""
+    """Linear light, perhaps with a lamp; or a scene on plateaus or on black, as in a scan."""
     y, x = np.indices(still.shape[:2]) / np.reshape(still.shape[:2], (2, 1, 1))
     radius = np.hypot(y - random.random(), x - random.random())[..., None]
-    if random.random() < 0.6:
+    if random.random() < 0.45:
         lamp = (radius < random.uniform(0.02, 0.1)) * (random.random() < 0.5)
         return still.clip(0) ** 2.2 + lamp * log_uniform(random, 5, 2000)
-    plateaus = random.uniform(0, 1, 3)[np.searchsorted(np.sort(random.random(2)), radius)]
-    return plateaus + still * log_uniform(random, 0.003, 0.1)
+    if random.random() < 0.35:
+        return (radius < random.uniform(0.3, 0.7)) * (0.2 + 0.8 * still.clip(0) ** 2)
+    heights = field(random, still.shape[:2], 2.5)[..., None] if random.random() < 0.6 else radius
+    plateaus = random.uniform(0, 1, 4)[np.searchsorted(np.sort(random.random(3)), heights)]
+    plateaus = ndimage.gaussian_filter(plateaus, random.uniform(0, 1.5), axes=(0, 1))
+    return plateaus + still * log_uniform(random, 0.003, 0.3)
 
 
 def draw(

@@ -93,7 +93,7 @@ def scene(
     kind: str,
     size: Sequence[int],
     photos: Sequence[Path | str],
-    textures: Sequence[str],
+    textures: Sequence[Path | str],
 ) -> np.ndarray:
     """``photos`` and ``textures`` are files, or the names of scikit-image's pictures."""
     if kind == "photograph":

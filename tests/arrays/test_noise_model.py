@@ -37,7 +37,7 @@ def test_sparse_counts_keep_their_flux(calibrated, random):
     counts = random.poisson(clean)
     counts = counts * random.normal(1, 0.03, clean.shape) if calibrated else counts.astype("u2")
     result = vtv.denoise(counts)
-    assert result.sum() == pytest.approx(counts.sum(), rel=0.01)
+    assert abs(result.sum() / counts.sum() - 1) < 0.01
     assert gain(result, counts, clean) > (12 if calibrated else 0)
 
 
@@ -147,7 +147,4 @@ def test_lost_flux_returns_where_it_was_lost_and_not_to_black(random):
     before = torch.tensor(random.poisson(3.0 * (RADIUS < 40))[None] * 1.0)
     after = torch.tensor(2.4 * (RADIUS < 40))[None]
     result = after + lost_flux(before, after)
-    assert (
-        result.sum() == pytest.approx(before.sum(), rel=0.005)
-        and result[0, RADIUS > 41].max() < 0.01
-    )
+    assert abs(result.sum() / before.sum() - 1) < 0.005 and result[0, RADIUS > 41].max() < 0.01

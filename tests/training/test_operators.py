@@ -178,8 +178,10 @@ def test_pairs_of_two_resolutions(tmp_path):
     close(F.avg_pool2d(batch["clean"], 3), batch["degraded"])
     module = RestorationModule({"denoiser": "gray-small", "iterations": 2})
     trainer(tmp_path, max_epochs=1, callbacks=[ExportWeights()]).fit(module, data)
-    large = vtv.reconstruct(torch.rand(8, 8), Downsample(3), model=tmp_path / "weights.safetensors")
-    assert large.shape == (24, 24)
+    large = vtv.reconstruct(
+        torch.rand(12, 12), Downsample(3), model=tmp_path / "weights.safetensors"
+    )
+    assert large.shape == (36, 36)
     with pytest.raises(ValueError, match="Downsample by their ratio"):
         RestorationData(*folders, patch_size=16).setup()
     with pytest.raises(ValueError, match="multiple of the factor 3"):

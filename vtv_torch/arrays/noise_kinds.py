@@ -20,6 +20,7 @@ _UNDER_JPEG = 1.5  # times its errors: stronger noise is the meter's to remove, 
 _OF_A_CAMERA = 0.6  # the fineness of its grain, at most
 _RELATED = 0.5  # the least correlation of channels that are restored as their principal components
 _EMPTY = 0.01  # a channel with less of the strongest noise than this is empty
+_ROUNDING = 1e-6  # of the range: so little is the rounding of float32
 _WEAKER = 0.6  # on σ
 _CLIPPED = 0.001  # of the values
 _LEVELS = 256  # a picture with more has not come straight from a JPEG
@@ -48,7 +49,7 @@ def _as_white(image: Tensor, fits: list[WhiteNoise | None], period: int) -> list
     """With a constant, a linear and a quadratic variance; and the best, varying over the frame."""
     shapes = [[*(x for _, x in fit.curves()), fit.curve()] for fit in fits if fit]
     levels = [fit.level(fit.curve()) for fit in fits if fit]
-    if not all(fits) or min(levels) < _EMPTY * max(levels):
+    if not all(fits) or min(levels) < max(_EMPTY * max(levels), _ROUNDING):
         return [None] * 4
     common = NoiseModel(image.new_zeros(()), period=period)
     if period > 1:
@@ -98,9 +99,8 @@ def _whole_cells(image: Tensor, period: int) -> Tensor:
 
 def _principal(planes: Tensor) -> Tensor:
     """The rotation of ``(C, H, W)`` into the principal components of its gradients."""
-    details = torch.cat([planes.diff(dim=axis).flatten(1) for axis in (1, 2)], 1).nan_to_num(
-        0, 0, 0
-    )
+    details = torch.cat([planes.diff(dim=axis).flatten(1) for axis in (1, 2)], 1)
+    details = details.nan_to_num(0, 0, 0)
     axes = torch.linalg.eigh((details @ details.T).double())[1].flip(1).T
     return (axes * axes.sum(1, keepdim=True).sign().add(0.5).sign()).to(planes)
 

@@ -167,9 +167,12 @@ class Scale(NamedTuple):
         before: Tensor,
         after: Tensor,
         kept: np.ndarray | None,
-        keeps_flux: bool = False,
+        with_flux: tuple[Any, ...] | None = None,
     ) -> None:
-        """What is nodata, is `kept`, or was left alone by the layer stays exact in any type."""
+        """What is nodata, is `kept`, or was left alone by the layer stays exact in any type.
+
+        With a window ``with_flux``, local sums are restored, and only that window is written.
+        """
         values, holes, nodata = part.source, part.holes, either(part.nodata)
         if self.tone is None:
             restored = after.double().mul_(self.span).add_(self.range.black)
@@ -180,7 +183,7 @@ class Scale(NamedTuple):
         keep = keep if nodata is None else keep | nodata
         keep = keep if kept is None else keep | (kept if holes is None else kept & ~holes)
         restored.clamp_(*self.limits)
-        if keeps_flux:
+        if with_flux:
             skipped = either(holes, nodata, kept)
             source = as_double(values if skipped is None else np.where(skipped, np.nan, values))
             pair = (x.sub(self.limits[0]).div_(self.span).float() for x in (source, restored))
@@ -191,4 +194,4 @@ class Scale(NamedTuple):
             mark = values.flat[np.argmax(np.broadcast_to(nodata, values.shape))]
             if not ((values == mark) & ~nodata).any():  # what lies under a mask may be no mark
                 np.copyto(result, values, "unsafe", result == mark)
-        part.target[...] = result
+        part.target[with_flux or ...] = result[with_flux or ...]

@@ -33,9 +33,8 @@ class NoiseCurve(NamedTuple):
         x = values - self.dark
         if self.power == 1:
             return 2 * x / (self.variance(values).sqrt() + self.read**0.5)
-        return (x.clamp_min(0) * (self.gain / self.read)).log1p() / self.gain + x.clamp_max(
-            0
-        ) / self.read
+        above, below = x.clamp_min(0), x.clamp_max(0)
+        return (above * (self.gain / self.read)).log1p() / self.gain + below / self.read
 
     def unstabilised(self, steady: Tensor) -> Tensor:
         above = steady.clamp_min(0)

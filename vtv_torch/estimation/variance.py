@@ -15,9 +15,7 @@ from .noise_curve import NoiseCurve
 
 _SIDE = 6  # of a patch, at least
 _MOST_PATCHES, _LEAST_PATCHES = 12_000, 24
-_CELL = (
-    24  # the squares of a chessboard, each of whose colours is measured in the other's components
-)
+_CELL = 24  # pixels: a chessboard's squares. Each colour is measured in the other's components.
 _PRIOR = 0.01  # the weight of a smooth scene among the patches, as a share of one
 _SELECTIVITY = 4  # the power by which a patch's weight falls with its strong components
 _CLIP = 4.0  # variances, beyond which a patch's weak components hold an edge or an outlier
@@ -93,9 +91,8 @@ class WhiteNoise(NamedTuple):
         gain, read = float(top * (1 - lines[line, 0]) / extent), float(top * lines[line, 0])
         if not gain:
             return float(score.min()), NoiseCurve(0.0, read**power, float(self.brightness[0]))
-        below = min(0.8 * read / gain, 0.2 * extent) * bool(
-            dark == self.brightness[0]
-        )  # darker pixels
+        # The line goes on under the darkest range, for pixels that are darker than its mean.
+        below = min(0.8 * read / gain, 0.2 * extent) if dark == self.brightness[0] else 0.0
         return float(score.min()), NoiseCurve(gain, read - gain * below, float(dark) - below, power)
 
 

@@ -19,7 +19,7 @@ from ..image import Image, Pixels, either
 from ..models import FOR_WHITE_NOISE, Solver, load_model
 from ..noise import Estimator
 from ..profile import NoiseModel
-from ..tiles import Tiler, Window, each_tile
+from ..tiles import WHOLE, Tile, Tiler, Window, each_tile
 from .base import Method, has_data
 from .whitening import denoised
 
@@ -64,12 +64,14 @@ class Denoising(Method):
 
         tiles = tiler.cut(image.size, self.tiling(noise), holes, image.nodata)
         restore, kept = self._restorer(moved(noise, tiler.device)), scale.kept(image.source)
-        for window, before, after in each_tile(restore, tiles, read, tiler.device, finite=True):
+        # The flux is restored from local sums, which need the halo too.
+        wide = [Tile(x.source, WHOLE.keep, x.source) for x in tiles] if noise.keeps_flux else tiles
+        results = each_tile(restore, wide, read, tiler.device, finite=True)
+        for tile, (window, before, after) in zip(tiles, results, strict=True):
             part = image.replace(holes=holes).cut(window)
-            scale.write(
-                part, before, after, None if kept is None else kept[window], noise.keeps_flux
-            )
-            report.current().advance(before[0].numel())
+            padding = None if kept is None else kept[window]
+            scale.write(part, before, after, padding, tile.keep if noise.keeps_flux else None)
+            report.current().advance(image.cut(tile.target).count() // image.colors)
         # A meter has no one level, and a layer trained on pairs only a nominal one.
         has_level = not (self.estimator.layer.trained_sigma or self.estimator.finds_any)
         if has_level and isinstance(noise.level, Tensor):

@@ -11,10 +11,7 @@ from ...solver.holes import fill_holes
 from ..models import FOR_ANY_NOISE, Solver, load_model
 from ..profile import NoiseModel
 
-_SPANS = (
-    5.0,
-    100.0,
-)  # from black to white in standard deviations, within which the models were trained
+_SPANS = 5.0, 100.0  # from black to white in standard deviations, as the models were trained
 _PILOT = 1.5  # pixels: the width of the Gaussian under which a pixel's brightness is read
 _QUIETEST = 0.03  # the least share of the transform's variance that a pixel is given
 _FOR_THE_MEAN = 2.0  # pixels: the width over which the mean that the transform lost returns
@@ -132,7 +129,8 @@ def _stabilised(
     clean = clean.clamp(steady - reach, steady + reach)
     removed = (steady - clean) / variance.sqrt()
     clean += spectral_peaks(removed if seen is None else removed * seen) * variance.sqrt()
-    result = _each(curves, "unstabilised", clean)
+    # The inverse of a logarithm would overflow far above the data.
+    result = _each(curves, "unstabilised", clean.minimum(steady.amax((1, 2), True) + _REACH))
     if is_curved:  # the transform is concave, so the variance that was removed has lowered the mean
         linear = (steady - clean) * _each(curves, "variance", result).sqrt()
         result = result + _blurred(f - result - linear, _FOR_THE_MEAN)

@@ -18,7 +18,7 @@ from ... import report
 from ...image import Pixels
 from ...models import FOR_WHITE_NOISE, Solver, load_model
 from ...ranges import Scale
-from ...tiles import Tiler, Window, each_tile
+from ...tiles import WHOLE, Tiler, Window, each_tile
 from . import slab_dct, slice_similarity
 from .volume_noise import View, VolumeNoise
 
@@ -162,5 +162,6 @@ def fuse_views(
         # A slice at a time, since a block's copy is large.
         for z, plane in enumerate(image.cut(window).each(1)):
             plane = plane.replace(source=plane.target[..., : image.colors], holes=None)
-            scale.write(plane, before[:, z], after[:, z], scale.kept(plane.source), checks)
+            inside = WHOLE.keep if checks else None
+            scale.write(plane, before[:, z], after[:, z], scale.kept(plane.source), inside)
         report.current().advance(before[0].numel())
