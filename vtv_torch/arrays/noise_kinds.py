@@ -21,6 +21,7 @@ _OF_A_CAMERA = 0.6  # the fineness of its grain, at most
 _RELATED = 0.5  # the least correlation of channels that are restored as their principal components
 _EMPTY = 0.01  # a channel with less of the strongest noise than this is empty
 _ROUNDING = 1e-6  # of the range: so little is the rounding of float32
+_HEADROOM = 1.5  # white is at most this many times the brightest parts of a dark picture
 _WEAKER = 0.6  # on σ
 _CLIPPED = 0.001  # of the values
 _LEVELS = 256  # a picture with more has not come straight from a JPEG
@@ -51,7 +52,8 @@ def _as_white(image: Tensor, fits: list[WhiteNoise | None], period: int) -> list
     levels = [fit.level(fit.curve()) for fit in fits if fit]
     if not all(fits) or min(levels) < max(_EMPTY * max(levels), _ROUNDING):
         return [None] * 4
-    common = NoiseModel(image.new_zeros(()), period=period)
+    top = min(1.0, _HEADROOM * max(bulk(image.numpy())[1], *levels))
+    common = NoiseModel(image.new_zeros(()), period=period, top=top)
     if period > 1:
         planes = F.pixel_unshuffle(_whole_cells(image, period), period)
         common = common._replace(model=FOR_WHITE_NOISE.gray, basis=_principal(planes))

@@ -26,6 +26,7 @@ class NoiseModel(NamedTuple):
     # Its rows are the components of a mosaic's sites; or of RGB, each with an offset last.
     basis: Tensor | None = None
     parts: tuple["NoiseModel", ...] = ()  # for those of RGB, in the place of ``level``
+    top: float = 1.0  # the brightness that the curves take to white
     keeps_flux: bool = False  # whether the mean that the model has removed is given back
 
     @property

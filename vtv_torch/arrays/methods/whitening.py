@@ -115,7 +115,7 @@ def _stabilised(
         variance = variance.clamp_min(_QUIETEST)
     if noise.varies and min(f.shape[1:]) > 2:
         variance = variance * _local_variance(steady, variance)
-    ends = _each(curves, "stabilised", torch.arange(2, device=f.device).to(f).expand(len(f), 1, 2))
+    ends = _each(curves, "stabilised", f.new_tensor([0, noise.top]).expand(len(f), 1, 2))
     black, span = ends[..., :1], ends.diff().mean().clamp(*_SPANS)
     sigma, unit = strength * variance.mean(0, keepdim=True).sqrt() / span, (steady - black) / span
     sigma = sigma.expand(-1, *f.shape[1:]) if sigma.numel() > 1 else sigma
