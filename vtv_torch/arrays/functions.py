@@ -75,8 +75,8 @@ def denoise(
         stripes: Find offsets of whole rows or columns, and remove them first.
         rician: The image is a magnitude, as in MRI. Also remove the bias that its noise leaves in
             the dark. ``sigma`` is then that of the real and the imaginary part.
-        bayer: Whether the image is a colour mosaic, whose four planes are then restored apart.
-            ``None`` detects one.
+        bayer: Whether the image is a Bayer mosaic, whose pattern is then kept. ``None`` detects
+            any colour mosaic with a period of 2 to 6.
         tile: The side of the overlapping tiles that a larger picture is cut into. By default it is
             1008, and on a CUDA device what fits its memory.
         device: Where the tiles are restored, such as ``"cuda"``. By default that is a tensor's own
@@ -142,7 +142,7 @@ def deblur(
 ) -> Image:
     """Remove blur and noise. The other arguments are those of `denoise` and `inpaint`.
 
-    Data with no negative values give a result with none, and the flux is kept. Zero fill,
+    Data with no negative values give a result with none, and objects keep their flux. Zero fill,
     transparent pixels, clipped highlights, hot pixels and dead rows are found, and do not ring.
 
     Args:
@@ -154,8 +154,9 @@ def deblur(
         sigma: The level of white noise, in the image's units. ``None`` measures how the noise
             grows with brightness, and counts JPEG compression as noise; ``"auto"`` does not.
         model: By default ``gray-deblur`` or ``color-deblur``, and Richardson–Lucy with total
-            variation for a volume or a picture that is mostly dark. A layer, such as ``"deblur"``
-            or ``"fixed"``, takes the kernel for exact and the noise for white, and has no bound.
+            variation for a volume or a picture that is mostly dark, unless the other fits a crop
+            better. A layer, such as ``"deblur"`` or ``"fixed"``, takes the kernel for exact and the
+            noise for white, and has no bound.
         kernel_as_is: Otherwise an origin in the corner is moved to the middle, and a measured
             bead is centred and loses its background, each with a warning.
         spacing: For a 3-D kernel, the voxel's sides ``(dz, dy, dx)``.

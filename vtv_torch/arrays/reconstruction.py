@@ -47,12 +47,12 @@ def reconstruct(
         operator: One of `operators`, or a deepinv ``LinearPhysics``.
         sigma: The noise in the data, in their units: a number, or one for each sample. 0 means
             exact data. ``None`` believes a deepinv physics' ``noise_model``, and otherwise finds
-            it.
+            the level.
         strength: A factor on the prior's weight.
         model: A `PlugAndPlay`, a file of one, or ``"demosaic"``; or any denoiser that it takes,
-            which by default is ``color`` for an RGB image and otherwise ``gray``.
-            ``"fixed"``, or any other layer that was not
-            trained only to denoise, is called with the operator and minimises its energy.
+            which by default is ``color`` for an RGB image and otherwise ``gray``. ``"fixed"``, or
+            any other layer that was not trained only to denoise, is called with the operator and
+            minimises its energy.
         bounds: ``(low, high)`` on the result. Either may be ``None``.
         device: Where to solve, such as ``"cuda"``; by default where the data lie. An operator that
             is a module is copied there, and stays where it is itself.

@@ -13,9 +13,8 @@ from torch import Tensor
 from .planes import by_plane
 
 _MODE = "periodization"  # in which the transforms are orthogonal
-# The low-pass filters of the two trees: Abdelnour and Selesnick's nearly symmetric one for the
-# first level, one sample apart, and Kingsbury's quarter-shift one for the rest, half a sample
-# apart.
+# The low-pass filters of the two trees. The first level has Abdelnour and Selesnick's, one sample
+# apart. The others have Kingsbury's quarter-shift filter, half a sample apart.
 _A, _B, _C = 0.08838834764832, 0.69587998903400, 0.01122679215254
 _FIRST = (0, -_A, _A, _B, _B, _A, -_A, _C, _C, 0), (_C, _C, -_A, _A, _B, _B, _A, -_A, 0, 0)
 _Q = 0.03516384, 0, -0.08832942, 0.23389032, 0.76027237, 0.58751830, 0, -0.11430184, 0, 0
