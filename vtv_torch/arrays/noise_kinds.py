@@ -24,11 +24,24 @@ _ROUNDING = 1e-6  # of the range: so little is the rounding of float32
 _HEADROOM = 1.5  # white is at most this many times the brightest parts of a dark picture
 _WEAKER = 0.6  # on σ
 _CLIPPED = 0.001  # of the values
-_LEVELS = 256  # a picture with more has not come straight from a JPEG
+_LEVELS = 256  # a picture with more is no drawing, and has not come straight from a JPEG
+_TRACE = 1e-5  # of the range
+
+
+def _has_few_levels(image: Tensor) -> bool:
+    some = image[:, :: max(1, image.numel() // 250_000)]
+    return len(np.unique(some[some.isfinite()].numpy())) <= _LEVELS
 
 
 def statistics_of(image: Tensor) -> NoiseStatistics:
     """For the meter, of ``(1 or 3, H, W)`` in which NaN is missing."""
+    if not _has_few_levels(image):
+        # The meter takes blocks with no diagonal detail for a drawing. With so many levels they are
+        # a compressed scan's, so all but constant areas get a trace of such detail.
+        highest, lowest = (k * F.max_pool2d(k * image, 4, ceil_mode=True) for k in (1, -1))
+        varies = (highest > lowest).repeat_interleave(2, 1).repeat_interleave(2, 2)
+        corners = (image := image.clone())[:, ::2, ::2]
+        corners += _TRACE * varies[:, : corners.shape[1], : corners.shape[2]]
     missing = image.isnan()[None]
     mask = ~missing if missing.any() else None
     return noise_statistics(image[None].masked_fill(missing, 0), mask, len(image) == 3)
@@ -157,9 +170,8 @@ def find_noise(
     if (repeats := enlargement.repetition(middle)) > 1:
         note("its pixels are repeated, so it is restored at its first size")
         return _weighed(enlargement.without_repeats(middle)[0])._replace(repeats=repeats)
-    statistics, some = statistics_of(bands), middle[:, ::2, ::2]
-    is_bytes = len(np.unique(some[some.isfinite()].numpy())) <= _LEVELS
-    steps = jpeg.find_coarse(middle) if is_bytes else None
+    statistics = statistics_of(bands)
+    steps = jpeg.find_coarse(middle) if _has_few_levels(middle) else None
     if steps is not None and _reading(statistics, is_color).mean() < _UNDER_JPEG * steps.sigma:
         note("it is a coarse JPEG, whose blocks and ringing are removed")
         steps = steps._replace(top=steps.top + corner[0], left=steps.left + corner[1])

@@ -97,7 +97,7 @@ class Row(NamedTuple):
     applies: Callable[[Case], Any]
     method: Any  # a solver is built from the case, and a wrapper from the method so far
     words: str
-    override: tuple[str, Pair | str | bool] | None = None  # the argument, if it was not asked for
+    override: tuple[str, Pair | str | bool | None] | None = None  # the argument, if it was not asked for
 
 
 def _denoising(x: Case) -> Method:
@@ -150,7 +150,7 @@ WRAPPERS = (
         lambda x: x.profile.scale.padding is not None,
         None,
         "areas of the value {padding:g} are padding, which stays as it is",
-        ("", False),
+        ("", None),
     ),
     Row(
         lambda x: x.profile.scale.tone is not None,
