@@ -20,7 +20,7 @@ from torch import Tensor
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
 from benchmarks.simulation.draws import Sources, draw
-from benchmarks.simulation.scenes import KINDS, drawing, log_uniform, scene
+from benchmarks.simulation.scenes import KINDS, ct_slice, drawing, log_uniform, raw_frame, scene
 from vtv_torch.arrays import noise_kinds
 from vtv_torch.arrays.methods import Denoising
 from vtv_torch.arrays.planning import cases_of
@@ -33,9 +33,10 @@ from vtv_torch.estimation import evidence
 FIRST_SEED = 10**6  # apart from the draws that the benchmarks score
 FORMS = {"gray": ["grey"], "mosaic": ["mosaic"], "color": ["colour"] * 2 + ["tinted", "stains"]}
 PAIRS = {"gray": ["FMD/validate"], "color": ["SIDD/train", "SIDD/validate", "PolyU"]}
-# The shares of real pairs and of clean pictures. The rest are draws.
-SHARES = {"gray": (0.03, 0.2), "color": (0.2, 0.2), "mosaic": (0, 0)}
+# The shares of instruments' pairs and of clean pictures. The rest are draws.
+SHARES = {"gray": (0.05, 0.2), "color": (0.2, 0.2), "mosaic": (0.15, 0)}
 WIDE, TEXTURES = 0.3, 30  # a share of the draws; and a number of photographs
+ALIASED = 0.2  # of the clean pictures, which are halved with no filter
 WEIGHTS = 3.0, 4.0, 1.0  # of a real pair, a clean photograph and a draw
 PERCEPTRONS, UNITS, STEPS = 5, 64, 2000
 JITTER, HEAT = 0.2, 0.6  # on the features, in their own spread; and on the entropy, in dB
@@ -73,9 +74,16 @@ def pair(root: Path, name: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.n
         return case.as_given()[0], case.truth[0].squeeze(), weights * inside, case.span, kind
     if kind == 1 and name == "gray" and random.random() < 0.15:
         noisy = clean = drawing(random, (side, side))
+    elif kind == 0 and name == "gray" and random.random() < 0.5:
+        noisy, clean = ct_slice(
+            random, scene(random, "photograph", (side, side), *sources).mean(-1)
+        )
+    elif kind == 0 and name == "mosaic":
+        noisy, clean = raw_frame(random, scene(random, "photograph", (side, side), *sources))
     elif kind == 1:
         subject = str(random.choice(["photograph", "texture", "print"], p=[0.5, 0.35, 0.15]))
-        image = scene(random, subject, (side, side), *sources)
+        step = 1 + (random.random() < ALIASED)
+        image = scene(random, subject, (step * side, step * side), *sources)[::step, ::step]
         image = image if image.ndim == 3 else image[..., None] * random.uniform(0.6, 1, 3)
         noisy = clean = np.rint(255 * (image.mean(-1) if name == "gray" else image)).astype("u1")
     else:
@@ -103,6 +111,8 @@ def trial(root: Path, name: str, seed: int) -> dict[str, np.ndarray] | None:
     image, axes, _ = Wrapped.of(noisy, *named(noisy, "YXS"[: noisy.ndim]))
     ((channel, _, case),) = cases_of(image, axes, Request("denoise", bayer=None))
     if (channel.colors == 3, case.profile.period > 1) != (name == "color", name == "mosaic"):
+        return None
+    if name == "mosaic" and np.array_equal(noisy, clean):  # no sensor gives that
         return None
     estimator = case.estimator()
     bands = estimator.sample([channel]).bands

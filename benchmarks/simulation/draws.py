@@ -168,9 +168,9 @@ def _noise(
         gain += (kind == "multiplicative") * log_uniform(random, 0.04, 0.4) ** 2
         noise = unit * factor * (read + gain * clean**2) ** 0.5
         words.append(f"{kind} {max(read[0], gain[0]) ** 0.5:.2g}")
-    if kind != "none" and not is_mosaic and random.random() < 0.2 * (1 + is_wide):
-        width = random.uniform(0.5, 1)
-        spread = ndimage.gaussian_filter(noise, (0, width, width, 0))
+    if kind != "none" and not is_mosaic and random.random() < (0.5 if is_wide else 0.2):
+        widths = random.uniform(0.5, 1.4, 2) if is_wide else random.uniform(0.5, 1)
+        spread = ndimage.gaussian_filter(noise, widths, axes=(1, 2))
         if is_wide:  # the noise of filtered back-projection lacks the lowest frequencies too
             spread -= random.random() * ndimage.gaussian_filter(spread, (0, 2, 2, 0))
         noise, words = spread * noise.std() / max(spread.std(), 1e-30), [*words, "grain"]

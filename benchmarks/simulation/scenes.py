@@ -81,6 +81,30 @@ def drawing(random: Random, size: Sequence[int]) -> np.ndarray:
     return kinds[random.integers(3)].astype("u1")
 
 
+def ct_slice(random: Random, photograph: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Noisy and clean, in Hounsfield units from 1024, with tissues in a grey picture's shapes."""
+    shapes = ndimage.gaussian_filter(photograph, random.uniform(1, 3))
+    tissues = random.choice([30, 180, 930, 1050, 1070, 1200, 1500], 6)
+    clean = tissues[np.searchsorted(np.quantile(shapes, np.sort(random.random(5))), shapes)]
+    widths = random.uniform(0.5, 1.1) * random.uniform(0.8, 1.3, 2)  # of the reconstruction kernel
+    clean = ndimage.gaussian_filter(clean + log_uniform(random, 30, 400) * photograph, widths)
+    noise = ndimage.gaussian_filter(random.normal(size=clean.shape), widths)
+    noise -= random.random() * ndimage.gaussian_filter(noise, 2)
+    noise *= log_uniform(random, 5, 40) / noise.std() * (0.7 + 0.6 * field(random, clean.shape, 4))
+    return np.rint(clean + noise).astype(np.int16), clean
+
+
+def raw_frame(random: Random, photograph: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Noisy and clean: a Bayer sensor's linear values above a black level, behind a lens."""
+    light = ndimage.gaussian_filter(photograph**2.2, random.uniform(0.2, 0.7), axes=(0, 1))
+    light *= random.uniform(0.4, 1, 3)
+    colors = (np.indices(light.shape[:2]) + random.integers(2, size=(2, 1, 1))) % 2
+    light = 3800 * np.choose(colors.sum(0), light.transpose(2, 0, 1))
+    gain, black = log_uniform(random, 0.5, 60), random.choice([0, 64, 256])
+    noisy = random.normal(gain * random.poisson(light / gain), 1 + random.uniform(0, 2) * gain)
+    return np.rint(noisy + black).clip(0, 4095).astype(np.uint16), light + black
+
+
 def _cloth(random: Random, size: Sequence[int]) -> np.ndarray:
     y, x = np.indices(size) + 12 * np.stack([field(random, size, 3.5) for _ in range(2)])
     angle, period = random.uniform(0, np.pi), random.uniform(2.5, 8)

@@ -97,7 +97,9 @@ class Row(NamedTuple):
     applies: Callable[[Case], Any]
     method: Any  # a solver is built from the case, and a wrapper from the method so far
     words: str
-    override: tuple[str, Pair | str | bool | None] | None = None  # the argument, if it was not asked for
+    override: tuple[str, Pair | str | bool | None] | None = (
+        None  # the argument, if it was not asked for
+    )
 
 
 def _denoising(x: Case) -> Method:
