@@ -9,6 +9,7 @@ import functools
 import multiprocessing
 import sys
 import warnings
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -29,17 +30,22 @@ from vtv_torch.arrays.tiles import Tiler
 from vtv_torch.arrays.wrapping import Wrapped, named
 from vtv_torch.common.defaults import SHIPPED
 from vtv_torch.estimation import evidence
+from vtv_torch.training import simulator
+from vtv_torch.training.draws import seeded
 
 FIRST_SEED = 10**6  # apart from the draws that the benchmarks score
 FORMS = {"gray": ["grey"], "mosaic": ["mosaic"], "color": ["colour"] * 2 + ["tinted", "stains"]}
 PAIRS = {"gray": ["FMD/validate"], "color": ["SIDD/train", "SIDD/validate", "PolyU"]}
 # The shares of instruments' pairs and of clean pictures. The rest are draws.
-SHARES = {"gray": (0.05, 0.2), "color": (0.2, 0.2), "mosaic": (0.15, 0)}
+SHARES = {"gray": (0.07, 0.2), "color": (0.3, 0.18), "mosaic": (0.15, 0)}
 WIDE, TEXTURES = 0.3, 30  # a share of the draws; and a number of photographs
+GRAINY = {"gray": 0.0, "mosaic": 0.0, "color": 0.15}  # of the draws, which must have a grain
 ALIASED = 0.2  # of the clean pictures, which are halved with no filter
-WEIGHTS = 3.0, 4.0, 1.0  # of a real pair, a clean photograph and a draw
-PERCEPTRONS, UNITS, STEPS = 5, 64, 2000
-JITTER, HEAT = 0.2, 0.6  # on the features, in their own spread; and on the entropy, in dB
+PERCEPTRONS, UNITS = 8, 96
+# The steps; the jitter on the features, in their own spread; and the weight of a clean picture.
+FITS = {"gray": (6000, 0.15, 4.0), "mosaic": (3000, 0.3, 0.0), "color": (3000, 0.4, 1.0)}
+OF_A_PAIR = 3.0  # the weight of an instrument's pair, beside that of a draw
+HEAT = 0.6  # on the entropy, in dB
 HARMLESS = 10 ** (-45 / 10)  # a squared error that a clean picture may have at little cost
 HARM = 3.0  # the further weight of a loss against the input
 
@@ -65,7 +71,9 @@ def pair(root: Path, name: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.n
         form, largest = str(random.choice(FORMS[name])), 320 if seed % 4 == 0 else 160
         is_raw = name == "mosaic" and random.random() < 0.5  # most mosaics are photographs
         largest, kinds = largest + 96 * is_raw, ["photograph"] if is_raw else KINDS
-        case = draw(seed, sources, form, largest, random.random() < WIDE, kinds)
+        is_wide, word = random.random() < WIDE, "grain" * (random.random() < GRAINY[name])
+        cases = (draw(n, sources, form, largest, is_wide, kinds) for n in count(seed, 10**10))
+        case = next(x for x in cases if word in x.words)
         # Half of the weight goes by the noise, or a lamp's would hide that of all the rest.
         variance = case.variance.at(case.truth[0]).squeeze() + 1e-30
         even = 1 / (variance + np.quantile(variance, 0.8))
@@ -74,12 +82,18 @@ def pair(root: Path, name: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.n
         return case.as_given()[0], case.truth[0].squeeze(), weights * inside, case.span, kind
     if kind == 1 and name == "gray" and random.random() < 0.15:
         noisy = clean = drawing(random, (side, side))
-    elif kind == 0 and name == "gray" and random.random() < 0.5:
+    elif kind == 0 and name == "gray" and random.random() < 0.6:
         noisy, clean = ct_slice(
             random, scene(random, "photograph", (side, side), *sources).mean(-1)
         )
     elif kind == 0 and name == "mosaic":
         noisy, clean = raw_frame(random, scene(random, "photograph", (side, side), *sources))
+    elif kind == 0 and name == "color" and random.random() < 0.6:
+        light = torch.from_numpy(scene(random, "photograph", (side, side), *sources))
+        with seeded(0, seed):
+            shots = simulator.camera(light.movedim(-1, 0).float())
+        clean, noisy = (255 * x.movedim(0, -1).numpy() for x in shots)
+        noisy = np.rint(noisy).clip(0, 255).astype("u1")
     elif kind == 1:
         subject = str(random.choice(["photograph", "texture", "print"], p=[0.5, 0.35, 0.15]))
         step = 1 + (random.random() < ALIASED)
@@ -148,12 +162,13 @@ def loss_of(outputs: Tensor, batch: dict[str, Tensor], heat: float = 0.0) -> Ten
     chances = (scores - 1e4 * (1 - possible)).softmax(-1)
     # The entropy and the further weight keep a description that starts badly in the training.
     losses = (chances + heat / 10 * possible) * costs + heat * chances * (chances + 1e-9).log()
-    return losses.sum(-1) * torch.tensor(WEIGHTS)[batch["kind"].long()]
+    return losses.sum(-1) * batch["weight"]
 
 
-def fit(trials: dict[str, Tensor]) -> dict[str, Tensor]:
+def fit(trials: dict[str, Tensor], steps: int, jitter: float, of_clean: float) -> dict[str, Tensor]:
     """Each perceptron draws its own batches. A tenth of the pictures is held out."""
     torch.manual_seed(0)
+    trials = trials | {"weight": torch.tensor([OF_A_PAIR, of_clean, 1])[trials["kind"].long()]}
     features, held = trials["features"].nan_to_num(), len(trials["noise"]) // 10
     sizes, learned = (features.shape[1], UNITS, UNITS, 2 * trials["terms"].shape[1]), {}
     for k, name in enumerate(("first", "second", "last")):
@@ -161,11 +176,11 @@ def fit(trials: dict[str, Tensor]) -> dict[str, Tensor]:
         learned[f"{name}_bias"] = torch.zeros(PERCEPTRONS, 1, sizes[k + 1])
     weights = learned | {"mean": features.mean(0), "spread": features.std(0) + 0.05}
     optimizer = torch.optim.AdamW([x.requires_grad_() for x in learned.values()], weight_decay=0.2)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 6e-3, STEPS)
-    for _ in range(STEPS):
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 6e-3, steps)
+    for _ in range(steps):
         chosen = torch.randint(held, len(features), (PERCEPTRONS, 256))
-        jitter = JITTER * weights["spread"] * torch.randn(*chosen.shape, sizes[0])
-        outputs = evidence.weigh(features[chosen] + jitter, weights)
+        moves = jitter * weights["spread"] * torch.randn(*chosen.shape, sizes[0])
+        outputs = evidence.weigh(features[chosen] + moves, weights)
         optimizer.zero_grad()
         loss_of(outputs, {key: x[chosen] for key, x in trials.items()}, HEAT).mean().backward()
         optimizer.step()
@@ -179,12 +194,14 @@ def fit(trials: dict[str, Tensor]) -> dict[str, Tensor]:
     return {key: x.detach() for key, x in weights.items()}
 
 
-def main(root: Path, name: str, count: int) -> None:
+def main(root: Path, name: str, pictures: int) -> None:
     with multiprocessing.Pool() as pool:
-        seeds = range(FIRST_SEED, FIRST_SEED + count)
+        seeds = range(FIRST_SEED, FIRST_SEED + pictures)
         found = [x for x in pool.map(functools.partial(trial, root, name), seeds, 8) if x]
     trials = {key: torch.from_numpy(np.stack([x[key] for x in found])) for key in found[0]}
-    safetensors.torch.save_file(fit(trials), SHIPPED / "evidence" / f"{name}.safetensors")
+    safetensors.torch.save_file(
+        fit(trials, *FITS[name]), SHIPPED / "evidence" / f"{name}.safetensors"
+    )
 
 
 if __name__ == "__main__":

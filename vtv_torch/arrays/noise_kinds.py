@@ -13,7 +13,7 @@ from ..estimation.variance import WhiteNoise, fit_white
 from . import report
 from .models import FOR_A_CAMERA, FOR_ANY_NOISE, FOR_WHITE_NOISE, load_model
 from .profile import NoiseModel
-from .ranges import bulk
+from .ranges import bulk, byte_range
 
 _TONES = np.array([0.1, 0.3, 0.6])  # at which the meter is read
 _UNDER_JPEG = 1.5  # times its errors: stronger noise is the meter's to remove, with the blocks
@@ -147,9 +147,13 @@ def _weighed(
 
 
 def checked(noise: NoiseModel, image: Tensor) -> NoiseModel:
-    """It keeps its flux, unless clipping has shifted its colours' means, which the meter undoes."""
+    """It keeps its flux, unless it is a photograph in 8 bits whose noise was clipped at black.
+
+    That has lifted the means of its colours, which the meter has learned to undo.
+    """
     undoes = len(image) == 3 and isinstance(noise.level, NoiseStatistics)
-    is_clipped = undoes and ((image == 0) | (image == 1)).float().mean() > _CLIPPED
+    values = image[:, ::4, ::2].numpy()
+    is_clipped = undoes and np.mean(values == 0) > _CLIPPED and byte_range(values, None)
     return noise._replace(keeps_flux=not is_clipped)
 
 
