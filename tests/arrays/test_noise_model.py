@@ -61,6 +61,13 @@ def test_a_mosaic_with_a_period_of_six(random):
     assert gain(vtv.denoise(noisy), noisy, clean) > 3
 
 
+def test_the_faint_pattern_that_demosaicing_leaves_is_no_mosaic(random):
+    clean = 30 + 60 * np.kron(FACE, np.ones((2, 2)))
+    noisy = clean + grain(random, clean.shape, 12) + np.tile([[0, 0.4], [0.4, 0.1]], FACE.shape)
+    assert vtv.measure_noise(noisy).channels[0].period == 1
+    assert gain(vtv.denoise(noisy), noisy, clean) > 4
+
+
 def test_unrelated_stains_are_as_clean_as_apart(random):
     clean = np.dstack(
         [

@@ -11,7 +11,9 @@ _SIDES = _WHOLE, 8 * _WHOLE
 _PIXELS, _LEAST_SIDE = 250_000, 24  # in the blocks of each size; and of a plane
 _RING = 3, 5  # the distances at which a carrier is compared, in the block's own frequencies
 _SIGNIFICANT = 4.0  # times the greatest power there
-_FAINT = 3e-4  # of all power: a sensor's own pattern is fainter, and goes with its noise
+# The least shares of all power, in one carrier and in all. A sensor's own pattern, or what
+# demosaicing leaves, is fainter, and goes with the noise.
+_OF_ONE, _OF_ALL = 3e-4, 0.01
 _MOST = 0.97  # of the carriers' power, which the shortest period must explain
 
 
@@ -47,7 +49,7 @@ def _carriers(power: Tensor, period: int, h: int, w: int) -> np.ndarray:
     ring = np.maximum.outer(abs(offsets), abs(offsets)) >= _RING[0]
     own = near[..., _RING[1], _RING[1]]
     own[0, 0] = 0
-    return own * (own > _SIGNIFICANT * near[..., ring].max(-1) + _FAINT)
+    return own * (own > _SIGNIFICANT * near[..., ring].max(-1) + _OF_ONE)
 
 
 def lattice_period(plane: np.ndarray) -> int:
@@ -63,4 +65,5 @@ def lattice_period(plane: np.ndarray) -> int:
         for period in _PERIODS:
             peaks = _carriers(power, period, h, w)
             found[period] += peaks.sum() * (peaks[1:].any() and peaks[:, 1:].any())
-    return min((x for x in found if found[x] > _MOST * max(found.values())), default=1)
+    least = max(_MOST * max(found.values()), _OF_ALL)
+    return min((x for x in found if found[x] > least), default=1)
