@@ -25,7 +25,7 @@ _HEADROOM = 1.5  # white is at most this many times the brightest parts of a dar
 _WEAKER = 0.6  # on σ
 _CLIPPED = 0.001  # of the values
 _LEVELS = 256  # a picture with more is no drawing, and has not come straight from a JPEG
-_TRACE = 1e-5  # of the range
+_TRACE, _UNREAD = 1e-5, 0.1  # of the range; and of the flat blocks' detail
 
 
 def _has_few_levels(image: Tensor) -> bool:
@@ -33,18 +33,27 @@ def _has_few_levels(image: Tensor) -> bool:
     return len(np.unique(some[some.isfinite()].numpy())) <= _LEVELS
 
 
-def statistics_of(image: Tensor) -> NoiseStatistics:
-    """For the meter, of ``(1 or 3, H, W)`` in which NaN is missing."""
-    if not _has_few_levels(image):
-        # The meter takes blocks with no diagonal detail for a drawing. With so many levels they are
-        # a compressed scan's, so all but constant areas get a trace of such detail.
-        highest, lowest = (k * F.max_pool2d(k * image, 4, ceil_mode=True) for k in (1, -1))
-        varies = (highest > lowest).repeat_interleave(2, 1).repeat_interleave(2, 2)
-        corners = (image := image.clone())[:, ::2, ::2]
-        corners += _TRACE * varies[:, : corners.shape[1], : corners.shape[2]]
+def _statistics(image: Tensor) -> NoiseStatistics:
     missing = image.isnan()[None]
     mask = ~missing if missing.any() else None
     return noise_statistics(image[None].masked_fill(missing, 0), mask, len(image) == 3)
+
+
+def statistics_of(image: Tensor) -> NoiseStatistics:
+    """For the meter, of ``(1 or 3, H, W)`` in which NaN is missing.
+
+    The meter takes blocks with no diagonal detail for a drawing, and reads no noise. With many
+    levels they are a compressed scan's, so all but constant areas then get a trace of such detail.
+    """
+    found = _statistics(image)
+    is_read = _reading(found, len(image) == 3).max() > _UNREAD * found.level.item()
+    if is_read or _has_few_levels(image):
+        return found
+    highest, lowest = (k * F.max_pool2d(k * image, 4, ceil_mode=True) for k in (1, -1))
+    varies = (highest > lowest).repeat_interleave(2, 1).repeat_interleave(2, 2)
+    corners = (image := image.clone())[:, ::2, ::2]
+    corners += _TRACE * varies[:, : corners.shape[1], : corners.shape[2]]
+    return _statistics(image)
 
 
 def _meter(statistics: NoiseStatistics, is_color: bool) -> Any:

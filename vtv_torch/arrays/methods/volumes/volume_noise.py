@@ -30,7 +30,7 @@ _RUN = 4 * SAMPLE  # values in the slices that one task measures
 _VISIBLE = 0.01  # of the range: fainter differences between slices may be the scene's own
 _BINS = 12  # of brightness
 _ALIKE = 1.3  # slices whose levels are within this factor of the median count as equal
-_SURE = 0.9  # the share of the slices together, under which each is measured by itself
+_SURE = 0.5  # the share of the slices together, under which each is measured by itself
 _SHARED = 0.8  # slices share their noise if the highest frequency has less than this part of it
 
 Slab = tuple[Tensor, Tensor]  # (D, C, H, W): the noisy values, and the same with little noise
@@ -160,8 +160,11 @@ def _find_kind(estimator: Estimator, front: Sequence[Pixels], slices: Sample | N
     if slices is not None:
         with Report().collecting():  # the slices give their own notes
             noise = estimator.measure(slices)
-        is_white = noise.curves and noise.share > _SURE and noise.repeats == 1
-        white = noise.curves[0] if is_white else _white_between_slices([f for f, _ in slabs])
+        # For white noise the meter may tie with a curve, and only a curve serves all views.
+        fit = None if noise.curves or len(slices.bands) > 1 else fit_white(slices.bands[0])
+        curves = [fit.curve()] if fit and fit.is_white() else noise.curves
+        is_white = curves and noise.share > _SURE and noise.repeats == 1
+        white = curves[0] if is_white else _white_between_slices([f for f, _ in slabs])
         varies = bool(is_white) and noise.varies
     if white is not None:
         grid = np.linspace(0, 1, 33) ** 2 * 1.5 + white.dark
