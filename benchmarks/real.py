@@ -120,7 +120,8 @@ def real_noise(data: Data) -> list[Table]:
         f"dB on {data.label('8-bit pairs')}, with no method given the noise level. scikit-image's"
         " non-local means and CBM3D get the level that its `estimate_sigma` finds; the wavelets and"
         " OpenCV run at their defaults. CBM3D is slow, and ran on one set. `CC15` and `FMD/test`"
-        " are test sets; the others guided the models' training. `color-real` was trained on other"
+        " are test sets, though `FMD/test` showed a fault in telling mosaics; the others guided the"
+        " training. `color-real` was trained on other"
         " scenes of SIDD's validation set, and only parts of SIDD, PolyU and FMD are used, so only"
         " `CC15` is comparable with published figures."
     )

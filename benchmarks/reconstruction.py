@@ -219,9 +219,9 @@ def trained(data: Data) -> list[Table]:
         (default, peer), (ours, seconds) = (_run(call, some) for call in calls)
         rows.append([name, f"{default:.2f}", f"{ours:.2f}", f"{seconds / peer:.2f}"])
     method = (
-        "Scored as the inverse problems are. The mosaics take the shipped `demosaic`, and every"
-        f" sixth picture of {data.label('CBSD68')}; neither model was trained on these sets."
-        " The other models are what their configs give in 15 minutes on one core."
+        "Scored as the inverse problems are, but given σ. The mosaics take the shipped `demosaic`,"
+        f" and every sixth picture of {data.label('CBSD68')}; neither model was trained on these"
+        " sets. The other models are what their configs give in 15 minutes on one core."
     )
     return [Table("Trained for an operator", method, rows)]
 
