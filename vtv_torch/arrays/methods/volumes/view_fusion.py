@@ -27,6 +27,7 @@ _ALIGNMENT = math.lcm(slice_similarity.CELL, slab_dct.THICKNESS // 2)
 # Of the noise's energy: what Wiener's filter takes away, and what no square of 16² may exceed.
 _OVER_NOISE, _MUCH = 1.6, 1.35
 _LOCAL, _OF_REMOVED = 6.0, 1.08  # pixels over which a varying level is read; and its factor
+_NEAR = 4  # slices each way that share a map of the noise, so that a block's halo holds them
 _OF_MEANS = 1.15  # on white noise in the mean of a slab, as tuned on scans
 
 
@@ -154,7 +155,9 @@ def fuse_views(
         f, pilot = _read_block(first.cut(window), scale)
         by_slice, spread = noise.spread(window[0], pilot)
         if noise.kind.varies:  # as what the slices alone have lost does
-            lost = ((f - pilot) / (noise.sigma * spread)).square_().mean(0, keepdim=True)
+            lost = ((f - pilot) / (noise.sigma * spread)).square_()
+            near = (lost[max(0, z - _NEAR) : z + _NEAR + 1] for z in range(len(lost)))
+            lost = torch.stack([x.mean(0) for x in near])
             spread = spread * (_OF_REMOVED * smooth(lost, _LOCAL).clamp_min(0.01).sqrt())
         return pilot.movedim(1, 0), f, (by_slice, spread)
 
