@@ -70,8 +70,12 @@ def _reading(statistics: NoiseStatistics, is_color: bool) -> np.ndarray:
 
 def _as_white(image: Tensor, fits: list[WhiteNoise | None], period: int) -> list[NoiseModel | None]:
     """With a constant, a linear and a quadratic variance; and the best, varying over the frame."""
-    shapes = [[*(x for _, x in fit.curves()), fit.curve()] for fit in fits if fit]
-    levels = [fit.level(fit.curve()) for fit in fits if fit]
+    shapes, levels = [], []
+    for fit in filter(None, fits):
+        misfits, fitted = zip(*fit.curves(), strict=True)
+        best = fitted[misfits.index(min(misfits))]
+        shapes.append([*fitted, best])
+        levels.append(fit.level(best))
     if not all(fits) or min(levels) < max(_EMPTY * max(levels), _ROUNDING):
         return [None] * 4
     top = min(1.0, _HEADROOM * max(bulk(image.numpy())[1], *levels))

@@ -97,9 +97,8 @@ class Row(NamedTuple):
     applies: Callable[[Case], Any]
     method: Any  # a solver is built from the case, and a wrapper from the method so far
     words: str
-    override: tuple[str, Pair | str | bool | None] | None = (
-        None  # the argument, if it was not asked for
-    )
+    # The argument, if it was not asked for.
+    override: tuple[str, Pair | str | bool | None] | None = None
 
 
 def _denoising(x: Case) -> Method:
@@ -190,12 +189,16 @@ WRAPPERS = (
 )
 
 
+def _solver_row(case: Case) -> Row:
+    return next(row for row in SOLVERS if row.applies(case))
+
+
 def solver_for(case: Case) -> Any:
-    return next(row for row in SOLVERS if row.applies(case)).method(case)
+    return _solver_row(case).method(case)
 
 
 def choose(case: Case, tiler: Tiler) -> Plan:
-    rows = [next(row for row in SOLVERS if row.applies(case))]
+    rows = [_solver_row(case)]
     if isinstance(method := rows[0].method(case), Denoising):
         rows += [row for row in WRAPPERS if row.applies(case)]
     for row in rows[1:]:
