@@ -89,7 +89,7 @@ class VTVSplitBregman(nn.Module):
         boundary: ``"open"``, where the scene goes on past the frame, or ``"periodic"``.
         filters: A name that `filter_bank` knows, or a tensor ``(m, h, w)``.
         backend: ``"torch"``, ``"fused"`` (CPU kernels), ``"triton"`` (GPU kernels), or ``"auto"``
-            for fused where it can run, and otherwise torch.
+            for the kernels where they can run, and otherwise torch.
         channels: Keep λ and γ for each of this many channels.
         color: Take RGB, and restore it in an opponent colour space, with λ and γ per channel.
         learn_filters: Learn the filters too, for each iteration.
@@ -105,8 +105,9 @@ class VTVSplitBregman(nn.Module):
         isotropic: Shrink each gradient's length, not its components. It has no fused path.
         meter: The number of hidden units of a learned meter, or 0 for none. With one, the layer
             finds the noise itself: at each scale, in each channel and at each brightness.
-        scales: Denoise at this many sizes, each half the last, coarsest first. Without a
-            meter, the smaller sizes run half as many iterations.
+        scales: Denoise at this many sizes, each half the last, coarsest first.
+        coarse_iterations: How many each of the smaller sizes runs. By default as many as the full
+            size with a meter, and half as many without.
         trained_sigma: For a layer that was trained on pairs, and so was never given their σ:
             the one level that it ran at, which ``None`` and ``"auto"`` then stand for.
         trained_range: The values of black and white in the files that it was trained on. The
@@ -179,6 +180,7 @@ class VTVSplitBregman(nn.Module):
         sigma: float | Literal["auto"] | None = None,
         data_range: DataRange = None,
         adaptive: bool = True,
+        coarse_iterations: int | None = None,
     ) -> None:
         arguments: dict[str, Any] = locals() | {"prox": call_checks.name_of_prox(prox)}
         call_checks.check_not_parameters(lam=lam, gamma=gamma, filters=filters)
@@ -598,4 +600,5 @@ def _with_meter(layer: VTVSplitBregman, problem: Problem, noise: Any, record: bo
     if problem.image.numel() == 0:
         return solve(problem, schedule, options, record)
     estimate = estimate._replace(sigma=sigma.mean((-2, -1), keepdim=True))
-    return multiscale.with_subtraction(problem, schedule, estimate, options, record)
+    counts = layer.settings.counts(layer.iterations)
+    return multiscale.with_subtraction(problem, schedule, counts, estimate, options, record)

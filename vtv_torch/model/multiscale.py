@@ -68,16 +68,20 @@ def with_corrections(
 
 
 def with_subtraction(
-    given: Problem, schedule: Parameters, noise: NoiseEstimate, options: Options, record: bool
+    given: Problem,
+    schedule: Parameters,
+    counts: list[int],
+    noise: NoiseEstimate,
+    options: Options,
+    record: bool,
 ) -> Solution:
     """For measured noise. What a scale removed is subtracted from the next finer one's data."""
-    scales = noise.curves.shape[2]
-    pyramid, frame, options = _pyramid(given.image, schedule.threshold_map, scales, options)
+    pyramid, frame, options = _pyramid(given.image, schedule.threshold_map, len(counts), options)
     # Each scale takes the brightness, and so the noise, from the restored one below it.
     u, removed = _halve(pyramid[0][1]), None
     for scale, f, gain in pyramid:
         level = _double(noise.level(scale, u), f)
-        part = schedule.section(scale * schedule.iterations, schedule.iterations)
+        part = schedule.section(sum(counts[:scale]), counts[scale])
         part = part.replace(threshold_map=level if gain is None else level * gain)
         start = f if removed is None else f - _double(removed, f)
         problem = _of_scale(start, scale, given, frame, lambda u: noise.unbias(frame.crop(u)))

@@ -35,10 +35,11 @@ class Architecture:
     scales: int = 1
     dims: int = 2
     chroma_filters: int | None = None
+    coarse_iterations: int | None = None
     prox: str | None = None  # its name
 
     def __post_init__(self) -> None:
-        for name in ("channels", "filter_size", "chroma_filters"):
+        for name in ("channels", "filter_size", "chroma_filters", "coarse_iterations"):
             if getattr(self, name) is not None:
                 check_count(getattr(self, name), name)
         for name in ("learnable", "color", "learn_filters"):
@@ -105,6 +106,8 @@ class Settings(Calibration, Options, Architecture):
         for name, given in (learned | {"chroma_filters": self.chroma_filters}).items():
             if given and not (self.learnable and self.task == "denoise"):
                 raise ValueError(f"{name} needs learnable=True and task='denoise'")
+        if self.coarse_iterations and self.scales == 1:
+            raise ValueError("coarse_iterations needs more than one scale")
         if self.chroma_filters and (self.meter or not self.color or self.update != "exact"):
             raise ValueError("chroma_filters needs color=True, the exact update and no meter")
         if self.dims != 2:
@@ -185,7 +188,7 @@ class Settings(Calibration, Options, Architecture):
 
     def counts(self, iterations: int) -> list[int]:
         """The iterations at each scale, the finest first."""
-        coarser = iterations if self.meter else -(-iterations // 2)
+        coarser = self.coarse_iterations or (iterations if self.meter else -(-iterations // 2))
         return [iterations, *[coarser] * (self.scales - 1)]
 
     def initial_gamma(self) -> Any:
