@@ -51,6 +51,16 @@ def milliseconds(call: Callable[[], Any]) -> float:
     return statistics.median(times[_WARMING:])
 
 
+def _captured(call: Callable[[], Any]) -> Callable[[], Any]:
+    """As a CUDA graph, in which the device does not wait for Python."""
+    if not IS_REAL:
+        return call
+    call()
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        call()
+    return graph.replay
+
+
 def _label(shape: tuple[int, ...]) -> str:
     return "×".join(map(str, shape))
 
@@ -115,35 +125,38 @@ def memory() -> Iterator[Table]:
 
 
 def bandwidth() -> Iterator[Table]:
-    from vtv_torch.backends.triton.launch import Step, Tuning
+    from vtv_torch.backends.triton.launch import Step
 
-    usual = Tuning()
-    others = [usual._replace(registers=x) for x in (16, 64)] + [usual._replace(warps=2)]
-    others += [usual._replace(rows=x) for x in (8, 32)]
     bank = fold(filter_bank("linear").float()[None])[0].to(DEVICE)
-    table = torch.full((1, 1, 9), 0.05, device=DEVICE)
+    table, rows = torch.full((1, 1, 9), 0.05, device=DEVICE), [["shape", "share"]]
 
-    def repeated(call: Callable[..., Any], *arguments: Any) -> float:
-        """Several in a row, so that the device does not wait for Python."""
-        return milliseconds(lambda: [call(*arguments) is None for _ in range(_ROUNDS)]) / _ROUNDS
+    def step(u: Tensor, b: Tensor) -> Any:
+        return Step(u, b, bank, table[..., None, None], table, None, None, None, 0).forward()
 
-    def step(u: Tensor, b: Tensor, tuning: Tuning) -> Any:
-        return Step(
-            u, b, bank, table[..., None, None], table, None, None, None, 0, tuning
-        ).forward()
-
-    rows = [["tuning", *map(_label, SHAPES)]]
-    for tuning in [usual, *others[: None if IS_REAL else 1]]:
-        rows.append([f"`{tuning}`"])
-        for samples, channels, *size in SHAPES:
-            u = torch.rand(samples * channels, 1, *size, device=DEVICE)
-            b = torch.rand(len(u), 1, 9, 2, *size, device=DEVICE)
-            rows[-1].append(f"{19 / 18 * repeated(b.clone) / repeated(step, u, b, tuning):.0%}")
+    for shape in SHAPES:
+        u = torch.rand(shape, device=DEVICE).flatten(0, 1)[:, None]
+        b = torch.rand(len(u), 1, 9, 2, *shape[2:], device=DEVICE)
+        copy, ours = (milliseconds(_captured(x)) for x in (b.clone, functools.partial(step, u, b)))
+        rows.append([_label(shape), f"{19 / 18 * copy / ours:.0%}"])
     method = (
         "The 38 floats that a step must read and write for each pixel, over its time, as a share of"
-        " the bandwidth of a copy. The first row is what runs. The target is 60%."
+        " the bandwidth of a copy. Both run as CUDA graphs. The target is 60%."
     )
     yield Table("The fixed step", method, rows)
+
+
+def models() -> Iterator[Table]:
+    rows = [["model", "ms", "as a CUDA graph", "the torch path, ms"]]
+    for name in ("gray-small", "gray", "color", "gray-large", "color-large")[: 5 * IS_REAL or 1]:
+        layer = VTVSplitBregman.from_pretrained(name).to(DEVICE).requires_grad_(False)
+        if not IS_REAL:
+            layer.boundary, layer.iterations = "periodic", 1
+        image = torch.rand(1, layer.channels or 1, *SHAPES[0][2:], device=DEVICE)
+        call, layer.backend = functools.partial(layer, image, _SIGMA), "triton"
+        times = [milliseconds(call), milliseconds(_captured(call))]
+        layer.backend = "torch"
+        rows.append([f"`{name}`", *(f"{x:.3g}" for x in (*times, milliseconds(call)))])
+    yield Table("One picture", f"Of {_label(SHAPES[0][2:])}, given σ.", rows)
 
 
 def profile() -> Iterator[Table]:
@@ -180,7 +193,7 @@ def main(folder: Path) -> None:
     head = f"# On a GPU\n\n{card}; torch {torch.__version__}, Triton {triton.__version__}.\n"
     sections = {"": head + f"Times are medians of {_ROUNDS} calls, by CUDA events.\n"}
     folder.mkdir(parents=True, exist_ok=True)
-    for section in (beside_eager, bandwidth, beside_dncnn, memory, profile, beside_compiled):
+    for section in (beside_eager, bandwidth, beside_dncnn, memory, models, profile, beside_compiled):
         for table in section():
             sections[table.title] = table.markdown()
             print(sections[table.title], flush=True)

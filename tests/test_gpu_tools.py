@@ -34,7 +34,7 @@ def test_every_kernel_compiles_and_spills_no_register(capability):
     ]
     lines = subprocess.check_output(command, cwd=ROOT, env=variables, text=True).splitlines()
     kernels = [json.loads(line) for line in lines]
-    assert len({x["kernel"] for x in kernels}) == 10
+    assert len({x["kernel"] for x in kernels}) == 8
     assert not [x for x in kernels if x["STACK"] or x["LOCAL"]]
 
 
@@ -47,7 +47,7 @@ def test_make_gpu_rehearses_without_the_other_dependencies(tmp_path):
     line = ["make", "gpu", f"PYTHON={sys.executable}", f"OUT={tmp_path}/out", "ONLY=-k widest"]
     subprocess.run(line, cwd=ROOT, env=variables, check=True)
     page = (tmp_path / "out/gpu.md").read_text("utf-8")
-    assert "REHEARSAL" in page and page.count("\n## ") == 6
+    assert "REHEARSAL" in page and page.count("\n## ") == 7
     assert " 1 passed" in (tmp_path / "out/tests.txt").read_text("utf-8")
 
 

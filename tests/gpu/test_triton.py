@@ -1,5 +1,6 @@
 """The Triton kernels give the results and the gradients of the torch path in float64."""
 
+import contextlib
 import copy
 import random
 
@@ -9,7 +10,7 @@ import torch
 from vtv_torch import VTVSplitBregman, functional, pretrained_names
 from vtv_torch.backends import reference
 from vtv_torch.backends.parameters import Parameters
-from vtv_torch.backends.triton import operators
+from vtv_torch.backends.triton import launch, operators
 
 HAS_GPU = torch.cuda.is_available()
 needs_gpu = pytest.mark.skipif(not HAS_GPU, reason="no CUDA device")
@@ -97,21 +98,27 @@ def test_offsets_of_64_bits(device, monkeypatch):
     check_step(3, device)
 
 
-def check_layer(layer, image, device, *arguments):
-    results = []
-    for backend, to in (("torch", torch.float64), ("triton", device)):
-        own = copy.deepcopy(layer).to(to)
-        own.backend = backend
-        x = image.to(to, copy=True).requires_grad_()
-        u = own(
-            x, *(a.to(to) if torch.is_tensor(a) and a.is_floating_point() else a for a in arguments)
-        )
-        (u * torch.arange(u.numel()).cos().reshape(u.shape).to(u)).sum().backward()
-        results.append(
-            {"result": u, "image": x.grad} | {n: p.grad for n, p in own.named_parameters()}
-        )
-    for name, expected in results[0].items():
-        agree(results[1][name], expected, name)
+def check_layer(layer, device, *arguments, shape):
+    """A gradient jumps where rounding takes a value across a clamp or a ReLU.
+
+    In the larger models one picture in about five has such a value, on the torch path in float32
+    too. So every result must agree, and all gradients for one of up to four pictures.
+    """
+    for remaining in reversed(range(4)):
+        image, results = 0.5 + 0.1 * torch.randn(shape), []
+        for backend, to in (("torch", torch.float64), ("triton", device)):
+            own, x = copy.deepcopy(layer).to(to), image.to(to, copy=True).requires_grad_()
+            own.backend = backend
+            u = own(x, *(a.to(to) if torch.is_tensor(a) else a for a in arguments))
+            (u * torch.arange(u.numel()).cos().reshape(u.shape).to(u)).sum().backward()
+            grads = {name: p.grad for name, p in own.named_parameters()}
+            results.append({"result": u, "image": x.grad} | grads)
+        expected, actual = results
+        agree(actual["result"], expected["result"])
+        with contextlib.suppress(*[AssertionError] * remaining):
+            for name, value in expected.items():
+                agree(actual[name], value, name)
+            return
 
 
 @pytest.mark.parametrize(
@@ -129,15 +136,18 @@ def check_layer(layer, image, device, *arguments):
 )
 @pytest.mark.slow
 def test_a_layer(options, shape, more, device):
-    check_layer(VTVSplitBregman(**{"iterations": 2} | options), torch.rand(shape), device, *more)
+    check_layer(VTVSplitBregman(**{"iterations": 2} | options), device, *more, shape=shape)
 
 
 @pytest.mark.parametrize("name", pretrained_names() if HAS_GPU else ["gray", "color"])
 @pytest.mark.slow
 def test_a_shipped_model(name, device):
     layer = VTVSplitBregman.from_pretrained(name)
-    layer.boundary, size = "periodic", (8, 16) if HAS_GPU else (2, 12)
-    check_layer(layer, 0.5 + 0.1 * torch.randn(1, layer.channels or 1, *size), device, 0.1)
+    if layer.task != "deblur":  # whose tensors depend on the boundary
+        layer.boundary = "periodic"
+    check_layer(
+        layer, device, 0.1, shape=(1, layer.channels or 1, *((16, 8) if HAS_GPU else (2, 12)))
+    )
 
 
 def test_maps_of_lambda(device):
@@ -203,15 +213,15 @@ def test_the_operators_are_registered_rightly(device):
 
 
 @pytest.mark.parametrize("lacking", ["isotropic", "prox", "float64", "wide", "vmap"])
-def test_what_it_lacks_takes_the_torch_path(lacking, device):
+def test_what_it_lacks_takes_the_torch_path(lacking, device, monkeypatch):
     options = {"isotropic": {"isotropic": True}, "prox": {"prox": lambda v, limit: v / 2}}
     options["wide"] = {"filters": torch.rand(2, 13, 13)}
     layer, image = small(device, **options.get(lacking, {}))
-    image, results = image.double() if lacking == "float64" else image, []
+    image = image.double() if lacking == "float64" else image
+    monkeypatch.delattr(launch, "start")
     call = torch.vmap(layer) if lacking == "vmap" else layer
-    assert not calls(lambda: results.append(call(image, sigma=0.1)))
-    layer.backend = "torch"
-    assert results[0].equal(call(image, sigma=0.1))
+    result, layer.backend = call(image, sigma=0.1), "torch"
+    assert result.equal(call(image, sigma=0.1))
 
 
 def test_a_batch_whose_state_has_over_2_to_the_31_values(device):
@@ -252,3 +262,40 @@ def test_a_cuda_graph_replays_it(device):
         image.uniform_()
         graph.replay()
         agree(replayed, layer(image, 0.1).cpu())
+
+
+@needs_gpu
+def test_auto_takes_the_kernels_unless_triton_cannot_start(device, monkeypatch):
+    layer, image = small(device, backend="auto", learnable=True)
+    assert calls(lambda: layer(image, 0.1).sum().backward())
+    expected = layer(image, 0.1).cpu()
+    monkeypatch.setattr(operators, "_obstacle_on_cuda", operators._obstacle_on_cuda.__wrapped__)
+    monkeypatch.setattr("triton.runtime.driver", None)
+    assert not calls(lambda: layer(image, 0.1).sum().backward())
+    agree(layer(image, 0.1), expected)
+    with pytest.raises(RuntimeError, match=r"^backend='triton' cannot run: Triton cannot start"):
+        small(device)[0](image)
+
+
+@needs_gpu
+def test_a_stream_does_not_read_constants_that_another_is_still_to_write(device):
+    layer, image = VTVSplitBregman().to(device), torch.rand(1, 1, 333, 777, device=device)
+    layer(image[..., :20, :20], 0.1)  # which compiles
+    torch.cuda.synchronize()
+    with torch.cuda.stream(torch.cuda.Stream()):
+        torch.cuda._sleep(10**9)
+        late = layer(image, 0.1)
+    early = layer(image, 0.1)
+    torch.cuda.synchronize()
+    assert early.equal(late)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_extreme_ranges_and_a_nan_that_stays_in_its_sample(scale, device):
+    layer, _ = small(device, gate=2, learnable=True)
+    torch.nn.init.normal_(layer.gate.second, std=0.1)
+    image = scale * torch.rand(2, 1, 5, 7, device=device)
+    image[0, 0, 2, 3] = torch.nan
+    actual, layer.backend = layer(image, 0.1 * scale, data_range=scale), "torch"
+    assert actual[0].isnan().all()
+    agree(actual[1], layer(image.double(), 0.1 * scale, data_range=scale)[1].cpu())

@@ -38,7 +38,8 @@ class Parameters:
     prox: Any = None  # ``prox(v, threshold)``, in place of soft-thresholding
 
     def replace(self, **changes: Any) -> "Parameters":
-        return Parameters(**{**vars(self), **changes})
+        """Without `vars`, which torch 2.11 cannot compile."""
+        return Parameters(**{name: changes.get(name, getattr(self, name)) for name in _FIELDS})
 
     def tensors(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in TENSORS}
@@ -63,6 +64,9 @@ class Parameters:
         tables = self._tables().items()
         parts = {name: x[min(start, x.shape[0] - 1) : start + iterations] for name, x in tables}
         return self.replace(**parts, iterations=iterations)
+
+
+_FIELDS = tuple(field.name for field in dataclasses.fields(Parameters))
 
 
 def row_at(table: Any, k: int) -> Any:

@@ -98,13 +98,13 @@ def is_eager(x: torch.Tensor) -> bool:
 
 
 def shape_constant(make: Callable[..., _Result]) -> Callable[..., _Result]:
-    """Keep the small tensors that ``make(like, *sizes)`` gives for a type and sizes, on the CPU.
+    """Keep the small tensors that ``make(like, *sizes)`` gives for a type, a device and sizes.
 
-    On another device, a kept tensor could belong to another stream or to a captured graph. So there
-    they last for one call: see `keeping_constants`.
+    On CUDA each stream has its own. In a graph that is being captured, which could outlive them,
+    and on other devices, they last for one call: see `keeping_constants`.
     """
 
-    def made(dtype: torch.dtype, device: torch.device, *sizes: Any) -> _Result:
+    def made(stream: Any, dtype: torch.dtype, device: torch.device, *sizes: Any) -> _Result:
         with torch.inference_mode(False):  # or a later call could not differentiate through it
             return make(torch.empty(0, dtype=dtype, device=device), *sizes)
 
@@ -113,10 +113,12 @@ def shape_constant(make: Callable[..., _Result]) -> Callable[..., _Result]:
     @functools.wraps(make)
     def call(like: torch.Tensor, *sizes: Any) -> _Result:
         key: Any = like.dtype, like.device, *sizes
+        if like.is_cuda and is_eager(like) and not torch.cuda.is_current_stream_capturing():
+            return kept(torch.cuda.current_stream(like.device), *key)
         if like.is_cpu or is_traced() or (constants := _constants.get()) is None:
-            return kept(*key) if like.is_cpu and is_eager(like) else make(like, *sizes)
+            return kept(None, *key) if like.is_cpu and is_eager(like) else make(like, *sizes)
         if (make, key) not in constants:
-            constants[make, key] = made(*key)
+            constants[make, key] = made(None, *key)
         return constants[make, key]
 
     return call

@@ -1,31 +1,8 @@
-"""Periodic padding, its adjoint, a box mean, and sums of products."""
+"""The end of the filters' adjoint, a box mean, and sums of products."""
 
 import triton.language as tl
 
-from .registers import helper, kernel, place
-
-
-@kernel
-def pad(
-    source, out, H, W, KH: tl.constexpr, KW: tl.constexpr, PIXELS: tl.constexpr, INDEX: tl.constexpr
-):
-    """Extend each plane periodically, so that the patch of pixel (y, x) begins at (y, x)."""
-    width = W + KW - 1
-    area = tl.cast(H + KH - 1, INDEX) * width
-    plane, at = place(area, PIXELS, INDEX)
-    # Triton's remainder has the dividend's sign, so a multiple of the side is added.
-    y, x = (at // width + H * KH - (KH // 2 - 1)) % H, (at % width + W * KW - (KW // 2 - 1)) % W
-    tl.store(out + plane * area + at, tl.load(source + (plane * H + y) * W + x), at < area)
-
-
-@helper
-def columns(x, W, FIRST: tl.constexpr, COUNT: tl.constexpr):
-    """So many neighbouring columns on a circle, from ``x + FIRST`` on."""
-    found, column = (), (x + W * COUNT + FIRST) % W
-    for _ in tl.static_range(COUNT):
-        found = found + (column,)
-        column = tl.where(column == W - 1, 0, column + 1)
-    return found
+from .registers import around, kernel, load_or, place, zeros
 
 
 @kernel
@@ -40,28 +17,22 @@ def gather(
     PIXELS: tl.constexpr,
     INDEX: tl.constexpr,
 ):
-    """Sum what `shrinkage.spread` left for each pixel: from each column of taps, and each strip.
+    """Sum what `shrinkage.shrink` left for a run of one row, in a fixed order.
 
-    ``partial`` is ``(planes, strips, rows + KH - 1, KW, W)``. A padded row lies in one strip, and
-    maybe in the last ``KH - 1`` rows of the strip before. Each pixel is summed in one order.
+    ``partial`` is ``(planes, strips, rows + KH - 1, KW, W)``: a line for each column of taps. Its
+    rows are those of a padded plane, and each strip overlaps the next.
     """
-    area, strips = tl.cast(H, INDEX) * W, tl.cdiv(H, rows)
-    plane, at = place(area, PIXELS, INDEX)
-    partial += plane * strips * (rows + KH - 1) * KW * W
-    x = columns(at % W, W, KW // 2 - KW, KW)  # of the last tap first
-    total = tl.zeros((PIXELS,), tl.float32)
-    for turn in range(tl.cdiv(H + KH - 1, H)):  # the padded rows that are this row
-        padded = (at // W + KH // 2 - 1) % H + turn * H
-        for back in tl.static_range(2):
-            strip = tl.minimum(padded // rows, strips - 1) - back
-            row = padded - strip * rows
-            inside = (at < area) & (padded < H + KH - 1) & (row < rows + KH - 1)
-            inside = inside & (strip >= 0)
-            line = partial + (strip * (rows + KH - 1) + row) * KW * W
+    line, x = place(W, PIXELS, INDEX)
+    plane, y, strips = line.to(tl.int32) // H, line.to(tl.int32) % H, (H + rows - 1) // rows
+    partial += plane.to(tl.int64) * strips * (rows + KH - 1) * KW * W
+    columns, total = around(x, W, KW // 2 - KW, KW), tl.zeros((PIXELS,), tl.float32)
+    for padded in range((y + KH // 2 - 1) % H, H + KH - 1, H):
+        last = tl.minimum(padded // rows, strips - 1)
+        for strip in range(tl.maximum(padded - KH + 1, 0) // rows, last + 1):
+            first = partial + tl.cast(strip * (KH - 1) + padded, INDEX) * KW * W
             for q in tl.static_range(KW):
-                total += tl.load(line + x[KW - 1 - q], inside, 0.0)
-                line += W
-    tl.store(out + plane * area + at, total, at < area)
+                total += tl.load(first + (q * W + columns[KW - 1 - q]), x < W, 0.0)
+    tl.store(out + line * W + x, total, x < W)
 
 
 @kernel
@@ -71,39 +42,31 @@ def box_mean(
     out,
     H,
     W,
-    F: tl.constexpr,
     RADIUS: tl.constexpr,
-    ROWS: tl.constexpr,
+    TALL: tl.constexpr,
     PIXELS: tl.constexpr,
     INDEX: tl.constexpr,
 ):
     """The periodic mean over a square, plus ``addend``. It is its own adjoint.
 
-    Each lane takes ``ROWS`` pixels of one column, and reads each row's horizontal sum once. A
-    running sum would be quicker, but would keep the rounding error of a large value that has left.
+    Each lane takes ``TALL`` pixels of one column. A running sum would be quicker, but would keep
+    the rounding error of a large value that has left.
     """
-    lanes = tl.cast((H + ROWS - 1) // ROWS, INDEX) * W
-    sample, lane = place(F * lanes, PIXELS, INDEX)
-    plane, at = sample * F + tl.minimum(lane // lanes, F - 1), lane % lanes
-    top, x, row = (
-        at // W * ROWS,
-        columns(at % W, W, -RADIUS, 2 * RADIUS + 1),
-        tl.arange(0, ROWS)[:, None],
-    )
-    total = tl.zeros((ROWS, PIXELS), tl.float32)
-    for r in range(tl.minimum(ROWS, H) + 2 * RADIUS):
-        line = source + (plane * H + (top + r + H * RADIUS - RADIUS) % H) * W
-        across = tl.load(line + x[0])
-        for shift in tl.static_range(1, 2 * RADIUS + 1):
-            across += tl.load(line + x[shift])
-        total += tl.where((row <= r) & (r <= row + 2 * RADIUS), across[None, :], 0.0)
-    y = top[None, :] + row
-    offset = (plane[None, :] * H + y) * W + x[RADIUS][None, :]
-    inside = (y < H) & (lane < F * lanes)[None, :]
-    total = total / ((2 * RADIUS + 1) * (2 * RADIUS + 1))
-    if addend is not None:
-        total += tl.load(addend + offset, inside, 0.0)
-    tl.store(out + offset, total, inside)
+    plane, lane = place(tl.cast((H + TALL - 1) // TALL, INDEX) * W, PIXELS, INDEX)
+    top, x, first = lane // W * TALL, lane % W, plane * H * W
+    y, sums = around(top, H, -RADIUS, TALL + 2 * RADIUS), zeros(TALL + 2 * RADIUS, PIXELS)
+    column = (x + W * RADIUS - RADIUS) % W
+    for _ in range(2 * RADIUS + 1):
+        longer = ()
+        for r in tl.static_range(len(y)):
+            longer = longer + (sums[r] + tl.load(source + first + (y[r] * W + column)),)
+        sums, column = longer, tl.where(column == W - 1, 0, column + 1)
+    for i in tl.static_range(TALL):
+        total, at, valid = sums[i], first + (y[i + RADIUS] * W + x), top + i < H
+        for r in tl.static_range(1, 2 * RADIUS + 1):
+            total += sums[i + r]
+        mean = total * (1 / ((2 * RADIUS + 1) * (2 * RADIUS + 1)))
+        tl.store(out + at, mean + load_or(addend, at, valid, 0.0), valid)
 
 
 @kernel
@@ -118,6 +81,8 @@ def products(
     RIGHT: tl.constexpr,
     KW: tl.constexpr,
     SIDE: tl.constexpr,
+    PRECISION: tl.constexpr,
+    STAGES: tl.constexpr,
     PIXELS: tl.constexpr,
     INDEX: tl.constexpr,
 ):
@@ -141,13 +106,13 @@ def products(
     else:
         right += sample * (RIGHT - 1) * area + j[:, None] * area
     total = tl.zeros((SIDE, SIDE), tl.float32)
-    for step in range(tl.cdiv(run, PIXELS)):
+    for step in tl.range(tl.cdiv(run, PIXELS), num_stages=STAGES):
         at = (first + step * PIXELS + tl.arange(0, PIXELS))[None, :]
         a = tl.load(left + at, (i[:, None] < LEFT) & (at < area), 0.0)
         if KW:
             b = tl.load(right + at + at // W * (KW - 1), (j[:, None] < RIGHT) & (at < area), 0.0)
         else:
             b = tl.load(right + at, (j[:, None] < RIGHT - 1) & (at < area), 1.0)
-        total = tl.dot(a, tl.trans(b), total, input_precision="ieee")
+        total = tl.dot(a, tl.trans(b), total, input_precision=PRECISION)
     out += (tl.program_id(0).to(tl.int64) * LEFT + i[:, None]) * RIGHT + j[None, :]
     tl.store(out, total, (i[:, None] < LEFT) & (j[None, :] < RIGHT))

@@ -11,7 +11,7 @@ from .registers import add_dot, add_scaled, kernel, load, place, store, zeros
 
 
 @kernel
-def forward(
+def perceptron(
     own,
     mean,
     first,
@@ -50,7 +50,7 @@ def forward(
 
 
 @kernel
-def backward(
+def perceptron_backward(
     hidden,
     first,
     second,

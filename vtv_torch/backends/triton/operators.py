@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...common.tracing import is_eager
 from .. import groups, reference
 from ..fused import recomputed
 from ..parameters import TENSORS, Parameters
@@ -29,21 +30,34 @@ torch.library.define(
 )
 
 
-def obstacle(device_type: str) -> str:
-    """Why the kernels cannot run on such a device, or nothing."""
+def obstacle(device: torch.device) -> str:
+    """Why the kernels cannot run there, or nothing."""
     try:
         triton = importlib.import_module("triton")
     except ImportError:
         return "Triton is not installed; it comes with torch's builds for CUDA on Linux"
     if tuple(map(int, triton.__version__.split(".")[:2])) < (3, 6):
         return f"it needs Triton 3.6 or later, and this is {triton.__version__}"
-    if device_type == "cuda" or (device_type == "cpu" and triton.knobs.runtime.interpret):
+    if device.type == "cuda":
+        return _obstacle_on_cuda(triton, device)
+    if device.type == "cpu" and triton.knobs.runtime.interpret:
         return ""
-    return f"it runs on CUDA devices, and the image is on {device_type}"
+    return f"it runs on CUDA devices, and the image is on {device.type}"
 
 
 # As `torch.compiler.assume_constant_result`, which would import the compiler.
 obstacle._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _obstacle_on_cuda(triton: Any, device: torch.device) -> str:
+    if torch.version.hip or torch.cuda.get_device_capability(device) < (8, 0):
+        return "it needs an NVIDIA GPU of compute capability 8.0 or later"
+    try:  # Triton builds its driver and launchers with the C compiler, and may raise anything
+        triton.runtime.driver.active.get_current_target()
+    except Exception as error:
+        return f"Triton cannot start ({' '.join(str(error).split()):.200})"
+    return ""
 
 
 def step(u: Tensor, b: Tensor | None, params: Parameters) -> tuple[Tensor, Tensor]:
@@ -54,7 +68,7 @@ def step(u: Tensor, b: Tensor | None, params: Parameters) -> tuple[Tensor, Tenso
         return reference.folded_step(u, b, params)
     size, level = u.shape[-2:], params.threshold_map
     each_pixel = (1, 1) if params.threshold.shape[-2:] == (1, 1) else size
-    rhs, b = torch.ops.vtv.triton_step.default(
+    rhs, b = (_Step.apply if is_eager(u) else torch.ops.vtv.triton_step.default)(
         groups.spread(u, count),
         b,
         params.bank[0],
@@ -100,7 +114,7 @@ def _gradient_shapes(grad_rhs: Tensor, grad_b: Any, needed: list[bool], *inputs:
     return [x.new_empty(x.shape) for x, need in zip(inputs, needed, strict=False) if need]
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Any = None) -> None:
     *tensors, ctx.radius = inputs
     ctx.save_for_backward(*tensors)
     ctx.set_materialize_grads(False)
@@ -128,3 +142,14 @@ def _backward(ctx: Any, grad_rhs: Tensor | None, grad_b: Tensor | None) -> tuple
 
 
 torch.library.register_autograd("vtv::triton_step", _backward, setup_context=_save)
+
+
+class _Step(torch.autograd.Function):
+    """``vtv::triton_step`` without the dispatcher, for which the device would wait."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
+        _save(ctx, inputs)
+        return _forward(*inputs)
+
+    backward = staticmethod(_backward)

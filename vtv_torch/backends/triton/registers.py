@@ -2,8 +2,8 @@
 
 Each entry is a vector over a program's pixels, so a thread holds whole lists in registers, and a
 sum over one needs no other thread. A 2-D tile would be padded to a power of two, and Triton may
-spread it over threads along either axis. `tl.dot` on so few bands takes twice the instructions, if
-it is to be as exact as float32.
+spread it over threads along either axis. On an H100, a gate in `tl.dot` that is as exact as float32
+is slower than this for 9 bands, and only a fifth quicker for 27.
 """
 
 import triton
@@ -38,6 +38,25 @@ def load(first, stride, COUNT: tl.constexpr):
 
 
 @helper
+def load_or(array, offset, valid, otherwise: tl.constexpr):
+    """From an array that may be ``None``."""
+    values = tl.full(valid.shape, otherwise, tl.float32)
+    if array is not None:
+        values = tl.load(array + offset, valid, otherwise)
+    return values
+
+
+@helper
+def around(x, size, FIRST: tl.constexpr, COUNT: tl.constexpr):
+    """So many neighbouring indices on a circle, from ``x + FIRST`` on."""
+    found, index = (), (x + size * COUNT + FIRST) % size  # the remainder has the dividend's sign
+    for _ in tl.static_range(COUNT):
+        found = found + (index,)
+        index = tl.where(index == size - 1, 0, index + 1)
+    return found
+
+
+@helper
 def store(first, stride, values, valid, COUNT: tl.constexpr):
     """The first so many."""
     for i in tl.static_range(COUNT):
@@ -54,7 +73,8 @@ def zeros(COUNT: tl.constexpr, PIXELS: tl.constexpr):
 
 @helper
 def add_dot(total, weights, values):
-    for i in tl.static_range(len(values)):
+    """Over as many values as there are weights."""
+    for i in tl.static_range(len(weights)):
         total = tl.fma(weights[i], values[i], total)
     return total
 

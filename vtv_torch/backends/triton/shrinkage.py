@@ -1,47 +1,49 @@
 """The kernels of `reference.folded_step` and of its backward pass.
 
-A thread holds the patches of a few pixels in `registers`, and goes through the bands.
+A thread holds the patches of ``TALL`` pixels of one column in `registers`, and goes through the
+filters. The patches overlap, and each weight that it reads serves them all.
 
-For the adjoint, a lane walks down one column of a strip of ``rows`` rows, and sums each tap's share
-along that column. Only one plane for each column of taps is left for `auxiliary.gather`, and no two
-programs write to one place.
-
-``u`` is padded, and ``b`` is ``(N, C, M, 2, H, W)``. A table for one sample serves all, so its row
-is the plane's number modulo ``..._planes``. ``level`` is the map on all thresholds, and ``factor``
-is the gate's.
+``b`` is ``(N, C, M, 2, H, W)``. A table for one sample serves all, so its row is the plane's number
+modulo ``..._planes``. ``level`` is the map on all thresholds, and ``factor`` is the gate's. Where
+``u`` is ``None``, ``b`` already holds ``v = ∇F u + b``.
 """
 
 import triton.language as tl
 
 from ..parameters import SMOOTHING
-from .registers import add_dot, add_scaled, helper, kernel, load, place, store, zeros
+from .registers import (
+    add_dot,
+    add_scaled,
+    around,
+    helper,
+    kernel,
+    load,
+    load_or,
+    place,
+    store,
+    zeros,
+)
 
 _SMOOTHING = tl.constexpr(SMOOTHING)
-_KEPT = tl.constexpr(48)  # weights that fit the registers beside a patch. Any more are read twice.
 
 
 @helper
-def corners(plane, at, area, H, W, KH: tl.constexpr, KW: tl.constexpr):
-    """Where the patches of these pixels begin. Those past the plane's end take its last."""
-    at = tl.minimum(at, area - 1)
-    return plane * (H + KH - 1) * (W + KW - 1) + (at + at // W * (KW - 1))
-
-
-@helper
-def patches(corner, W, KH: tl.constexpr, KW: tl.constexpr):
-    """Of a padded plane. Tap ``p · KW + q`` lies p rows down and q columns on."""
+def patches(image, y, x, H, W, KH: tl.constexpr, KW: tl.constexpr, TALL: tl.constexpr):
+    """Of a periodic plane. That of the pixel ``i`` rows further down begins at ``i · KW``."""
+    rows, columns = around(y, H, 1 - KH // 2, KH + TALL - 1), around(x, W, 1 - KW // 2, KW)
     taps = ()
-    for p in tl.static_range(KH):
-        taps = taps + load(corner + p * (W + KW - 1), 1, KW)
+    for p in tl.static_range(len(rows)):
+        for q in tl.static_range(KW):
+            taps = taps + (tl.load(image + (rows[p] * W + columns[q])),)
     return taps
 
 
 @helper
-def load_or(array, offset, valid, otherwise: tl.constexpr):
-    """From an array that may be ``None``."""
-    values = tl.full(valid.shape, otherwise, tl.float32)
-    if array is not None:
-        values = tl.load(array + offset, valid, otherwise)
+def column(array, offset, W, left, otherwise: tl.constexpr, TALL: tl.constexpr):
+    """So many values, one under another, of which only the first ``left`` exist."""
+    values = ()
+    for i in tl.static_range(TALL):
+        values = values + (load_or(array, offset + i * W, i < left, otherwise),)
     return values
 
 
@@ -50,13 +52,6 @@ def pair_of(first, exists, area, valid):
     """Across and down. Whether an array exists is no constant, which saves compiling twice."""
     valid = valid & (exists != 0)
     return tl.load(first, valid, 0.0), tl.load(first + area, valid, 0.0)
-
-
-@helper
-def band_of(b, has_b, factor, start, at, area, valid):
-    """``b`` across and down, and the gate's factor, of the band whose plane begins at ``start``."""
-    across, down = pair_of(b + 2 * start + at, has_b, area, valid)
-    return across, down, load_or(factor, start + at, valid, 1.0)
 
 
 @helper
@@ -79,34 +74,16 @@ def length(across, down, limit):
     return tl.sqrt((across * across + down * down) / (limit * limit) + _SMOOTHING)
 
 
-@helper
-def emit(
-    partial,
-    lane,
-    step,
-    pending,
-    H,
-    W,
-    rows,
-    KH: tl.constexpr,
-    KW: tl.constexpr,
-    COUNT: tl.constexpr,
-):
-    """Write the first so many ``pending`` sums, from row ``step`` of each lane's strip on."""
-    strip = lane // W
-    first = partial + ((strip * (rows + KH - 1) + step) * KW * W + lane % W)
-    store(first, W, pending, strip * rows < H, COUNT)
-
-
 @kernel
-def lengths(
+def analyse(
     u,
     b,
     has_b,
     bank,
     threshold,
     level,
-    out,
+    v,
+    lengths,
     C,
     H,
     W,
@@ -116,28 +93,39 @@ def lengths(
     KH: tl.constexpr,
     KW: tl.constexpr,
     AT_EACH_PIXEL: tl.constexpr,
+    TALL: tl.constexpr,
+    STAGES: tl.constexpr,
     PIXELS: tl.constexpr,
     INDEX: tl.constexpr,
 ):
-    """What the gate sees: each band's gradient length, in units of its threshold."""
+    """``v``, and what the gate sees: each band's gradient length, in units of its threshold."""
     area = tl.cast(H, INDEX) * W
-    plane, at = place(area, PIXELS, INDEX)
-    valid = at < area
+    plane, lane = place(tl.cast((H + TALL - 1) // TALL, INDEX) * W, PIXELS, INDEX)
+    y, x = lane // W * TALL, lane % W
+    at, left, row = y * W + x, H - y, plane % threshold_planes * M
     bank += plane % C * 2 * M * KH * KW
-    image = patches(u + corners(plane, at, area, H, W, KH, KW), W, KH, KW)
-    common = load_or(level, plane % level_planes * area + at, valid, 1.0)
-    row = plane % threshold_planes * M
-    for m in range(M):
-        pair = 2 * (plane * M + m) * area + at
-        across, down = pair_of(b + pair, has_b, area, valid)
-        across = add_dot(across, load(bank + 2 * m * KH * KW, 1, KH * KW), image)
-        down = add_dot(down, load(bank + (2 * m + 1) * KH * KW, 1, KH * KW), image)
-        limit = threshold_of(threshold, row + m, at, area, valid, AT_EACH_PIXEL) * common
-        tl.store(out + (plane * M + m) * area + at, length(across, down, limit), valid)
+    b += plane * 2 * M * area
+    v += plane * 2 * M * area
+    lengths += plane * M * area
+    image = patches(u + plane * area, y, x, H, W, KH, KW, TALL)
+    common = column(level, plane % level_planes * area + at, W, left, 1.0, TALL)
+    for m in tl.range(M, num_stages=STAGES):
+        old, new = (), ()
+        for axis in tl.static_range(2):
+            old = old + column(b, (2 * m + axis) * area + at, W, left * has_b, 0.0, TALL)
+        for axis in tl.static_range(2):
+            taps = load(bank + (2 * m + axis) * KH * KW, 1, KH * KW)
+            for i in tl.static_range(TALL):
+                new = new + (add_dot(0.0, taps, image[i * KW :]) + old[axis * TALL + i],)
+        for i in tl.static_range(TALL):
+            here, valid = at + i * W, i < left
+            store(v + (2 * m * area + here), area, (new[i], new[TALL + i]), valid, 2)
+            limit = threshold_of(threshold, row + m, here, area, valid, AT_EACH_PIXEL) * common[i]
+            tl.store(lengths + (m * area + here), length(new[i], new[TALL + i], limit), valid)
 
 
 @kernel
-def forward(
+def shrink(
     u,
     b,
     has_b,
@@ -159,44 +147,55 @@ def forward(
     KH: tl.constexpr,
     KW: tl.constexpr,
     AT_EACH_PIXEL: tl.constexpr,
+    TALL: tl.constexpr,
+    STAGES: tl.constexpr,
+    FLAT: tl.constexpr,
+    UNROLL: tl.constexpr,
+    CACHE: tl.constexpr,
     PIXELS: tl.constexpr,
     INDEX: tl.constexpr,
 ):
+    """The new ``b``, and ``Fᵀ∇ᵀ`` of ``γ (d - b)``. Without ``b_out``, just ``Fᵀ∇ᵀ v``.
+
+    A lane walks down one column of a strip of ``rows`` rows, and sums each tap's share along it.
+    `auxiliary.gather` sums across, so no two programs write to one place.
+    """
     area, strips = tl.cast(H, INDEX) * W, (H + rows - 1) // rows
     plane, lane = place(tl.cast(strips, INDEX) * W, PIXELS, INDEX)
-    strip, x = lane // W, lane % W
-    u += plane * (H + KH - 1) * (W + KW - 1)
+    top, x = lane // W * rows, lane % W
     bank += plane % C * 2 * M * KH * KW
     gamma += plane % gamma_planes * M
-    partial += plane * strips * (rows + KH - 1) * KW * W
-    row, of_level = plane % threshold_planes * M, plane % level_planes * area
-    pending = zeros(KH * KW, PIXELS)
-    for step in range(rows):
-        y = strip * rows + step
-        at, valid = y * W + x, y < H
-        image = patches(u + (tl.minimum(y, H - 1) * (W + KW - 1) + x), W, KH, KW)
-        common = load_or(level, of_level + at, valid, 1.0)
-        following = band_of(b, has_b, factor, plane * M * area, at, area, valid)
-        for m in range(M):
-            band, start = following, (plane * M + m) * area
-            # The next band is read now, so that the wait for memory overlaps this one's arithmetic.
-            following = band_of(b, has_b, factor, start + area, at, area, valid & (m + 1 < M))
-            limit = (
-                threshold_of(threshold, row + m, at, area, valid, AT_EACH_PIXEL) * common * band[2]
-            )
-            penalty = tl.where(valid, tl.load(gamma + m), 0.0)
-            for axis in range(2):  # unrolled, it would spill registers
-                first = bank + (2 * m + axis) * KH * KW
-                taps = load(first, 1, KH * KW)
-                v = add_dot(tl.where(axis == 0, band[0], band[1]), taps, image)
-                clamped = clamp(v, limit)
-                tl.store(b_out + (2 * start + axis * area) + at, clamped, valid)
-                if KH * KW > _KEPT:
-                    taps = taps[:_KEPT] + load(first + _KEPT, 1, KH * KW - _KEPT)
-                pending = add_scaled(pending, taps, penalty * (v - 2 * clamped))
-        emit(partial, lane, step, pending, H, W, rows, KH, KW, KW)
-        pending = pending[KW:] + zeros(KW, PIXELS)
-    emit(partial, lane, rows, pending, H, W, rows, KH, KW, (KH - 1) * KW)
+    b += plane * 2 * M * area
+    partial += (plane * strips + lane // W) * (rows + KH - 1) * KW * W + x
+    row, pending = plane % threshold_planes * M, zeros((KH + TALL - 1) * KW, PIXELS)
+    for step in tl.range(0, rows, TALL, flatten=FLAT):
+        at, left = (top + step) * W + x, H - top - step
+        if u is not None:
+            image = patches(u + plane * area, top + step, x, H, W, KH, KW, TALL)
+        common = column(level, plane % level_planes * area + at, W, left, 1.0, TALL)
+        for j in tl.range(2 * M, num_stages=STAGES, loop_unroll_factor=UNROLL):
+            old = column(b, j * area + at, W, left * has_b, 0.0, TALL)
+            gain = column(factor, (plane * M + j // 2) * area + at, W, left, 1.0, TALL)
+            taps, penalty = load(bank + j * KH * KW, 1, KH * KW), tl.load(gamma + j // 2)
+            for i in tl.static_range(TALL):
+                v, here, valid = old[i], at + i * W, i < left
+                if u is not None:
+                    v += add_dot(0.0, taps, image[i * KW :])
+                if b_out is not None:
+                    own = threshold_of(threshold, row + j // 2, here, area, valid, AT_EACH_PIXEL)
+                    kept = clamp(v, own * common[i] * gain[i])
+                    tl.store(
+                        b_out + plane * 2 * M * area + (j * area + here),
+                        kept,
+                        valid,
+                        cache_modifier=CACHE,
+                    )
+                    v = tl.where(valid, penalty * (v - 2 * kept), 0.0)
+                reached = add_scaled(pending[i * KW : (i + KH) * KW], taps, v)
+                pending = pending[: i * KW] + reached + pending[(i + KH) * KW :]
+        store(partial + step * KW * W, W, pending, top < H, TALL * KW)
+        pending = pending[TALL * KW :] + zeros(TALL * KW, PIXELS)
+    store(partial + rows * KW * W, W, pending, top < H, (KH - 1) * KW)
 
 
 @helper
@@ -208,7 +207,7 @@ def clamp_backward(v, limit, penalty, seed, grad_b):
 
 
 @kernel
-def backward(
+def shrink_backward(
     u,
     b,
     has_b,
@@ -237,10 +236,11 @@ def backward(
     KH: tl.constexpr,
     KW: tl.constexpr,
     AT_EACH_PIXEL: tl.constexpr,
+    STAGES: tl.constexpr,
     PIXELS: tl.constexpr,
     INDEX: tl.constexpr,
 ):
-    """It computes ``v`` again. With a gate it runs twice, and first gives only ``grad_x``.
+    """With a gate it runs twice, and first gives only ``grad_x``.
 
     That is for the perceptron's output ``x``, where the factor is ``x + √(x² + 1)``. The gate's
     backward pass makes ``grad_length`` of it. ``grad_v`` is also the gradient of the old ``b``, and
@@ -250,24 +250,27 @@ def backward(
     area = tl.cast(H, INDEX) * W
     plane, at = place(area, PIXELS, INDEX)
     valid = at < area
-    corner = corners(plane, at, area, H, W, KH, KW)
     bank += plane % C * 2 * M * KH * KW
     gamma += plane % gamma_planes * M
-    image, seeds = patches(u + corner, W, KH, KW), patches(grad_rhs + corner, W, KH, KW)
+    seeds = patches(grad_rhs + plane * area, at // W, at % W, H, W, KH, KW, 1)
+    if u is not None:
+        image = patches(u + plane * area, at // W, at % W, H, W, KH, KW, 1)
     common = load_or(level, plane % level_planes * area + at, valid, 1.0)
     row, sums = plane % threshold_planes * M, tl.program_id(0).to(tl.int64) * M
     of_level = tl.zeros((PIXELS,), tl.float32)
-    for m in range(M):
+    for m in tl.range(M, num_stages=STAGES):
         single, pair = (plane * M + m) * area + at, 2 * (plane * M + m) * area + at
         across, down = pair_of(b + pair, has_b, area, valid)
         of_across, of_down = pair_of(grad_b + pair, has_grad_b, area, valid)
         own = threshold_of(threshold, row + m, at, area, valid, AT_EACH_PIXEL)
         base, gain, penalty = own * common, load_or(factor, single, valid, 1.0), tl.load(gamma + m)
         taps = load(bank + 2 * m * KH * KW, 1, KH * KW)
-        across = add_dot(across, taps, image)
+        if u is not None:
+            across += add_dot(0.0, taps, image)
         seed_across = tl.where(valid, add_dot(0.0, taps, seeds), 0.0)
         taps = load(bank + (2 * m + 1) * KH * KW, 1, KH * KW)
-        down = add_dot(down, taps, image)
+        if u is not None:
+            down += add_dot(0.0, taps, image)
         seed_down = tl.where(valid, add_dot(0.0, taps, seeds), 0.0)
         z_across, of_across, of_base = clamp_backward(
             across, base * gain, penalty, seed_across, of_across
@@ -297,36 +300,3 @@ def backward(
             of_level += of_base * own
     if grad_level is not None:
         tl.store(grad_level + plane * area + at, of_level, valid)
-
-
-@kernel
-def adjoint(
-    grad_v,
-    bank,
-    partial,
-    C,
-    H,
-    W,
-    rows,
-    M: tl.constexpr,
-    KH: tl.constexpr,
-    KW: tl.constexpr,
-    PIXELS: tl.constexpr,
-    INDEX: tl.constexpr,
-):
-    """``Fᵀ∇ᵀ grad_v``, the gradient of ``u``. Within `backward`, it would spill registers."""
-    area, strips = tl.cast(H, INDEX) * W, (H + rows - 1) // rows
-    plane, lane = place(tl.cast(strips, INDEX) * W, PIXELS, INDEX)
-    strip, x = lane // W, lane % W
-    bank += plane % C * 2 * M * KH * KW
-    partial += plane * strips * (rows + KH - 1) * KW * W
-    grad_v += plane * 2 * M * area
-    pending = zeros(KH * KW, PIXELS)
-    for step in range(rows):
-        y = strip * rows + step
-        for band in tl.range(2 * M, loop_unroll_factor=2):
-            v = tl.load(grad_v + (band * area + y * W + x), y < H, 0.0)
-            pending = add_scaled(pending, load(bank + band * KH * KW, 1, KH * KW), v)
-        emit(partial, lane, step, pending, H, W, rows, KH, KW, KW)
-        pending = pending[KW:] + zeros(KW, PIXELS)
-    emit(partial, lane, rows, pending, H, W, rows, KH, KW, (KH - 1) * KW)
