@@ -14,7 +14,7 @@ from torch import Tensor
 from ..common.tracing import is_eager
 from . import reference
 from .loading import KernelError, cpu, give_up, has_failed
-from .parameters import CONSTANTS, TENSORS, Parameters, state_shape
+from .parameters import CONSTANTS, TENSORS, Parameters
 
 _Seeded = tuple[list[Tensor], list[Tensor]]
 _INPUTS = ("u", "b", *TENSORS)
@@ -68,7 +68,7 @@ torch.library.impl("vtv::step_backward", "cpu", _step_backward)
 
 @torch.library.register_fake("vtv::step")
 def _step_shapes(u: Tensor, b: Tensor | None, bank: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    return u.new_empty(u.shape), u.new_empty(state_shape(u, bank))
+    return u.new_empty(u.shape), u.new_empty(cpu("step.launch").state_shape(u, bank))
 
 
 @torch.library.register_fake("vtv::step_")
@@ -82,7 +82,7 @@ def _step_backward_shapes(
 ) -> tuple[Tensor, ...]:
     tensors = Parameters(bank if wants_bank else None, *rest).tensors()  # type: ignore[arg-type]
     shapes = (0 if x is None else x.shape for x in tensors.values())
-    return tuple(u.new_empty(shape) for shape in (u.shape, state_shape(u, bank), *shapes))
+    return *_step_shapes(u, b, bank), *map(u.new_empty, shapes)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Any = None) -> None:

@@ -6,7 +6,6 @@ from typing import Any
 from torch import Tensor
 
 SMOOTHING = 1e-4  # under the gate's square root, which keeps its gradient finite at zero
-BLOCK = 16  # pixels that the fused back end takes together: whole vectors of any CPU
 # The fields that the shrinkage reads, in the order that torch's operators take them.
 TENSORS = ("bank", "threshold", "gamma", "gate_hidden", "gate_output", "threshold_map")
 CONSTANTS = ("gate_radius", "inverse_spacing", "learned")
@@ -72,10 +71,3 @@ _FIELDS = tuple(field.name for field in dataclasses.fields(Parameters))
 def row_at(table: Any, k: int) -> Any:
     """That of iteration ``k``. A table's last row repeats."""
     return table[k if k < len(table) else -1]
-
-
-def state_shape(u: Any, bank: Any) -> tuple[int, int, int, int]:
-    """The shape of ``b`` in the fused back end: all that one image row needs lies together."""
-    samples, _, height, width = u.shape
-    span = (width + BLOCK - 1) // BLOCK * BLOCK
-    return samples, height, 2 * bank.shape[0] * bank.shape[1], span

@@ -5,8 +5,8 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from ...buffers import empty
-from ...parameters import BLOCK
 from ..runtime.arrays import array
+from ..runtime.simd import WIDEST
 from ..runtime.threads import share, threads_for
 from ..spectral.fft import plan
 from ..spectral.launch import VolumeFilter
@@ -15,7 +15,7 @@ from .pointwise import ADVANCE, MOMENTUM, PENALTIES, RESIDUAL, UPDATE, pointwise
 
 
 def takes(size: tuple[int, ...]) -> bool:
-    has_vectors = size[-2] >= BLOCK and size[-1] > BLOCK and size[-1] % BLOCK == 0
+    has_vectors = size[-2] >= WIDEST and size[-1] > WIDEST and size[-1] % WIDEST == 0
     return has_vectors and all(plan(n, np.dtype("f")) for n in size)
 
 

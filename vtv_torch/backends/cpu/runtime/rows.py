@@ -7,16 +7,15 @@ and written past its end, and a periodic halo can be put around it.
 import numpy as np
 from numpy import ndarray as Array
 
-from ...parameters import BLOCK
 from .compiling import allocating, inlined, routine
-from .simd import LANES, Rows, Vec, at, if_less, load, load_one, store, view
+from .simd import LANES, WIDEST, Rows, Vec, at, if_less, load, load_one, store, view
 
 Pool = list[Array]  # owns a kernel's scratch memory. Its first array only gives the type.
 
 
 @inlined
 def padded(width: int) -> int:
-    return (width + BLOCK - 1) // BLOCK * BLOCK
+    return (width + WIDEST - 1) // WIDEST * WIDEST
 
 
 @inlined

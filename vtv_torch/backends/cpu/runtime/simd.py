@@ -53,6 +53,8 @@ def _lanes() -> int:
 
 
 LANES = _lanes()
+WIDEST = 16  # lanes of any CPU
+BLOCK = max(WIDEST, 2 * LANES)  # pixels that are taken together: a weight is read once for them all
 
 
 class Rows(NamedTuple):

@@ -9,9 +9,8 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from ...buffers import empty
-from ...parameters import BLOCK
 from ..runtime.arrays import array, constant
-from ..runtime.simd import LANES
+from ..runtime.simd import LANES, WIDEST
 from ..runtime.threads import share, threads_for
 from .fft import plan
 from .solve_2d import WHOLE
@@ -22,7 +21,7 @@ from .solve_3d import Span, convolve_volume
 @functools.lru_cache(64)
 def takes(size: tuple[int, ...]) -> bool:
     """Whether both sides are whole vectors and have only small factors."""
-    return all(n > BLOCK and n % BLOCK == 0 and plan(n, np.dtype("f")) for n in size)
+    return all(n > WIDEST and n % WIDEST == 0 and plan(n, np.dtype("f")) for n in size)
 
 
 def filter_planes(

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
-from ...parameters import BLOCK
 from ..runtime.caching import kernel
 from ..runtime.rows import clear, fill, scratch, sum_lanes
-from ..runtime.simd import LANES
+from ..runtime.simd import BLOCK, LANES
 from ..runtime.tasks import Queue, claim, forked
 from .blocks import block, blocks_of, fill_valid, state_blocks
 from .framelet import (

@@ -1,19 +1,19 @@
 """How the general kernels lay a row out, so that a pixel's neighbour is in the same lane.
 
-A row is cut into sixteen runs of equal length, and *block* ``j`` has pixel ``j`` of each run. So no
+A row is cut into `BLOCK` runs of equal length, and *block* ``j`` has pixel ``j`` of each run. So no
 load is out of line, and none needs a shuffle. A row of bands is `Rows` of blocks: all that one
 block needs lies together. Lanes past the image's width hold something finite, which no pixel reads.
 """
 
 from numpy import ndarray as Array
 
-from ...parameters import BLOCK
 from ..runtime.compiling import allocating, inlined, routine
 from ..runtime.rows import Pool, scratch
-from ..runtime.simd import Rows, Vec, at, loader, prefetch, store
+from ..runtime.simd import BLOCK, Rows, Vec, at, loader, prefetch, store
 from .layout import Sizes
 from .strips import state_row
 
+_LINE = 16  # float32 in a cache line
 _load, _spread = loader(BLOCK), loader(BLOCK, spreads=True)
 
 
@@ -62,10 +62,17 @@ def fill_valid(bands: Rows, s: Sizes) -> None:
 
 
 @inlined
+def fetch_block(rows: Rows, i: int, x: int) -> None:
+    prefetch(rows, i, x)
+    if BLOCK > _LINE:
+        prefetch(rows, i, x + _LINE)
+
+
+@inlined
 def fetch(state: Rows, i: int) -> None:
     """Ask for both directions of band ``i``, two blocks further on."""
-    prefetch(state, 2, 2 * i * BLOCK)
-    prefetch(state, 2, (2 * i + 1) * BLOCK)
+    fetch_block(state, 2, 2 * i * BLOCK)
+    fetch_block(state, 2, (2 * i + 1) * BLOCK)
 
 
 @inlined

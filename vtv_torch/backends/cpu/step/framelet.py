@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
-from ...parameters import BLOCK
 from ..runtime.compiling import allocating, inlined, routine
 from ..runtime.rows import Pool
-from ..runtime.simd import LANES, Rows, Vec, at, loader, prefetch, store, view
-from .blocks import block, blocks_of, get, put, wrap_blocks
+from ..runtime.simd import BLOCK, LANES, Rows, Vec, at, view
+from .blocks import block, blocks_of, fetch_block, get, put, wrap_blocks
 from .layout import KernelParameters, Sizes
 from .lines import Lines, Patch, advance, patch, write_rows
-from .products import WIDE, Terms, correlate, mix, product
+from .products import Terms, correlate, mix, product
 
 
 class Bank(NamedTuple):
@@ -75,7 +74,7 @@ def analyse(rows: Patch, plane: int, j: int, bank: Bank, out: Rows, s: Sizes) ->
     """``F`` of one plane on block ``j``. Returns the range of its bands."""
     start, stop = _bands_of(plane, s)
     terms = Terms((at(rows.rows, plane, j * BLOCK),), rows.offsets, s.h * s.w)
-    prefetch(rows.coming, plane, j * BLOCK)
+    fetch_block(rows.coming, plane, j * BLOCK)
     mix(bank.taps, terms, out, start, stop)
     return start, stop
 
@@ -132,15 +131,12 @@ def close_block(out: Divergence, j: int, s: Sizes) -> None:
             out.left.data[x] = 0
 
 
-_load_wide = loader(WIDE * BLOCK)
-
-
 @inlined
 def _move_up(pending: Rows, p: int, total: Vec) -> None:
-    store(pending, p, 0, _load_wide(pending, p + 1, 0) + total)
+    put(block(pending, p), 0, get(block(pending, p + 1), 0) + total)
 
 
-_mix_up = product(_move_up, wide=WIDE)
+_mix_up = product(_move_up)
 
 
 @routine
@@ -150,13 +146,12 @@ def synthesise(t: Rows, bank: Bank, pending: Rows, target: Rows, count: int, s: 
     The first is complete. The others are written at the end of a strip, as its halo contribution.
     """
     wrap_blocks(t, s.bands, s.w // 2, s)
-    for j in range(0, s.blocks, WIDE):  # what passes the last block falls in the slack
+    for j in range(s.blocks):
         for c in range(s.planes):
             start, stop = _bands_of(c, s)
             terms = Terms((at(t, j, start * BLOCK),), bank.offsets, (stop - start) * s.w)
             out = Rows(at(pending, c, j * BLOCK).data, s.planes * pending.pitch)
-            for k in range(j, j + WIDE):
-                prefetch(target, c, k * BLOCK)
+            fetch_block(target, c, j * BLOCK)
             _mix_up(at(bank.adjoint, start * s.w, 0), terms, out, 0, s.h)
     write_rows(pending, count * s.planes, target, s)
 

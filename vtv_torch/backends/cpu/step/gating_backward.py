@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-from ...parameters import BLOCK
 from ..runtime.compiling import allocating, inlined, routine
 from ..runtime.rows import Pool, fill, scratch
-from ..runtime.simd import LANES, Rows, Vec, at, if_less
+from ..runtime.simd import BLOCK, LANES, Rows, Vec, at, if_less
 from .blocks import add, block, blocks_of, get, put
 from .gating import Window, push, window_at
 from .layout import Sizes

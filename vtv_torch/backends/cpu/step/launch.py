@@ -12,8 +12,9 @@ from torch import Tensor
 
 from ...buffers import empty
 from ...loading import compiling
-from ...parameters import BLOCK, Parameters, row_at, state_shape
+from ...parameters import Parameters, row_at
 from ..runtime.arrays import array, constant
+from ..runtime.simd import BLOCK, WIDEST
 from ..runtime.threads import share, threads_for
 from .forward import forward
 from .gating import UNIT_SPACING
@@ -52,6 +53,12 @@ def _strips(samples: int, height: int, radius: int, threads: int) -> int:
     each = threads // math.gcd(samples, threads)
     strips = each * max(-(-needed // each), shared // each * (threads > 1))
     return max(1, min(strips, height // _LEAST_ROWS))
+
+
+def state_shape(u: Any, bank: Any) -> tuple[int, int, int, int]:
+    """That of ``b``: all that one image row needs lies together."""
+    samples, _, height, width = u.shape
+    return samples, height, 2 * bank.shape[0] * bank.shape[1], (width + BLOCK - 1) // BLOCK * BLOCK
 
 
 def in_rows(b: Tensor, u: Tensor, params: Parameters) -> Tensor:
@@ -137,6 +144,8 @@ class Steps:
         state = empty(self.shape, self.dtype, largest=only_one)
         if self.linear and 0 in self.inverse_spacing:  # the shortcut leaves that direction out
             state.fill(0)
+        elif self.linear and self.shape[3] - self.size[3] >= WIDEST:  # and a vector of no pixels
+            state[..., -WIDEST:] = 0
         return state
 
     def new_image(self) -> Array:

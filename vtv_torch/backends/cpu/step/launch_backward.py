@@ -5,8 +5,9 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ...parameters import BLOCK, TENSORS, Parameters
+from ...parameters import TENSORS, Parameters
 from ..runtime.arrays import array
+from ..runtime.simd import BLOCK
 from .backward import backward
 from .launch import Pair, Steps, order, rows_at
 from .linear import sweep

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from numpy import ndarray as Array
 
-from ...parameters import BLOCK
 from ..runtime.compiling import inlined
+from ..runtime.simd import BLOCK
 
 
 class KernelParameters(NamedTuple):

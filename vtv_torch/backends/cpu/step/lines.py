@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
-from ...parameters import BLOCK
 from ..runtime.compiling import allocating, inlined, routine
 from ..runtime.rows import Pool, copy, scratch, wrap
-from ..runtime.simd import LANES, Rows, at, view
+from ..runtime.simd import BLOCK, LANES, Rows, at, view
 from ..spectral.fft import transpose
 from .layout import Sizes
 from .strips import entry

@@ -8,18 +8,16 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ...parameters import BLOCK
 from ..runtime.compiling import inlined, routine
-from ..runtime.simd import LANES, Rows, Vector, at, element, read, splat, write
+from ..runtime.simd import BLOCK, LANES, Rows, Vector, at, element, read, splat, write
 from .blocks import put
 
-_TALL = 10 if LANES == BLOCK else 6  # six blocks fill twelve of the sixteen registers of AVX2
-WIDE = 2 if LANES == BLOCK else 1  # blocks, for a short tile to keep the multipliers busy
+# A tile's sums fill 24 of the 32 registers of AVX-512, and 12 of the 16 of AVX2.
+_TALL = 12 if LANES == 16 else 6
 
 
 class Terms(NamedTuple):
@@ -53,24 +51,15 @@ def _next_height(left: int) -> int:
     return left if left <= _TALL else min(_TALL, (left + 1) // 2)
 
 
-def _read_blocks(builder: Any, bands: Any, x: Any, kind: Any) -> Any:
-    """Emit a load of one block, or of that and the next as one vector."""
-    one = ir.VectorType(kind.element, BLOCK)
-    places = (element(builder, bands, x.type(j), x) for j in range(kind.count // BLOCK))
-    first, *others = (read(builder, place, one) for place in places)
-    order = ir.VectorType(ir.IntType(32), kind.count)([*range(kind.count)])
-    return builder.shuffle_vector(first, *others, order) if others else first
-
-
-def product(finish: Any, biased: bool = False, wide: int = 1) -> Callable[..., None]:
+def product(finish: Any, biased: bool = False) -> Callable[..., None]:
     """Make a product whose sums go to the compiled function ``finish(out, i, sum)``.
 
-    If ``biased``, the weights have a row more, which is the bias. A sum is ``wide`` blocks long.
+    If ``biased``, the weights have a row more, which is the bias.
     """
 
     @intrinsic
     def tile(typing: Any, weights: Any, terms: Any, out: Any, first: Any, tall: Any) -> Any:
-        vector, function = Vector(weights[0].dtype, wide * BLOCK), typing.resolve_value_type(finish)
+        vector, function = Vector(weights[0].dtype, BLOCK), typing.resolve_value_type(finish)
         call = typing.resolve_function_type(function, (out, types.intp, vector), {})
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -91,7 +80,7 @@ def product(finish: Any, biased: bool = False, wide: int = 1) -> Callable[..., N
                     if terms[1] != types.none:
                         x = builder.load(element(builder, offsets, index(0), step))
                     for row, bands in zip(rows, groups, strict=True):
-                        pixels = _read_blocks(builder, bands, x, kind)
+                        pixels = read(builder, element(builder, bands, index(0), x), kind)
                         for i, total in enumerate(sums):
                             _add_product(builder, total, weight(builder.add(row, step), i), pixels)
                 for i, total in enumerate(sums):

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 from numpy import ndarray as Array
 
-from ...parameters import BLOCK
 from ..runtime.compiling import inlined, routine
 from ..runtime.rows import fill
-from ..runtime.simd import Rows, Vec, at, view
+from ..runtime.simd import BLOCK, Rows, Vec, at, view
 from .blocks import add, get, number, put
 from .layout import KernelParameters, Sizes
 
