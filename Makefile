@@ -38,7 +38,7 @@ test-newest test-lowest: .venv/.dev
 OUT ?= runs/gpu
 gpu:
 	mkdir -p '$(OUT)'
-	timeout 220 $(PYTHON) -m pytest tests/gpu --confcutdir tests/gpu -v --tb=short $(ONLY) \
+	timeout 220 $(PYTHON) -m pytest tests/gpu --confcutdir tests/gpu -n auto --dist worksteal -v --tb=short $(ONLY) \
 		> '$(OUT)/tests.txt' 2>&1; status=$$?; tail -n 40 '$(OUT)/tests.txt'; \
 		timeout 250 $(PYTHON) -m benchmarks.gpu '$(OUT)' && exit $$status
 

@@ -50,7 +50,9 @@ def calls(data: Data) -> list[Table]:
         folder = Path(name)
         noisy = np.random.default_rng(0).normal(255 * photos(1)[0][0].numpy(), 15).clip(0, 255)
         Image.fromarray(noisy.astype(np.uint8)).save(folder / "in.png")
-        np.savez(folder / "x", photo=photograph, stack=noisy_scan([*scans_of(data).values()][-1]))
+        scan = [*scans_of(data).values()][-1]
+        wide = np.pad(scan, [(0, 0), (0, 160), (0, 160)], "symmetric")
+        np.savez(folder / "x", photo=photograph, stack=noisy_scan(scan), wide=noisy_scan(wide))
         for title, line in {
             "`vtv denoise` on 512², with an empty cache, on two cores": "denoise in.png -o out.png"
             " --overwrite",
@@ -64,10 +66,16 @@ def calls(data: Data) -> list[Table]:
         with checkout_worker(data.baseline) as old, checkout_worker(ROOT) as new:
             for worker in (old, new):
                 worker.time(f"import numpy, vtv_torch; x = dict(numpy.load({name!r} + '/x.npz'))")
+                worker.time(
+                    "A = vtv_torch.operators.Fourier(torch.rand(256, 256) < 0.3, real=True)"
+                )
+                worker.time("y, wide = A(torch.rand(256, 256)), x['wide']")
                 worker.time("gray = Layer.from_pretrained('gray', backend='torch')")
             for title, code in {
                 "`gray` on the torch path, 321×481": "gray(torch.rand(1, 321, 481), 0.1)",
                 "`denoise` on 64×96×96, no σ": "vtv_torch.denoise(x['stack'], axes='ZYX')",
+                "the same on 64×256×256": "vtv_torch.denoise(wide, axes='ZYX')",
+                "`reconstruct` on MRI of 256², given σ": "vtv_torch.reconstruct(y, A, 0.01)",
                 "`denoise` on a camera's 1100×1500": "vtv_torch.denoise(x['photo'])",
             }.items():
                 each = {"old": old, "new": new}.items()

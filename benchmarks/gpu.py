@@ -148,7 +148,7 @@ def bandwidth() -> Iterator[Table]:
 def models() -> Iterator[Table]:
     rows = [["model", "ms", "as a CUDA graph", "the torch path, ms"]]
     for name in ("gray-small", "gray", "color", "gray-large", "color-large")[: 5 * IS_REAL or 1]:
-        layer = VTVSplitBregman.from_pretrained(name).to(DEVICE).requires_grad_(False)
+        layer: Any = VTVSplitBregman.from_pretrained(name).to(DEVICE).requires_grad_(False)
         if not IS_REAL:
             layer.boundary, layer.iterations = "periodic", 1
         image = torch.rand(1, layer.channels or 1, *SHAPES[0][2:], device=DEVICE)
@@ -193,7 +193,15 @@ def main(folder: Path) -> None:
     head = f"# On a GPU\n\n{card}; torch {torch.__version__}, Triton {triton.__version__}.\n"
     sections = {"": head + f"Times are medians of {_ROUNDS} calls, by CUDA events.\n"}
     folder.mkdir(parents=True, exist_ok=True)
-    for section in (beside_eager, bandwidth, beside_dncnn, memory, models, profile, beside_compiled):
+    for section in (
+        beside_eager,
+        bandwidth,
+        beside_dncnn,
+        memory,
+        models,
+        profile,
+        beside_compiled,
+    ):
         for table in section():
             sections[table.title] = table.markdown()
             print(sections[table.title], flush=True)

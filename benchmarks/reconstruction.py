@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from vtv_torch import VTVSplitBregman, kernels, reconstruct
+from vtv_torch import kernels, reconstruct
 from vtv_torch.io import read_image
 from vtv_torch.operators import Bayer, Downsample, Fourier, Linear, Matrix
 
@@ -19,7 +19,7 @@ from .common import Data, add_noise, photos, psnr
 from .table import Table
 
 _LUMA = torch.tensor([65.481, 128.553, 24.966])[:, None, None] / 255  # of YCbCr, less its offset
-_TV_WEIGHTS = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
+_WEIGHTS = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
 
 
 class _Trial(NamedTuple):
@@ -243,20 +243,33 @@ def _deepinv_tv(weight: float, trial: _Trial) -> Tensor:
     return solver(torch.view_as_real(trial.data[None]), wrapped)[0]
 
 
-def beside_deepinv(data: Data) -> list[Table]:
-    trials, layer = list(_mri(data, 20))[::5], VTVSplitBregman()
-    weight = max(_TV_WEIGHTS, key=lambda x: _run(functools.partial(_deepinv_tv, x), trials[::4]))
-    _run(ours := lambda x: layer(x.data, 0, operator=x.operator), trials[:1])
-    results = {
-        "`VTVSplitBregman()` at σ = 0": _run(ours, trials),
-        f"deepinv's TV, weight {weight:g}": _run(functools.partial(_deepinv_tv, weight), trials),
+def _sigpy_wavelets(weight: float, trial: _Trial) -> Tensor:
+    from sigpy.mri.app import L1WaveletRecon
+
+    data, mask = trial.data.numpy(), trial.operator.mask.float().numpy()
+    coil = torch.ones_like(trial.data).numpy()
+    image = L1WaveletRecon(data, coil, weight, weights=mask, show_pbar=False).run()
+    return torch.from_numpy(image).real[None]
+
+
+def beside_peers(data: Data) -> list[Table]:
+    trials = list(_mri(data, 20))[::5]
+    methods: dict[str, Callable[[_Trial], Tensor]] = {
+        "`reconstruct`": functools.partial(_with_model, None),
+        '`model="fixed"`': functools.partial(_with_model, "fixed"),
     }
-    most = max(seconds for _, seconds in results.values())
-    rows = [[k, f"{db:.2f}", f"{s:.2f}", f"{s / most:.3f}"] for k, (db, s) in results.items()]
-    method = (
-        f"Every fifth slice of {data.label('Brain50')}, at 20%. deepinv runs 100 iterations of"
-        " FISTA with 20 inner ones, at the best of five weights from 0.001 to 0.1 on three slices."
+    for name, peer in (("deepinv's TV", _deepinv_tv), ("SigPy's ℓ1 wavelets", _sigpy_wavelets)):
+        calls = {f"{name}, weight {x:g}": functools.partial(peer, x) for x in _WEIGHTS}
+        methods |= [max(calls.items(), key=lambda x: _run(x[1], trials[::4])[0])]
+    for method in methods.values():
+        method(trials[0])
+    results = {name: _run(method, trials) for name, method in methods.items()}
+    ours = results["`reconstruct`"][1]
+    rows = [[k, f"{db:.2f}", f"{s:.2f}", f"{s / ours:.2f}"] for k, (db, s) in results.items()]
+    text = (
+        f"Every fifth slice of {data.label('Brain50')}, at 20%, with `sigma=0`. Each peer runs 100"
+        " accelerated proximal steps, at the best of six weights from 0.0003 to 0.1 on three of"
+        " these slices. deepinv's have 20 inner steps each. SigPy cannot be told that the image is"
+        " real, and is scored on its real part."
     )
-    return [
-        Table("The fixed layer on MRI", method, [["", "dB", "seconds", "share of time"], *rows])
-    ]
+    return [Table("MRI beside peers", text, [["", "dB", "seconds", "time / ours"], *rows])]

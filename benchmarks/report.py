@@ -37,6 +37,7 @@ _PUBLISHED = (
     "With no kernel",
     "Inpainting",
     "Inverse problems",
+    "MRI beside peers",
     "Inverse problems with no σ",
     "Trained for an operator",
     "Volumes",

@@ -55,7 +55,7 @@ ALL = {
         inverse.tiling,
         reconstruction.reconstruction,
         reconstruction.unknown_noise,
-        reconstruction.beside_deepinv,
+        reconstruction.beside_peers,
         reconstruction.trained,
         volumes.volumes,
         volumes.volume_tv,

@@ -44,6 +44,7 @@ def test_make_gpu_rehearses_without_the_other_dependencies(tmp_path):
     for name in ("imagecodecs", "simplejpeg", "hypothesis", "zarr", "deepinv", "nibabel", "rich"):
         (tmp_path / f"{name}.py").write_text("raise ModuleNotFoundError(__name__)")
     variables = os.environ | {"PYTHONPATH": str(tmp_path), "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    variables |= {"PYTEST_PLUGINS": "xdist.plugin", "PYTEST_XDIST_AUTO_NUM_WORKERS": "0"}
     line = ["make", "gpu", f"PYTHON={sys.executable}", f"OUT={tmp_path}/out", "ONLY=-k widest"]
     subprocess.run(line, cwd=ROOT, env=variables, check=True)
     page = (tmp_path / "out/gpu.md").read_text("utf-8")

@@ -329,12 +329,12 @@ def test_a_cameras_noise_takes_the_quicker_model_and_white_noise_does_not(random
     clean = scene("astronaut")
     smoothed = ndimage.gaussian_filter(random.normal(0, 25, clean.shape), (1, 1, 0))
     for noise, name in (
-        (smoothed, "color-camera"),
+        (smoothed, "color-camera-fast"),
         (random.normal(0, 9, clean.shape), "color-real"),
     ):
         noisy = np.rint(clean + noise).clip(0, 255).astype(np.uint8)
         model = vtv.measure_noise(noisy).channels[0].noise.model
-        assert (model == "color-camera") == (name == "color-camera")
+        assert (model == "color-camera-fast") == (name == "color-camera-fast")
         ours, named = (gain(vtv.denoise(noisy, model=x), noisy, clean) for x in (None, name))
         assert ours > max(2, named - 0.2)
 

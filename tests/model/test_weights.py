@@ -57,6 +57,7 @@ def test_shipped_models_are_small_and_come_from_their_configs():
     assert pretrained_names() == [
         "color",
         "color-camera",
+        "color-camera-fast",
         "color-large",
         "color-real",
         "color-small",

@@ -24,7 +24,7 @@ class Pair(NamedTuple):
 FIXED = "fixed"  # the layer with its default λ and γ, which has no weights file
 FOR_WHITE_NOISE = Pair("gray", "color")
 FOR_ANY_NOISE = Pair("gray-real", "color-real")
-FOR_A_CAMERA = Pair("gray-real", "color-camera")
+FOR_A_CAMERA = Pair("gray-real", "color-camera-fast")
 FOR_BLUR = Pair("gray-deblur", "color-deblur")
 
 

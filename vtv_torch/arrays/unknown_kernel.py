@@ -46,6 +46,7 @@ class _Part(NamedTuple):
     plane: Tensor  # the brightness
     usable: Tensor  # 0 near what is clipped or missing, and otherwise 1
     sigma: float
+    edges: float  # their width
 
 
 class _NoBlurError(Exception):
@@ -127,14 +128,14 @@ def _best_part(image: Pixels) -> _Part:
     usable = 1 - dilated(1 - read, 4)
     if usable.sum() < _LEAST_SIDE**2 / 2:
         raise _NoBlurError("too little of it is measured to find a blur in")
-    return _Part(plane, usable, sigma)
+    return _Part(plane, usable, sigma, sharpness.edge_width(plane, usable))
 
 
 def _judged(part: _Part, size: int | None) -> tuple[Tensor, str]:
     """The kernel, and words for it."""
-    plane, usable, sigma = part
+    plane, usable, sigma, edges = part
     most = size - 1 + size % 2 if size else min(_LONGEST, int(min(plane.shape) / _SHARE) | 1)
-    ripples, edges = Ripples(plane, max(128, 2 * most)), sharpness.edge_width(plane, usable)
+    ripples = Ripples(plane, max(128, 2 * most))
     line, of_line = _straight_motion(ripples, most)
     kernel = blind_kernel(
         plane, usable, most, sigma, line, most if size else round(_ROOM * most) | 1
@@ -170,7 +171,7 @@ def _judged(part: _Part, size: int | None) -> tuple[Tensor, str]:
 
 def _strong_defocus(part: _Part, size: int | None) -> tuple[Tensor, str] | None:
     """A disc too wide to leave an edge, from the rings in the spectrum of a smaller copy."""
-    if sharpness.edge_width(part.plane, part.usable) < _VERY_SOFT:
+    if part.edges < _VERY_SOFT:
         return None
     most, found = min(_WIDEST, ((size or min(part.plane.shape) // 3) - 1) / 2), []
     for factor in (1, 2, 4):

@@ -82,7 +82,8 @@ def of_meter(statistics: NoiseStatistics, readings: Sequence[Any]) -> np.ndarray
 
 def correlations(image: Tensor, side: int) -> Tensor:
     """Of the details of the three channels at this scale, for the three pairs."""
-    details = F.avg_pool2d(image, side, ceil_mode=True).diff(dim=-1).flatten(1).nan_to_num(0, 0, 0)
+    means = image if side == 1 else F.avg_pool2d(image, side, ceil_mode=True)
+    details = means.diff(dim=-1).flatten(1).nan_to_num(0, 0, 0)
     unit = F.normalize(details.double(), dim=1)
     return (unit * unit.roll(1, 0)).sum(1)
 

@@ -23,7 +23,7 @@ from . import slab_dct, slice_similarity
 from .volume_noise import View, VolumeNoise
 
 _SIDE, _HALO = 256, 24  # of a grey block
-_ALIGNMENT = math.lcm(slice_similarity.CELL, slab_dct.THICKNESS // 2)
+_ALIGNMENT = math.lcm(slice_similarity.CELL, *slab_dct.STEPS)
 # Of the noise's energy: what Wiener's filter takes away, and what no square of 16² may exceed.
 _OVER_NOISE, _MUCH = 1.6, 1.35
 _LOCAL, _OF_REMOVED = 6.0, 1.08  # pixels over which a varying level is read; and its factor
@@ -53,7 +53,9 @@ class _View:
     def denoise(self, f: Tensor, spread: tuple[Tensor, Tensor]) -> Tensor:
         turned = [slab_dct.turned(x, self.axis) for x in spread]
         denoise = functools.partial(self._denoise_planes, turned)
-        result = slab_dct.filter_slabs(slab_dct.turned(f, self.axis), denoise)
+        result = slab_dct.filter_slabs(
+            slab_dct.turned(f, self.axis), denoise, slab_dct.STEPS[self.axis]
+        )
         return slab_dct.turned(result, self.axis)
 
     def _denoise_planes(self, spread: list[Tensor], x: Tensor, k: int, slices: Tensor) -> Tensor:
