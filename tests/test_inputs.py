@@ -37,6 +37,8 @@ NAN, INF = float("nan"), float("inf")
         ({"learnable": "no"}, "learnable must be one of"),
         ({"task": "upscale"}, "task must be one of"),
         ({"scales": 2}, "more than one scale needs learnable"),
+        ({"coarse_iterations": 2}, "coarse_iterations needs more than one scale"),
+        ({"coarse_iterations": 0}, "coarse_iterations must"),
         ({"chroma_filters": 3, "color": True}, "chroma_filters needs learnable"),
         ({"chroma_filters": 3, "learnable": True, "task": "denoise"}, "needs color=True"),
         ({"chroma_filters": 4, "learnable": True, "task": "denoise", "color": True}, "divide"),

@@ -25,7 +25,7 @@ VALUES = {
     "update": "simplified", "boundary": "periodic", "filters": "cubic", "channels": 5,
     "color": True, "learn_filters": True, "filter_size": 7, "gate": None, "gate_window": 3,
     "nominal_sigma": 0.3, "task": "denoise", "start": "zero", "isotropic": True, "meter": 9,
-    "scales": 3, "trained_sigma": 0.02, "dims": 3, "chroma_filters": 9,
+    "scales": 3, "trained_sigma": 0.02, "dims": 3, "chroma_filters": 9, "coarse_iterations": 7,
 }  # fmt: skip
 
 

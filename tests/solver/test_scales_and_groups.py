@@ -32,10 +32,11 @@ def test_each_opponent_channel_is_solved_with_its_own_filters(backend):
 
 
 @BACKENDS
-@pytest.mark.parametrize("scales", [2, 3])
-def test_a_scale_is_told_what_the_next_coarser_one_removed(scales, backend):
+@pytest.mark.parametrize(("scales", "coarse"), [(2, None), (3, None), (3, 5)])
+def test_a_scale_is_told_what_the_next_coarser_one_removed(scales, coarse, backend):
     f, lam, gamma = np.random.default_rng(0).random((8, 12)), [0.03] * 9, [0.5] * 9
-    layer = VTVSplitBregman(lam, gamma, 4, scales=scales, backend=backend, **PAPER)
+    sizes = {"scales": scales, "coarse_iterations": coarse}
+    layer = VTVSplitBregman(lam, gamma, 4, backend=backend, **sizes, **PAPER)
     with torch.no_grad():
         layer.trust.learned[..., 0] = 0.75
 
@@ -43,8 +44,16 @@ def test_a_scale_is_told_what_the_next_coarser_one_removed(scales, backend):
         hint = 0
         if below:
             half = f.reshape(len(f) // 2, 2, -1, 2).sum((1, 3)) / 2
-            change = (solve(half, 2, below - 1) - half) / 2
+            change = (solve(half, coarse or 2, below - 1) - half) / 2
             hint = ndimage.zoom(change, 2, order=1, mode="nearest", grid_mode=True)
         return oracle.algorithm_1(f + 0.75 * hint, lam, gamma, iterations)[0]
 
     close(layer(torch.tensor(f)), torch.tensor(solve(f, 4, scales - 1)), 1e-9)
+
+
+@BACKENDS
+def test_with_a_meter_each_iteration_of_each_scale_has_its_own_row(backend):
+    sizes = {"iterations": 2, "scales": 3, "coarse_iterations": 3}
+    layer = VTVSplitBregman(learnable=True, task="denoise", meter=4, backend=backend, **sizes)
+    layer(0.5 + 0.1 * torch.randn(1, 1, 64, 64)).square().sum().backward()
+    assert layer.strength.learned.grad.flatten(1).any(1).tolist() == [True] * 8

@@ -56,6 +56,12 @@ def test_fewer_iterations_keep_the_first_and_the_last():
     assert len(after) == 3 and torch.equal(after[[0, -1]], before[[0, -1]])
 
 
+def test_the_coarser_scales_can_keep_their_iterations():
+    before = VTVSplitBregman.from_pretrained("color-camera").strength.learned
+    after = grown("color-camera", iterations=2, coarse_iterations=4).strength.learned
+    assert torch.equal(after, before[[0, *range(3, 12)]])
+
+
 @pytest.mark.parametrize(
     ("name", "arguments"),
     [
