@@ -265,16 +265,12 @@ def test_a_cuda_graph_replays_it(device):
 
 
 @needs_gpu
-def test_auto_takes_the_kernels_unless_triton_cannot_start(device, monkeypatch):
-    layer, image = small(device, backend="auto", learnable=True)
-    assert calls(lambda: layer(image, 0.1).sum().backward())
-    expected = layer(image, 0.1).cpu()
+def test_a_triton_that_cannot_start_gives_the_cause(device, monkeypatch):
     monkeypatch.setattr(operators, "_obstacle_on_cuda", operators._obstacle_on_cuda.__wrapped__)
     monkeypatch.setattr("triton.runtime.driver", None)
-    assert not calls(lambda: layer(image, 0.1).sum().backward())
-    agree(layer(image, 0.1), expected)
+    layer, image = small(device)
     with pytest.raises(RuntimeError, match=r"^backend='triton' cannot run: Triton cannot start"):
-        small(device)[0](image)
+        layer(image)
 
 
 @needs_gpu

@@ -81,8 +81,6 @@ def products(
     RIGHT: tl.constexpr,
     KW: tl.constexpr,
     SIDE: tl.constexpr,
-    PRECISION: tl.constexpr,
-    STAGES: tl.constexpr,
     PIXELS: tl.constexpr,
     INDEX: tl.constexpr,
 ):
@@ -106,13 +104,13 @@ def products(
     else:
         right += sample * (RIGHT - 1) * area + j[:, None] * area
     total = tl.zeros((SIDE, SIDE), tl.float32)
-    for step in tl.range(tl.cdiv(run, PIXELS), num_stages=STAGES):
+    for step in range(tl.cdiv(run, PIXELS)):
         at = (first + step * PIXELS + tl.arange(0, PIXELS))[None, :]
         a = tl.load(left + at, (i[:, None] < LEFT) & (at < area), 0.0)
         if KW:
             b = tl.load(right + at + at // W * (KW - 1), (j[:, None] < RIGHT) & (at < area), 0.0)
         else:
             b = tl.load(right + at, (j[:, None] < RIGHT - 1) & (at < area), 1.0)
-        total = tl.dot(a, tl.trans(b), total, input_precision=PRECISION)
+        total = tl.dot(a, tl.trans(b), total, input_precision="ieee")
     out += (tl.program_id(0).to(tl.int64) * LEFT + i[:, None]) * RIGHT + j[None, :]
     tl.store(out, total, (i[:, None] < LEFT) & (j[None, :] < RIGHT))

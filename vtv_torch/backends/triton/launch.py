@@ -61,7 +61,6 @@ class Step:
             **{"C": self.C, "H": self.H, "W": self.W, "rows": self.rows, "u": self.image},
             **{"M": self.M, "KH": KH, "KW": KW, "F": bands, "UNITS": units},
             **{"TALL": self.tall, "PIXELS": 128, "warps": 4},
-            **{"STAGES": 1, "FLAT": False, "UNROLL": 1, "CACHE": ""},
             "AT_EACH_PIXEL": threshold.shape[-2:] != (1, 1),
             "INDEX": tl.int32 if most <= _LARGEST_INT32 else tl.int64,
         }
@@ -100,20 +99,14 @@ class Step:
         """Returns the ``Fᵀ∇ᵀ`` that the kernel ends in."""
         planes, lanes, out = self.N * self.C, self._lanes(self.rows), torch.empty_like(self.image)
         partial = self._new(planes, lanes, self.rows + self.named["KH"] - 1, self.named["KW"])
-        self._run(shrinkage.shrink, planes, lanes, partial=partial, STAGES=3, **arguments)
+        self._run(shrinkage.shrink, planes, lanes, partial=partial, **arguments)
         self._run(auxiliary.gather, planes * self.H, self.W, partial=partial, out=out, warps=1)
         return out
 
     def _box_mean(self, source: Tensor, addend: Tensor | None = None) -> Tensor:
         out, tall = torch.empty_like(source), _BOX_TALL if self.H >= _BOX_TALL else self.tall
-        named = {
-            "source": source,
-            "addend": addend,
-            "out": out,
-            "RADIUS": self.radius,
-            "TALL": tall,
-        }
-        self._run(auxiliary.box_mean, self.N * self.named["F"], self._lanes(tall), **named)
+        named = {"source": source, "addend": addend, "RADIUS": self.radius, "TALL": tall}
+        self._run(auxiliary.box_mean, self.N * self.named["F"], self._lanes(tall), out=out, **named)
         return out
 
     def _perceptron(self, kernel: Any, **arguments: Any) -> None:
@@ -131,14 +124,7 @@ class Step:
         runs, (samples, rows) = _parts(self.area, _RUN), left.shape[:2]
         out, side = self._new(samples, runs, rows, columns), 32
         arguments = {"left": left, "right": right, "out": out, "run": min(_RUN, self.area)}
-        sizes = {
-            "LEFT": rows,
-            "RIGHT": columns,
-            "KW": KW,
-            "SIDE": side,
-            "PRECISION": "ieee",
-            "PIXELS": 32,
-        }
+        sizes = {"LEFT": rows, "RIGHT": columns, "KW": KW, "SIDE": side, "PIXELS": 32}
         grid = samples * runs, _parts(rows, side), _parts(columns, side)
         start(auxiliary.products, grid, self.named | arguments | sizes)
         return out.sum(1)

@@ -94,7 +94,6 @@ def analyse(
     KW: tl.constexpr,
     AT_EACH_PIXEL: tl.constexpr,
     TALL: tl.constexpr,
-    STAGES: tl.constexpr,
     PIXELS: tl.constexpr,
     INDEX: tl.constexpr,
 ):
@@ -109,7 +108,7 @@ def analyse(
     lengths += plane * M * area
     image = patches(u + plane * area, y, x, H, W, KH, KW, TALL)
     common = column(level, plane % level_planes * area + at, W, left, 1.0, TALL)
-    for m in tl.range(M, num_stages=STAGES):
+    for m in range(M):
         old, new = (), ()
         for axis in tl.static_range(2):
             old = old + column(b, (2 * m + axis) * area + at, W, left * has_b, 0.0, TALL)
@@ -148,10 +147,6 @@ def shrink(
     KW: tl.constexpr,
     AT_EACH_PIXEL: tl.constexpr,
     TALL: tl.constexpr,
-    STAGES: tl.constexpr,
-    FLAT: tl.constexpr,
-    UNROLL: tl.constexpr,
-    CACHE: tl.constexpr,
     PIXELS: tl.constexpr,
     INDEX: tl.constexpr,
 ):
@@ -168,12 +163,12 @@ def shrink(
     b += plane * 2 * M * area
     partial += (plane * strips + lane // W) * (rows + KH - 1) * KW * W + x
     row, pending = plane % threshold_planes * M, zeros((KH + TALL - 1) * KW, PIXELS)
-    for step in tl.range(0, rows, TALL, flatten=FLAT):
+    for step in range(0, rows, TALL):
         at, left = (top + step) * W + x, H - top - step
         if u is not None:
             image = patches(u + plane * area, top + step, x, H, W, KH, KW, TALL)
         common = column(level, plane % level_planes * area + at, W, left, 1.0, TALL)
-        for j in tl.range(2 * M, num_stages=STAGES, loop_unroll_factor=UNROLL):
+        for j in tl.range(2 * M, num_stages=3):  # the next bands are read while this one is summed
             old = column(b, j * area + at, W, left * has_b, 0.0, TALL)
             gain = column(factor, (plane * M + j // 2) * area + at, W, left, 1.0, TALL)
             taps, penalty = load(bank + j * KH * KW, 1, KH * KW), tl.load(gamma + j // 2)
@@ -184,12 +179,7 @@ def shrink(
                 if b_out is not None:
                     own = threshold_of(threshold, row + j // 2, here, area, valid, AT_EACH_PIXEL)
                     kept = clamp(v, own * common[i] * gain[i])
-                    tl.store(
-                        b_out + plane * 2 * M * area + (j * area + here),
-                        kept,
-                        valid,
-                        cache_modifier=CACHE,
-                    )
+                    tl.store(b_out + plane * 2 * M * area + (j * area + here), kept, valid)
                     v = tl.where(valid, penalty * (v - 2 * kept), 0.0)
                 reached = add_scaled(pending[i * KW : (i + KH) * KW], taps, v)
                 pending = pending[: i * KW] + reached + pending[(i + KH) * KW :]
@@ -236,7 +226,6 @@ def shrink_backward(
     KH: tl.constexpr,
     KW: tl.constexpr,
     AT_EACH_PIXEL: tl.constexpr,
-    STAGES: tl.constexpr,
     PIXELS: tl.constexpr,
     INDEX: tl.constexpr,
 ):
@@ -258,7 +247,7 @@ def shrink_backward(
     common = load_or(level, plane % level_planes * area + at, valid, 1.0)
     row, sums = plane % threshold_planes * M, tl.program_id(0).to(tl.int64) * M
     of_level = tl.zeros((PIXELS,), tl.float32)
-    for m in tl.range(M, num_stages=STAGES):
+    for m in range(M):
         single, pair = (plane * M + m) * area + at, 2 * (plane * M + m) * area + at
         across, down = pair_of(b + pair, has_b, area, valid)
         of_across, of_down = pair_of(grad_b + pair, has_grad_b, area, valid)
