@@ -62,11 +62,11 @@ def box_mean(
             longer = longer + (sums[r] + tl.load(source + first + (y[r] * W + column)),)
         sums, column = longer, tl.where(column == W - 1, 0, column + 1)
     for i in tl.static_range(TALL):
-        total, at, valid = sums[i], first + (y[i + RADIUS] * W + x), top + i < H
-        for r in tl.static_range(1, 2 * RADIUS + 1):
-            total += sums[i + r]
-        mean = total * (1 / ((2 * RADIUS + 1) * (2 * RADIUS + 1)))
-        tl.store(out + at, mean + load_or(addend, at, valid, 0.0), valid)
+        at, valid = first + (y[i + RADIUS] * W + x), top + i < H
+        mean = load_or(addend, at, valid, 0.0)
+        for r in tl.static_range(2 * RADIUS + 1):  # plain sums here crash Triton 3.8's vectoriser
+            mean = tl.fma(sums[i + r], 1 / ((2 * RADIUS + 1) * (2 * RADIUS + 1)), mean)
+        tl.store(out + at, mean, valid)
 
 
 @kernel

@@ -13,6 +13,7 @@ from . import auxiliary, gate, shrinkage
 # The sizes of the programs were tuned on an H100. A search would change the order of the sums.
 _STRIP, _TALL, _BOX_TALL = 16, 4, 16  # rows
 _MOST_TAPS, _MOST_BANDS = 36, 27  # of which a thread's registers hold several pixels' worth
+_REGISTERS = 255  # that a thread can have
 _RUN = 4096  # pixels in one sum of products
 _LARGEST_INT32 = 2**31 - 1
 
@@ -21,9 +22,9 @@ def _parts(count: int, size: int) -> int:
     return -(-count // size)
 
 
-def options(arguments: dict[str, Any]) -> dict[str, int]:
+def options(arguments: dict[str, Any]) -> dict[str, int | None]:
     """A loop that gains by software pipelining asks for that itself."""
-    return {"num_warps": arguments["warps"], "num_stages": 1}
+    return {"num_warps": arguments["warps"], "num_stages": 1, "maxnreg": arguments.get("registers")}
 
 
 def start(kernel: Any, grid: tuple[int, ...], arguments: dict[str, Any]) -> None:
@@ -144,8 +145,9 @@ class Step:
 
     def forward(self) -> tuple[Tensor, Tensor]:
         with self.on_device:
-            self._gate(b := self._of_bands(2))
-            return self._shrink(b_out=b), b
+            is_gated = self._gate(b := self._of_bands(2))
+            # After a small gate, the assembler would spill a few values to fit more warps.
+            return self._shrink(b_out=b, registers=_REGISTERS if is_gated else None), b
 
     def backward(
         self, grad_rhs: Tensor, grad_b: Tensor | None, wants_bank: bool, wants_gate: bool
