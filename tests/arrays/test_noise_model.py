@@ -150,6 +150,13 @@ def test_a_weave_in_what_was_removed_is_found_and_noise_is_not(random):
     assert (spectral_peaks(noise + weave) - weave)[:, 8:-8, 8:-8].std() < 0.25
 
 
+def test_spectral_peaks_do_not_depend_on_how_many_blocks_are_taken_at_once(monkeypatch):
+    removed = torch.randn(2, 75, 50) + torch.arange(50).sin()
+    whole = spectral_peaks(removed)
+    monkeypatch.setattr("vtv_torch.estimation.residual._AT_ONCE", 1)
+    assert whole.std() > 0.3 and (spectral_peaks(removed) - whole).abs().max() < 1e-6
+
+
 def test_lost_flux_returns_where_it_was_lost_and_not_to_black(random):
     before = torch.tensor(random.poisson(3.0 * (RADIUS < 40))[None] * 1.0)
     after = torch.tensor(2.4 * (RADIUS < 40))[None]

@@ -3,6 +3,7 @@
 Noise has no local mean and no peak in its spectrum. Each function takes ``(C, H, W)``.
 """
 
+import itertools
 import math
 
 import torch
@@ -14,6 +15,7 @@ from .smoothing import box, smooth
 _CELL, _WIDTH = 8, 2.0  # pixels, and cells: so wide a mean holds next to none of the noise
 _BLOCK = 32  # pixels, whose spectrum is taken
 _PEAK = 8.0  # times the mean power. White noise has that at one frequency in 3000.
+_AT_ONCE = 1 << 18  # values of blocks, which stay in a cache
 _EVENT = 4.0  # times the usual energy of a local mean, from which it is given back
 
 
@@ -44,12 +46,20 @@ def spectral_peaks(removed: Tensor) -> Tensor:
     )
     taper = torch.hann_window(_BLOCK, device=removed.device).sqrt().to(removed)
     window = taper[:, None] * taper
-    spectra = torch.fft.rfft2(padded.unfold(1, _BLOCK, half).unfold(2, _BLOCK, half) * window)
-    power = spectra.real.square() + spectra.imag.square()
-    kept = (1 - _PEAK * power.mean((-2, -1), keepdim=True) / (power + 1e-30)).clamp_min_(0)
-    blocks = (torch.fft.irfft2(spectra * kept) * window).flatten(-2).flatten(1, 2).mT
-    peaks = F.fold(blocks, padded.shape[1:], _BLOCK, stride=half)
-    return peaks[:, 0, half : half + height, half : half + width]
+    blocks, peaks = padded.unfold(1, _BLOCK, half).unfold(2, _BLOCK, half), torch.zeros_like(padded)
+    quarters = peaks.unfold(1, half, half).unfold(2, half, half)
+    rows = _AT_ONCE // blocks[:, 0].numel() + 1
+    for top in range(0, blocks.shape[1], rows):
+        spectra = torch.fft.rfft2(blocks[:, top : top + rows] * window)
+        power = spectra.real.square().addcmul_(spectra.imag, spectra.imag)
+        least = _PEAK * power.mean((-2, -1), keepdim=True)
+        c, y, x = found = torch.where(power.amax((-2, -1)) > least[..., 0, 0])  # a sixth, in noise
+        if len(c):
+            kept = (1 - least[found] / (power[found] + 1e-30)).clamp_min_(0)
+            parts = (torch.fft.irfft2(spectra[found] * kept) * window).view(-1, 2, half, 2, half)
+            for i, j in itertools.product(range(2), repeat=2):
+                quarters[c, top + y + i, x + j] += parts[:, i, :, j]
+    return peaks[:, half : half + height, half : half + width]
 
 
 def events(removed: Tensor) -> Tensor:
