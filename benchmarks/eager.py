@@ -36,7 +36,9 @@ class Eager(nn.Module):
 
 def pair(iterations: int, image: Tensor, learnable: bool = False) -> tuple[VTVSplitBregman, Eager]:
     """The layer and its eager twin, checked to give the same image."""
-    layer = VTVSplitBregman(iterations=iterations, learnable=learnable, boundary="periodic")
+    layer = VTVSplitBregman(
+        iterations=iterations, learnable=learnable, boundary="periodic", sigma=0.1
+    )
     eager = Eager(layer, (image.shape[-2], image.shape[-1]))
     with torch.no_grad():
         torch.testing.assert_close(eager(image), layer(image), atol=1e-4, rtol=0)
