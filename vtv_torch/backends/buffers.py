@@ -89,8 +89,9 @@ def empty(shape: tuple[int, ...], dtype: np.dtype, largest: bool = False) -> np.
             block = mmap.mmap(-1, length, mmap.MAP_PRIVATE)
         except (OSError, OverflowError):  # NumPy's error says how much was asked for
             return _from_heap(shape, dtype, size)
-        with contextlib.suppress(OSError):  # small pages take as long to map as an iteration does
-            block.madvise(_ASK_FOR_HUGE_PAGES)
+        # Small pages take as long to map as an iteration does, so only a short end gets those.
+        with contextlib.suppress(OSError):
+            block.madvise(_ASK_FOR_HUGE_PAGES, 0, (size + _HUGE_PAGE // 2) & -_HUGE_PAGE)
     values = np.ndarray(shape, dtype, block)
     if pool is not None:
         weakref.finalize(values, pool.keep, block).atexit = False
