@@ -55,6 +55,7 @@ _PACKAGES = (
     "scikit-image",
     "opencv-python-headless",
     "deepinv",
+    "sigpy",
     "bm3d",
     "bm4d",
 )
