@@ -4,6 +4,7 @@ libjpeg makes up what is missing and only warns, and Pillow drops those warnings
 which raises them, decodes the data once more, at an eighth of the size.
 """
 
+import contextlib
 import io
 import re
 from collections.abc import Iterator
@@ -78,8 +79,10 @@ def _first_warning(data: bytes) -> str:
         if "subsampling" not in str(error):
             return str(error)
         # simplejpeg takes only the usual kinds. A scan that ends early would read on into these.
-        if _small_copy(data + bytes(64)) != _small_copy(data + b"\xaa" * 64):
-            return "premature end of data segment"
+        with contextlib.suppress(OSError):  # which Pillow 13 raises for some such scans
+            if _small_copy(data + bytes(64)) == _small_copy(data + b"\xaa" * 64):
+                return ""
+        return "premature end of data segment"
     return ""
 
 
