@@ -12,7 +12,7 @@ from torch import Tensor
 from ....estimation.white_noise import cosines
 
 THICKNESS = 6
-STEPS = 3, 4, 4  # from slab to slab along each axis. The two side views average their errors.
+STEP = THICKNESS // 2  # from slab to slab
 # Values that the model takes at a time, if the planes are smaller
 _BATCH, _BATCH_ON_A_DEVICE = 1 << 18, 1 << 20
 
@@ -20,7 +20,7 @@ _BATCH, _BATCH_ON_A_DEVICE = 1 << 18, 1 << 20
 PlaneFilter = Callable[[Tensor, int, Tensor], Tensor]
 
 
-def slabs_of(depth: int, step: int = STEPS[0]) -> Tensor:
+def slabs_of(depth: int, step: int = STEP) -> Tensor:
     """The slices of each slab."""
     size = min(THICKNESS, depth)
     starts = sorted({*range(0, depth - size, step), depth - size})
@@ -33,7 +33,7 @@ def transform(slabs: Tensor) -> Tensor:
     return torch.tensordot(cosines(size, slabs) / size**0.5, slabs, ([1], [1]))
 
 
-def filter_slabs(volume: Tensor, denoise: PlaneFilter, step: int = STEPS[0]) -> Tensor:
+def filter_slabs(volume: Tensor, denoise: PlaneFilter, step: int = STEP) -> Tensor:
     """``(D, C, H, W)``, restored in slabs along ``D``. A slab counts most in its middle."""
     places, result = slabs_of(len(volume), step), torch.zeros_like(volume)
     batch = _BATCH if volume.is_cpu else _BATCH_ON_A_DEVICE

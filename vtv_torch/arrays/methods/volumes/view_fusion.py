@@ -23,7 +23,8 @@ from . import slab_dct, slice_similarity
 from .volume_noise import View, VolumeNoise
 
 _SIDE, _HALO = 256, 24  # of a grey block
-_ALIGNMENT = math.lcm(slice_similarity.CELL, *slab_dct.STEPS)
+_WIDE_STEP = 4  # between the side views' slabs, for noise that was found to be white
+_ALIGNMENT = math.lcm(slice_similarity.CELL, slab_dct.STEP, _WIDE_STEP)
 # Of the noise's energy: what Wiener's filter takes away, and what no square of 16² may exceed.
 _OVER_NOISE, _MUCH = 1.6, 1.35
 _LOCAL, _OF_REMOVED = 6.0, 1.08  # pixels over which a varying level is read; and its factor
@@ -53,9 +54,8 @@ class _View:
     def denoise(self, f: Tensor, spread: tuple[Tensor, Tensor]) -> Tensor:
         turned = [slab_dct.turned(x, self.axis) for x in spread]
         denoise = functools.partial(self._denoise_planes, turned)
-        result = slab_dct.filter_slabs(
-            slab_dct.turned(f, self.axis), denoise, slab_dct.STEPS[self.axis]
-        )
+        step = _WIDE_STEP if self.axis and self.is_white else slab_dct.STEP
+        result = slab_dct.filter_slabs(slab_dct.turned(f, self.axis), denoise, step)
         return slab_dct.turned(result, self.axis)
 
     def _denoise_planes(self, spread: list[Tensor], x: Tensor, k: int, slices: Tensor) -> Tensor:
