@@ -74,6 +74,13 @@ def test_export_needs_no_operator_of_ours(layer):
     close(program.module()(image), layer(image), 1e-4)
 
 
+def test_a_compiled_graph_has_our_operators_and_a_strict_export_has_none():
+    layer, image, graphs = VTVSplitBregman(iterations=1), torch.rand(1, 1, 12, 14), []
+    torch.compile(layer, fullgraph=True, backend=lambda x, _: graphs.append(x) or x)(image, 0.1)
+    graphs.append(torch.export.export(layer, (image, 0.1), strict=True).graph_module)
+    assert ["torch.ops.vtv." in x.print_readable(False) for x in graphs] == [True, False]
+
+
 @pytest.mark.slow
 def test_export_with_dynamic_shapes():
     layer, auto = VTVSplitBregman(iterations=2), torch.export.Dim.DYNAMIC

@@ -89,7 +89,7 @@ class VTVSplitBregman(nn.Module):
         boundary: ``"open"``, where the scene goes on past the frame, or ``"periodic"``.
         filters: A name that `filter_bank` knows, or a tensor ``(m, h, w)``.
         backend: ``"torch"``, ``"fused"`` (CPU kernels), ``"triton"`` (GPU kernels), or ``"auto"``
-            for fused where it can run, and otherwise torch.
+            for the kernels where they can run, and otherwise torch.
         channels: Keep λ and γ for each of this many channels.
         color: Take RGB, and restore it in an opponent colour space, with λ and γ per channel.
         learn_filters: Learn the filters too, for each iteration.

@@ -187,6 +187,8 @@ def test_half_precision_under_autocast(dtype, device):
 def test_a_compiled_layer_keeps_the_kernels(device):
     layer, image = small(device, learnable=True)
     compiled = torch.compile(layer, fullgraph=True, backend="inductor" if HAS_GPU else "aot_eager")
+    compiled(image, 0.1).sum().backward()  # which compiles, outside the profile
+    layer.zero_grad()
     names = calls(lambda: compiled(image, 0.1).square().sum().backward())
     assert names == {"vtv::triton_step", "vtv::triton_step_backward"}
     expected = torch.autograd.grad(layer(image, 0.1).square().sum(), layer.strength.learned)[0]
@@ -265,12 +267,16 @@ def test_a_cuda_graph_replays_it(device):
 
 
 @needs_gpu
-def test_a_triton_that_cannot_start_gives_the_cause(device, monkeypatch):
+def test_auto_takes_the_kernels_unless_triton_cannot_start(device, monkeypatch):
+    layer, image = small(device, backend="auto", learnable=True)
+    assert calls(lambda: layer(image, 0.1).sum().backward())
+    expected = layer(image, 0.1).cpu()
     monkeypatch.setattr(operators, "_obstacle_on_cuda", operators._obstacle_on_cuda.__wrapped__)
     monkeypatch.setattr("triton.runtime.driver", None)
-    layer, image = small(device)
+    assert not calls(lambda: layer(image, 0.1).sum().backward())
+    agree(layer(image, 0.1), expected)
     with pytest.raises(RuntimeError, match=r"^backend='triton' cannot run: Triton cannot start"):
-        layer(image)
+        small(device)[0](image)
 
 
 @needs_gpu

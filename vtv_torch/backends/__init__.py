@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.tracing import is_transformed
+from ..common.tracing import is_exporting, is_transformed
 from . import filtering, fused, loading, openmp, reference, step_3d
 from .parameters import Parameters, row_at
 from .triton import operators as on_gpu
@@ -54,14 +54,16 @@ def _works() -> bool:
 
 
 def select(backend: str, device: torch.device, isotropic: bool, prox: Any = None) -> Backend:
-    """The back end that ``backend`` names. ``"auto"`` is the fused one wherever that can run."""
+    """The back end that ``backend`` names. ``"auto"`` takes kernels wherever they can run."""
     obstacle = _lacking(isotropic, prox)
     # An exported program must run where this package is not installed.
-    portable = torch.compiler.is_exporting() or torch.jit.is_tracing()
-    if backend == "triton" and not (obstacle or portable):
-        if cause := on_gpu.obstacle(device):
+    portable = is_exporting() or torch.jit.is_tracing()
+    wants_triton = backend == "triton" or (backend == "auto" and device.type == "cuda")
+    if wants_triton and not (obstacle or portable):
+        if not (cause := on_gpu.obstacle(device)):
+            return TRITON
+        if backend == "triton":
             raise RuntimeError(f"backend='triton' cannot run: {cause}. Use 'auto' or 'torch'.")
-        return TRITON
     if device.type != "cpu":
         obstacle = f"it runs on the CPU only, and the image is on {device}"
     if backend == "fused" and obstacle is not None:

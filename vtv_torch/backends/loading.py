@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..common.tracing import constant_when_compiled
+
 _failures: list[str] = []
 _listeners: list[Callable[[str], None]] = []
 
@@ -62,6 +64,7 @@ def has_failed() -> bool:
     return bool(_failures)
 
 
+@constant_when_compiled
 def can_compile() -> bool:
     """Try the smallest kernel. A compiled graph cannot turn to the torch path once it runs."""
     if not _failures:
@@ -72,7 +75,3 @@ def can_compile() -> bool:
         except KernelError as error:
             give_up(error)
     return not _failures
-
-
-# As `torch.compiler.assume_constant_result`, which would import the compiler.
-can_compile._dynamo_marked_constant = True  # type: ignore[attr-defined]

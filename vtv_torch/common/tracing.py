@@ -64,6 +64,18 @@ def fx_leaf(forward: _Forward) -> _Forward:
     return cast(_Forward, call)
 
 
+def constant_when_compiled(function: _Forward) -> _Forward:
+    """As `torch.compiler.assume_constant_result`, which would import the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+@constant_when_compiled
+def is_exporting() -> bool:
+    """Where torch 2.11 traces `torch.compiler.is_exporting`, it is true in any compilation."""
+    return torch.compiler.is_exporting()
+
+
 def is_onnx_export() -> bool:
     exporter = sys.modules.get("torch.onnx")  # which takes long to import
     return is_traced() and exporter is not None and exporter.is_in_onnx_export()

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..common.tracing import at_most
+from ..common.tracing import at_most, is_exporting
 
 BLOCK = 8
 _SELECTIVITY = 3.0  # how strongly the flattest blocks are preferred
@@ -21,7 +21,7 @@ def cosines(size: int, like: Tensor) -> Tensor:
 def block_shape(image: Tensor, size: int) -> list[int]:
     """``size`` each way, or the image's side if that is less."""
     sides = image.shape[2:]
-    if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+    if torch.compiler.is_compiling() and not is_exporting():
         # Symbolic blocks take minutes to compile. So a narrower image gets a graph of its own.
         return [size if side >= size else side for side in sides]
     return [at_most(side, size) for side in sides]

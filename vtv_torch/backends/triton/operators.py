@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...common.tracing import is_eager
+from ...common.tracing import constant_when_compiled, is_eager
 from .. import groups, reference
 from ..fused import recomputed
 from ..parameters import TENSORS, Parameters
@@ -30,6 +30,7 @@ torch.library.define(
 )
 
 
+@constant_when_compiled
 def obstacle(device: torch.device) -> str:
     """Why the kernels cannot run there, or nothing."""
     try:
@@ -43,10 +44,6 @@ def obstacle(device: torch.device) -> str:
     if device.type == "cpu" and triton.knobs.runtime.interpret:
         return ""
     return f"it runs on CUDA devices, and the image is on {device.type}"
-
-
-# As `torch.compiler.assume_constant_result`, which would import the compiler.
-obstacle._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 @functools.cache
