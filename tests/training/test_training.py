@@ -138,7 +138,7 @@ def test_every_config_runs(config, tmp_path):
         "--trainer.strategy=auto",
         f"--trainer.default_root_dir={tmp_path}",
     ]
-    if config.stem.endswith(("real", "camera")):  # without the research data
+    if "validation_pairs" in config.read_text():  # without the research data
         settings += ["--data.validation_pairs=null", "--data.pairs=null", "--data.noise=null"]
         settings += ['--data.noise={"camera": 1, "photons": 1, "none": 1}']
     assert main(["train", "--config", str(config), *QUIET, *settings]) == 0
