@@ -4,12 +4,16 @@ import pickle
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 from scipy import ndimage
 from skimage import data
 
 import vtv_torch as vtv
+from vtv_torch.arrays.methods.whitening import denoised
+from vtv_torch.arrays.profile import NoiseModel
 from vtv_torch.estimation.mosaic import sites
+from vtv_torch.estimation.noise_curve import NoiseCurve
 
 from ..helpers import blobs, decibels, through_jpeg
 from .test_noise_kinds import as_bytes, grain, mosaic, scene
@@ -150,6 +154,15 @@ def test_clean_texture_is_left_alone(name):
     texture = getattr(data, name)()
     for image in (texture[:192, :192], texture[:192, :192] // 2 + 20, texture[::2, ::2]):
         assert decibels(vtv.denoise(image), image) > 40
+
+
+@pytest.mark.parametrize("share", [0.5, 3.0])
+def test_the_inverse_of_speckles_logarithm_stays_near_the_data(share):
+    """Even if the layer errs upwards, as it can beside channels of a far wider range."""
+    noise, image = NoiseModel(NoiseCurve(share, 1e-3, power=2)), torch.full((1, 16, 16), 0.1)
+    result = denoised(noise, lambda x, *_, **__: x + 1, 1.0, image, None)
+    sigma = share * 0.1
+    assert (result - image).abs().max() < 25 * sigma
 
 
 def test_sharp_anatomy_is_not_taken_for_photon_noise(random):

@@ -129,8 +129,11 @@ def _stabilised(
     clean = clean.clamp(steady - reach, steady + reach)
     removed = (steady - clean) / variance.sqrt()
     clean += spectral_peaks(removed if seen is None else removed * seen) * variance.sqrt()
-    # The inverse of a logarithm would overflow far above the data.
-    result = _each(curves, "unstabilised", clean.minimum(steady.amax((1, 2), True) + _REACH))
+    # In the data's own units, since the inverse of a logarithm would soon overflow.
+    brightest = f.amax((1, 2), True)
+    most = brightest + _REACH * _each(curves, "variance", brightest).sqrt()
+    clean = clean.minimum(_each(curves, "stabilised", most))
+    result = _each(curves, "unstabilised", clean)
     if is_curved:  # the transform is concave, so the variance that was removed has lowered the mean
         linear = (steady - clean) * _each(curves, "variance", result).sqrt()
         result = result + _blurred(f - result - linear, _FOR_THE_MEAN)
