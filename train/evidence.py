@@ -43,7 +43,7 @@ GRAINY = {"gray": 0.0, "mosaic": 0.0, "color": 0.15}  # of the draws, which must
 ALIASED = 0.2  # of the clean pictures, which are halved with no filter
 PERCEPTRONS, UNITS = 8, 96
 # The steps; the jitter on the features, in their own spread; and the weight of a clean picture.
-FITS = {"gray": (4000, 0.15, 1.5), "mosaic": (3000, 0.3, 0.0), "color": (3000, 0.4, 1.0)}
+FITS = {"gray": (4000, 0.15, 1.5), "mosaic": (3000, 0.3, 0.0), "color": (12000, 0.25, 1.0)}
 OF_A_PAIR = 3.0  # the weight of an instrument's pair, beside that of a draw
 HEAT = 0.6  # on the entropy, in dB
 HARMLESS = 10 ** (-45 / 10)  # a squared error that a clean picture may have at little cost
