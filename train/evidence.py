@@ -21,7 +21,15 @@ from torch import Tensor
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
 from benchmarks.simulation.draws import Sources, draw
-from benchmarks.simulation.scenes import KINDS, ct_slice, drawing, log_uniform, raw_frame, scene
+from benchmarks.simulation.scenes import (
+    KINDS,
+    colored_drawing,
+    ct_slice,
+    drawing,
+    log_uniform,
+    raw_frame,
+    scene,
+)
 from vtv_torch.arrays import noise_kinds
 from vtv_torch.arrays.methods import Denoising
 from vtv_torch.arrays.planning import cases_of
@@ -82,6 +90,8 @@ def pair(root: Path, name: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.n
         return case.as_given()[0], case.truth[0].squeeze(), weights * inside, case.span, kind
     if kind == 1 and name == "gray" and random.random() < 0.15:
         noisy = clean = drawing(random, (side, side))
+    elif kind == 1 and name == "color" and seed % 5 == 0:
+        noisy = clean = colored_drawing(random, (side, side))
     elif kind == 0 and name == "gray" and random.random() < 0.6:
         noisy, clean = ct_slice(
             random, scene(random, "photograph", (side, side), *sources).mean(-1)

@@ -81,6 +81,16 @@ def drawing(random: Random, size: Sequence[int]) -> np.ndarray:
     return kinds[random.integers(3)].astype("u1")
 
 
+def colored_drawing(random: Random, size: Sequence[int]) -> np.ndarray:
+    """Print in one colour, on a plain ground or on flat areas of others, in 8 bits."""
+    colors = random.uniform(0, 255, (257, 3)) * random.random((257, 1)) ** 0.5
+    areas = (field(random, size, 4) * random.uniform(0.5, 4)).astype(int)
+    ground = colors[drawing(random, size) if random.random() < 0.3 else areas]
+    page = _print(random, size)[..., None]
+    cover = abs(page - page[0, 0]) / (np.ptp(page) + 1e-9)
+    return np.rint(ground + cover * (colors[-1] - ground)).astype("u1")
+
+
 def ct_slice(random: Random, photograph: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Noisy and clean, in Hounsfield units from 1024, with tissues in a grey picture's shapes."""
     shapes = ndimage.gaussian_filter(photograph, random.uniform(1, 3))
